@@ -1,0 +1,71 @@
+"""Array types, and the few operations that dense and sparse matrices do not spell alike.
+
+The vector norms call BLAS directly: on a short vector that takes a fifth of NumPy's time.
+"""
+
+from __future__ import annotations
+
+from math import isfinite
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+from scipy.linalg.blas import dasum, idamax
+
+Array = NDArray[Any]
+Matrix = Any  # a 2-D array, or a sparse one in CSR format
+EPS = float(np.finfo(float).eps)
+
+
+def norm_inf(vector: Array) -> float:
+    return abs(vector.item(idamax(vector))) if vector.size else 0.0
+
+
+def norm_1(vector: Array) -> float:
+    return dasum(vector) if vector.size else 0.0
+
+
+def is_finite(matrix: Matrix) -> bool:
+    return isfinite(norm_1(matrix.ravel() if type(matrix) is np.ndarray else matrix.data))
+
+
+def dense(matrix: Matrix) -> Array:
+    return matrix if type(matrix) is np.ndarray else matrix.toarray()
+
+
+def compressed(matrix: Any) -> Matrix:
+    """A private CSR copy of `matrix`, in floats and with sorted, unique entries."""
+    result = sp.csr_array(matrix, dtype=float, copy=True)
+    result.sum_duplicates()
+    return result
+
+
+def entry_rows(matrix: Matrix) -> Array:
+    """The row of each stored entry of a CSR matrix."""
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
+def scaled(matrix: Matrix, rows: Array | None, columns: Array | None) -> Matrix:
+    """diag(rows) @ matrix @ diag(columns), where None stands for ones. A sparse pattern is kept."""
+    if type(matrix) is np.ndarray:
+        matrix = matrix if rows is None else matrix * rows[:, None]
+        return matrix if columns is None else matrix * columns
+    data = matrix.data if rows is None else matrix.data * np.repeat(rows, np.diff(matrix.indptr))
+    data = data if columns is None else data * columns[matrix.indices]
+    return sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def row_maxima(matrix: Matrix) -> Array:
+    """The largest magnitude in each row."""
+    if type(matrix) is np.ndarray:
+        return np.maximum.reduce(np.abs(matrix), axis=1, initial=0.0)
+    maxima, filled = np.zeros(matrix.shape[0]), np.diff(matrix.indptr) > 0
+    if matrix.nnz:
+        maxima[filled] = np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1][filled])
+    return maxima
+
+
+def transposed_product(matrix: Matrix, vector: Array) -> Array:
+    """matrix.T @ vector."""
+    return vector.dot(matrix) if type(matrix) is np.ndarray else matrix.T @ vector

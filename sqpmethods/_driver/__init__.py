@@ -1,0 +1,1 @@
+"""The driver: options, limits, callbacks, the log, the verdict and the result."""

@@ -1,0 +1,42 @@
+"""The iteration log: printed as a table, kept as `history`, or both."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from scipy.optimize import OptimizeResult
+
+WIDTHS = {"nit": 5, "nfev": 7, "fun": 16}
+WIDTH = 12
+
+
+class Log:
+    def __init__(self, columns: tuple[str, ...], printed: bool) -> None:
+        self.columns = ("nit", "nfev", "fun", "violation", "optimality", "step", *columns)
+        self.printed = printed
+        self.rows: list[dict[str, Any]] = []
+
+    def add(self, *values: Any) -> None:
+        row = dict(zip(self.columns, values, strict=True))
+        if self.printed:
+            if not self.rows:
+                print("".join(f"{name:>{WIDTHS.get(name, WIDTH)}}" for name in row), flush=True)
+            print("".join(_cell(name, value) for name, value in row.items()), flush=True)
+        self.rows.append(row)
+
+
+def _cell(name: str, value: Any) -> str:
+    text = f"{value:.{7 if name == 'fun' else 2}e}" if isinstance(value, float) else "-" if value is None else str(value)
+    return f"{text:>{WIDTHS.get(name, WIDTH)}}"
+
+
+def print_summary(result: OptimizeResult) -> None:
+    print(f"{result.message}    (Exit mode {result.status})")
+    for label, value in (
+        ("Current function value", result.fun),
+        ("Constraint violation", result.constr_violation),
+        ("Iterations", result.nit),
+        ("Function evaluations", result.nfev),
+        ("Gradient evaluations", result.njev),
+    ):
+        print(f"            {label}: {value}", flush=True)

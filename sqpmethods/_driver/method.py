@@ -1,0 +1,152 @@
+"""Turns a paper's module into a function with scipy's custom-method signature."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from contextlib import nullcontext
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from .._problem.constraints import read_step
+from .._problem.differences import Differences
+from .._problem.functions import Budget
+from .._problem.model import Model
+from .._problem.workers import Workers
+from .log import print_summary
+from .options import Options, read_constants
+from .run import Method, Run
+
+DOCSTRING = """{summary}
+
+    Pass it as ``method=`` to `scipy.optimize.minimize`, with the keywords from `maxiter` on in ``options``.
+
+    Parameters
+    ----------
+    fun, x0, args, jac, hess, hessp, bounds, constraints, callback
+        As for `scipy.optimize.minimize`, in any form that SLSQP or trust-constr accepts.
+    maxiter : int, optional
+        The most iterations. By default 3000, or ten for each variable if that is more.
+    tol : float, optional
+        Sets `ftol` and `gtol`, where they are not given.
+    ftol : float, optional
+        The absolute accuracy wanted of the objective and the constraints.
+    gtol : float, optional
+        The absolute accuracy wanted of the Lagrangian's gradient and the constraints.
+    xtol : float, optional
+        Stop refining once the step is shorter than this.
+    feastol : float, optional
+        The largest violation that counts as feasible, in the constraints' own units. By default it is 1e-8
+        relative to each row's size.
+    maxfev : int, optional
+        The most calls of `fun`, differences included. Never exceeded.
+    maxtime : float, optional
+        The most seconds. Exceeded by at most one evaluation or one subproblem.
+    disp, iprint, verbose : optional
+        ``disp=True`` or ``verbose=1`` prints a summary; ``verbose=2``, or ``iprint=2`` with `disp`, each iteration.
+    eps, finite_diff_rel_step : float or array_like, optional
+        The absolute, or the relative, step of finite differences. By default it suits the functions' precision.
+    diff_scheme : {{'2-point', '3-point', 'cs'}}, optional
+        How to difference. '2-point', the default, moves on to central differences when they are needed.
+    workers : int, map-like callable or concurrent.futures.Executor, optional
+        Spreads the finite differences. -1 uses every core.
+    scaling : bool, default True
+        Whether to rescale variables, objective and constraints of unusual size.
+    qp_solver : str, optional
+        The name of an installed qpsolvers back end. By default it is chosen by size and structure.
+    warm_start : OptimizeResult, optional
+        An earlier result, or a callback's ``intermediate_result``, to resume from.
+    history : bool, default False
+        Whether to keep a row for each iteration in ``result.history``.
+
+    Returns
+    -------
+    OptimizeResult
+        With the fields of SLSQP and of trust-constr, and ``nqp``, ``conflict``, ``history`` and ``state``.
+        ``status`` equals a member of `Status`.
+
+    Other Parameters
+    ----------------
+{constants}
+    """
+
+
+def define(paper: ModuleType) -> Callable[..., OptimizeResult]:
+    """The public function for a module with `iterate`, `Constants`, `SUMMARY` and `COLUMNS`."""
+    name = paper.__name__.rpartition(".")[2]
+    method = Method(name, paper.iterate, paper.COLUMNS, getattr(paper, "KEEPS_FEASIBLE", False))
+    defaults = paper.Constants()
+
+    def solve(
+        fun: Callable[..., Any],
+        x0: Any,
+        args: Any = (),
+        jac: Any = None,
+        hess: Any = None,
+        hessp: Callable[..., Any] | None = None,
+        bounds: Any = None,
+        constraints: Any = (),
+        callback: Callable[..., Any] | None = None,
+        *,
+        maxiter: float | None = None,
+        tol: float | None = None,
+        ftol: float | None = None,
+        gtol: float | None = None,
+        xtol: float | None = None,
+        feastol: float | None = None,
+        maxfev: float | None = None,
+        maxtime: float | None = None,
+        disp: bool = False,
+        iprint: int = 1,
+        verbose: int = 0,
+        eps: Any = None,
+        finite_diff_rel_step: Any = None,
+        diff_scheme: str | None = None,
+        workers: Any = None,
+        scaling: bool = True,
+        qp_solver: str | None = None,
+        warm_start: OptimizeResult | None = None,
+        history: bool = False,
+        **constants: Any,
+    ) -> OptimizeResult:
+        options = Options(
+            maxiter, tol, ftol, gtol, xtol, feastol, maxfev, maxtime, disp, iprint, verbose, eps,
+            finite_diff_rel_step, diff_scheme, workers, scaling, qp_solver, warm_start, history,
+        )  # fmt: skip
+        chosen = read_constants(defaults, constants) if constants else defaults
+        budget = Budget(options.maxfev, options.maxtime)
+        with np.errstate(all="ignore"), nullcontext() if workers is None else Workers(workers) as pool:
+            model = Model(fun, x0, args, jac, hess, hessp, bounds, constraints, budget)
+            if method.keeps_feasible:
+                model.keep_inequalities()
+            result = Run(method, chosen, model, _differences(model, options, pool), options, callback).solve()
+        if options.verbose >= 1:
+            print_summary(result)
+        return result
+
+    solve.__name__ = solve.__qualname__ = name
+    solve.__module__ = "sqpmethods"  # where pickle finds it
+    solve.__doc__ = DOCSTRING.format(summary=paper.SUMMARY, constants=_describe(defaults))
+    return solve
+
+
+def _differences(model: Model, options: Options, workers: Workers | None) -> Differences:
+    absolute, relative = options.eps, options.finite_diff_rel_step
+    return Differences(
+        model,
+        options.diff_scheme,
+        None if absolute is None else read_step(absolute, model.n, "eps"),
+        None if relative is None else read_step(relative, model.n, "finite_diff_rel_step"),
+        workers,
+    )
+
+
+def _describe(constants: Any) -> str:
+    return "\n".join(
+        f"    {field.name} : {type(field.default).__name__}, default {field.default}\n"
+        f"        {field.metadata['symbol']} of {field.metadata['where']}: {field.metadata['meaning']}."
+        for field in dataclasses.fields(constants)
+    )

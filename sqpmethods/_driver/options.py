@@ -1,0 +1,108 @@
+"""Checks the options, and reduces SLSQP's and trust-constr's to one set."""
+
+from __future__ import annotations
+
+import dataclasses
+import warnings
+from math import inf
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeWarning
+
+from .._problem.arguments import SCHEMES
+from .._subproblems.solver import check_backend
+
+# trust-constr's options for machinery that these methods do not have
+IGNORED = (
+    "initial_tr_radius", "initial_constr_penalty", "barrier_tol", "initial_barrier_parameter",
+    "initial_barrier_tolerance", "sparse_jacobian", "factorization_method",
+)  # fmt: skip
+
+
+@dataclasses.dataclass(slots=True)
+class Options:
+    """The first tier, as `method.py` documents it. A tolerance that the user did not give is None."""
+
+    maxiter: Any
+    tol: Any
+    ftol: Any
+    gtol: Any
+    xtol: Any
+    feastol: Any
+    maxfev: Any
+    maxtime: Any
+    disp: Any
+    iprint: Any
+    verbose: Any
+    eps: Any
+    finite_diff_rel_step: Any
+    diff_scheme: Any
+    workers: Any
+    scaling: Any
+    qp_solver: Any
+    warm_start: Any
+    history: Any
+
+    def __post_init__(self) -> None:
+        for name in ("maxiter", "tol", "ftol", "gtol", "xtol", "feastol", "maxfev", "maxtime"):
+            if (value := getattr(self, name)) is not None:
+                setattr(self, name, _number(name, value))
+        if self.tol is not None:
+            self.ftol, self.gtol = (self.tol if given is None else given for given in (self.ftol, self.gtol))
+        self.maxfev = inf if self.maxfev is None else self.maxfev
+        self.maxtime = inf if self.maxtime is None else self.maxtime
+        if self.diff_scheme is not None and self.diff_scheme not in SCHEMES:
+            raise ValueError(f"diff_scheme must be one of {SCHEMES}, but is {self.diff_scheme!r}")
+        for name in ("scaling", "history"):
+            if getattr(self, name) not in (True, False):
+                raise ValueError(f"{name} must be True or False, but is {getattr(self, name)!r}")
+        check_backend(self.qp_solver)
+        # 0 prints nothing, 1 a summary, 2 the iterations too.
+        self.verbose = _number("verbose", self.verbose or 0)
+        if self.disp:
+            self.verbose = max(self.verbose, 1 if self.iprint is None else _number("iprint", self.iprint, -inf))
+
+
+def _number(name: str, value: Any, least: float = 0.0) -> float:
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.item()
+    if not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, but is {value!r}")
+    if not float(value) >= least:
+        raise ValueError(f"{name} must be zero or more, but is {value!r}")
+    return float(value)
+
+
+def read_constants(defaults: Any, given: dict[str, Any]) -> Any:
+    """A paper's constants with the user's changes. Warns of the options that nothing here knows."""
+    fields = {field.name: field for field in dataclasses.fields(defaults)}
+    changes, unknown = {}, []
+    for name, value in given.items():
+        if name in fields:
+            changes[name] = _checked(fields[name], value)
+        elif name not in IGNORED:
+            unknown.append(name)
+    if unknown:
+        _warn_unknown(unknown, [*fields, *IGNORED, *(field.name for field in dataclasses.fields(Options))])
+    return dataclasses.replace(defaults, **changes)
+
+
+def _checked(field: dataclasses.Field[Any], value: Any) -> Any:
+    if isinstance(field.default, bool):
+        if value not in (True, False):
+            raise ValueError(f"{field.name} must be True or False, but is {value!r}")
+        return bool(value)
+    low, high = field.metadata["range"]
+    if not low < _number(field.name, value, -inf) < high:
+        raise ValueError(f"{field.name} must lie strictly between {low:g} and {high:g}, but is {value!r}")
+    return float(value)
+
+
+def _warn_unknown(unknown: list[str], known: list[str]) -> None:
+    from difflib import get_close_matches
+
+    hints = [f"{match[0]!r} for {name!r}" for name in unknown if (match := get_close_matches(name.lower(), known, 1))]
+    hint = f". Did you mean {', '.join(hints)}?" if hints else ""
+    warnings.warn(f"Unknown solver options: {', '.join(unknown)}{hint}", OptimizeWarning, stacklevel=5)

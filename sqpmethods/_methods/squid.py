@@ -1,0 +1,156 @@
+"""SQuID: Burke, Curtis and Wang, SIAM Journal on Optimization 24 (2014). Equation numbers are the paper's.
+
+The paper weighs the objective by ρ. Here the violation is weighed by `penalty` = 1 / ρ, as in the other methods.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._arrays import Array, norm_inf
+from .._problem.problem import Point, Problem
+from .._steps.hessians import HessianModel, hessian_model
+from .._steps.line_search import backtrack
+from .._steps.penalty import GREATEST_PENALTY, blend, relaxed
+from .._steps.protocol import NO_DESCENT, NO_STEP, Halt, Iterate, Iterates, Memory, constant
+from .._steps.residuals import NEARLY_FEASIBLE, infeasibility_error, is_least_violation, reachable_limits
+from .._subproblems.qp import QP, Step
+from .._subproblems.solver import QPSolver
+from .._steps.quasi_newton import T
+
+SUMMARY = """Minimise by SQuID, an SQP method that detects infeasibility quickly.
+
+    The default. It converges superlinearly both to a solution and, where the constraints cannot be met, to a
+    point of least violation (Burke, Curtis and Wang, SIAM J. Optim. 24, 2014)."""
+COLUMNS = ("rho", "QPs")
+
+
+@dataclass(frozen=True)
+class Constants:
+    initial_rho: float = constant(T.get("rho0", 1.0), "ρ₀", "(3.6)", "first weight of the objective")
+    beta: float = constant(1e-2, "β", "(3.10)", "share of the feasibility step's gain that the step must keep", high=1)
+    theta: float = constant(0.1, "θ", "(3.12)", "gain, relative to v, that suggests infeasibility", high=1)
+    kappa_rho: float = constant(10.0, "κ_ρ", "(3.13)", "ρ relative to the squared infeasibility residual")
+    kappa_lambda: float = constant(10.0, "κ_λ", "(3.14)", "the same for the gap between the two multipliers")
+    epsilon: float = constant(1e-2, "ε", "(3.17)", "share of the feasibility gain that the merit must show", high=1)
+    delta: float = constant(0.5, "δ", "(3.18)", "least factor by which ρ falls", high=1)
+    omega: float = constant(0.999, "ω", "(3.19)", "weight on the feasibility step that lowers ρ", high=1)
+    eta: float = constant(1e-4, "η", "(3.20)", "share of the predicted decrease that a trial must earn", high=1)
+
+
+def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, constants: Constants) -> Iterates:
+    """Algorithm 1."""
+    optimality, feasibility = memory.hessian, None
+    penalty = memory.penalty or 1 / constants.initial_rho
+    in_doubt = False  # whether the linearised constraints may be inconsistent, or poor models
+    while True:
+        first_qp, safe, step = solver.count, None, None
+        if not in_doubt or point.v <= NEARLY_FEASIBLE:  # Ours: if (3.9) can hold every row, (3.7) has nothing to add.
+            qp, step = _consistent_step(solver, point, optimality)
+        if step is None:
+            feasibility = feasibility or hessian_model(problem, solver, weight=0.0)
+            qp = QP(feasibility.convex(point), np.zeros(problem.n), point.J, point.lower, point.upper, np.ones(problem.m))
+            if (safe := solver.solve(qp, feasibility.multipliers)) is None:  # Step 2, (3.7)
+                return Halt(point, NO_STEP)
+            if is_least_violation(problem, point, safe.y):  # Step 3
+                return Halt(point, certificate=safe.multipliers)
+            penalty, spread = _first_update(problem, point, safe, penalty, constants)  # Step 4
+            if solver.count - first_qp < 2:
+                qp, step = _optimality_step(solver, qp, point, safe, optimality, penalty, spread)  # Step 5
+        multipliers = np.zeros(point.lower.size) if step is None else step.multipliers
+        direction, weight = _blend(point, safe, step, constants)  # Step 7
+        yield Iterate(point, multipliers, direction.d, (1 / penalty, solver.count - first_qp))  # Step 6
+
+        slope, gain = float(point.g.dot(direction.d)), point.v - direction.violation
+        if safe is None:
+            penalty = relaxed(memory, penalty, norm_inf(direction.y) / constants.delta)
+        memory.penalty = penalty = _second_update(qp, direction, slope, gain, weight, penalty, constants)  # Step 8
+        found = backtrack(problem, solver, qp, point, direction, penalty, penalty * gain - slope, constants.eta)  # Step 9
+        if found is None:
+            if safe is not None or point.v <= NEARLY_FEASIBLE:
+                return Halt(point, NO_DESCENT)
+            in_doubt = True
+            continue
+        trial, length = found
+        if feasibility is not None and safe is not None:
+            feasibility.update(point, trial, safe, length)
+        if step is not None and not _is_conflict(point, safe, constants):
+            optimality.update(point, trial, step, length)
+        in_doubt = length < T.get("doubt", 0.1) or (safe is not None and safe.missed is not None)
+        point = trial
+
+
+def _consistent_step(solver: QPSolver, point: Point, optimality: HessianModel) -> tuple[QP, Step | None]:
+    """(3.9) with every row hard."""
+    qp = QP(optimality.convex(point), point.g, point.J, point.lower, point.upper)
+    step = solver.solve(qp, optimality.multipliers)
+    if step is None and 0 < point.v <= NEARLY_FEASIBLE:
+        qp.lower, qp.upper = reachable_limits(point)
+        step = solver.solve(qp, optimality.multipliers)
+    if step is not None and point.v > NEARLY_FEASIBLE and norm_inf(step.d) > T.get("wild", 1e3) * max(1.0, norm_inf(point.x)):
+        return qp, None
+    return qp, step
+
+
+def _is_conflict(point: Point, safe: Step | None, constants: Constants) -> bool:
+    """Whether the feasibility step leaves a real share of the violation."""
+    return safe is not None and safe.violation > constants.theta * point.v
+
+
+def _first_update(problem: Problem, point: Point, safe: Step, penalty: float, constants: Constants) -> tuple[float, float]:
+    """The penalty after (3.12) and (3.13), and the bound of (3.14) on the gap between the two multipliers."""
+    if point.v - safe.violation > constants.theta * point.v:
+        return penalty, np.inf
+    square = max(infeasibility_error(problem, point, safe.y), 1e-10) ** 2
+    return min(max(penalty, 1 / (constants.kappa_rho * square)), GREATEST_PENALTY), constants.kappa_lambda * square
+
+
+def _optimality_step(
+    solver: QPSolver, first: QP, point: Point, safe: Step, optimality: HessianModel, penalty: float, spread: float
+) -> tuple[QP, Step | None]:
+    """(3.9): the rows that the feasibility step meets stay hard, and the others are elastic."""
+    if safe.missed is None:
+        qp = QP(optimality.convex(point), point.g, point.J, point.lower, point.upper)
+        return qp, solver.solve(qp, optimality.multipliers)
+    # With λ̂ = λ̄ + ρ y, the Hessian H(x, ρ, λ̂) is that of (3.7) plus ρ times a Lagrangian's.
+    y: Array | None = None
+    if optimality.is_exact and optimality.multipliers is not None:
+        y = optimality.multipliers[point.x.size :]
+        y = y * min(1.0, spread * penalty / (norm_inf(y) or 1.0))  # (3.14)
+    H = optimality.convex(point, y)
+    if safe.violation > 0.1 * point.v:
+        H = H + first.H * penalty
+    qp = QP(H, point.g, point.J, point.lower, point.upper, np.where(safe.missed, penalty, np.inf))
+    return qp, solver.solve(qp, penalty * safe.multipliers)
+
+
+def _blend(point: Point, safe: Step | None, step: Step | None, constants: Constants) -> tuple[Step, float]:
+    """(3.10) and (3.11): the direction, and its weight on the feasibility step."""
+    if safe is None or step is None:
+        alone = step or safe
+        assert alone is not None
+        return alone, 0.0
+    goal = point.v - constants.beta * (point.v - safe.violation)
+    if step.violation <= goal:
+        return step, 0.0
+    weight, violation = blend(point, safe.d, step.d, goal)
+    mixed = Step(weight * safe.d + (1 - weight) * step.d, np.append(np.zeros(step.d.size), step.y))
+    mixed.violation = violation
+    return mixed, weight
+
+
+def _second_update(
+    qp: QP, direction: Step, slope: float, gain: float, weight: float, penalty: float, constants: Constants
+) -> float:
+    """(3.18) and (3.19): a penalty above the multipliers, for which the direction lowers the merit."""
+    keep = 1 - constants.epsilon
+    if (largest := norm_inf(direction.y)) > penalty and not direction.violation:
+        penalty = max(penalty / constants.delta, T.get("pm", 1.0) * largest / keep)
+    if gain > 0 and slope > keep * penalty * gain:
+        curvature = max(0.0, float(direction.d.dot(qp.H.dot(direction.d))))
+        penalty = max(penalty / constants.delta, (slope + 0.5 * curvature) / (keep * gain))
+    elif weight >= constants.omega:
+        penalty /= constants.delta
+    return min(penalty, GREATEST_PENALTY)

@@ -1,0 +1,1 @@
+"""The problem layer: scipy's arguments as xl <= x <= xu, cl <= c(x) <= cu, evaluated, differenced and scaled."""

@@ -1,0 +1,28 @@
+"""Groups the columns of a sparse Jacobian so that one difference serves a whole group."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._arrays import Array, Matrix
+
+
+def colour_columns(pattern: Matrix) -> Array:
+    """A colour for each column, such that no two columns of one colour share a row.
+
+    Greedy, in the natural order (Curtis, Powell and Reid), which is optimal for a band.
+    """
+    by_column = pattern.tocsc()
+    starts, rows = by_column.indptr.tolist(), by_column.indices.tolist()
+    taken = [0] * pattern.shape[0]  # the colours in each row, as bits
+    colours = []
+    for j in range(pattern.shape[1]):
+        own_rows = rows[starts[j] : starts[j + 1]]
+        forbidden = 0
+        for i in own_rows:
+            forbidden |= taken[i]
+        lowest_free = ~forbidden & (forbidden + 1)
+        for i in own_rows:
+            taken[i] |= lowest_free
+        colours.append(lowest_free.bit_length() - 1)
+    return np.array(colours)

@@ -1,0 +1,286 @@
+"""Finite differences that stay within the bounds and the kept constraints."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from math import isfinite, nan
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import nnls
+
+from .._arrays import EPS, Array, Matrix, dense, entry_rows, is_finite, norm_1, scaled
+from .colouring import colour_columns
+from .functions import Function
+from .model import Model
+from .workers import Workers
+
+LONGEST_STEP = 0.03  # relative to a variable's size
+Sampler = Callable[[Iterable[Array]], Array]  # points -> a row of values for each
+
+
+class Differences:
+    """Differences every function that has no `jac`, in the user's units.
+
+    `noise` is the error of a function value, relative to the function's change over a variable's size.
+    The step is its square root while differences are forward, and its cube root once they are central.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        scheme: str | None = None,
+        absolute_step: Array | None = None,
+        relative_step: Array | None = None,
+        workers: Workers | None = None,
+    ) -> None:
+        self.model, self.workers = model, workers
+        self.absolute_step, self.relative_step = absolute_step, relative_step
+        self.functions = [f for f in (model.objective, *model.functions) if f.jac is None]
+        self.central = False
+        self.noise = EPS
+        self.batches: list[list[Function]] = []  # functions that share their points
+        self._colours: dict[int, Array] = {}
+        together: list[Function] = []
+        for function in self.functions:
+            function.scheme = function.scheme or scheme or model.objective.scheme
+            self.central |= function.scheme == "3-point"
+            alone = function.scheme == "cs" or function.sparsity is not None or function.relative_step is not None
+            if alone:
+                self.batches.append([function])
+            else:
+                together.append(function)
+        self.real = any(function.scheme != "cs" for function in self.functions)
+        if together and together[0] is model.objective and model.kept is not None:
+            self.batches.append([together.pop(0)])
+        if together:
+            self.batches.append(together)
+        self.batches.sort(key=lambda batch: batch[0] is model.objective)  # its slanted steps need the Jacobian
+        self.movable = (model.xl < model.xu).nonzero()[0] if self.functions else None
+
+    def refine(self) -> bool:
+        """Moves from forward to central differences with steps of our own. False if there is nothing to gain."""
+        if not self.real or (self.central and self.absolute_step is None and self.relative_step is None):
+            return False
+        if self.central:
+            self.absolute_step = self.relative_step = None
+        self.central = True
+        return True
+
+    def step(self) -> float:
+        return min(LONGEST_STEP, self.noise ** (1 / 3 if self.central else 1 / 2))
+
+    def error(self) -> float:
+        """The error of a derivative, relative to the function's change over a variable's size."""
+        return 2 * self.noise / self.step() if self.real else 0.0
+
+    def estimate(self, x: Array, key: bytes, sizes: Array, known: dict[Function, Matrix], objective: bool) -> None:
+        """Adds to `known` the derivative of each differenced function; that of the objective only on request."""
+        for batch in self.batches:
+            if not objective and batch[0] is self.model.objective:
+                batch = batch[1:]
+            if batch:
+                known.update(zip(batch, self.of(batch, x, key, sizes, known), strict=True))
+
+    def of(
+        self, batch: Sequence[Function], x: Array, key: bytes, sizes: Array, known: dict[Function, Matrix]
+    ) -> list[Matrix]:
+        """The derivatives of functions that share their points."""
+        first, model = batch[0], self.model
+        steps = self._steps(first, sizes)
+        if first.sparsity is not None:
+            return [self._coloured(first, x, key, steps)]
+        columns = (model.xl < model.xu).nonzero()[0] if self.movable is None else self.movable
+        if first.scheme == "cs":
+            slopes = _complex_slopes(first, x, columns, 1e-20 * sizes)
+        else:
+            sample = self._sampler(batch)
+            base = sample([x])[0]
+            slopes = self.slopes(sample, base, x, columns, steps, self.central)
+            if not is_finite(slopes) and is_finite(base):
+                jacobian = known if first is model.objective and model.kept is not None else None
+                self._repair(slopes, sample, base, x, columns, steps, jacobian)
+        if columns.size < x.size:
+            slopes, given = np.zeros((x.size, slopes.shape[1])), slopes
+            slopes[columns] = given
+        parts, start = [], 0
+        for function in batch:
+            function.njev += 1
+            part = slopes[:, start] if function is model.objective else slopes[:, start : start + function.size].T
+            parts.append(part.copy())
+            start += function.size
+        return parts
+
+    def _steps(self, function: Function, sizes: Array) -> Array:
+        relative = self.relative_step if function.relative_step is None else function.relative_step
+        if relative is not None:
+            return np.maximum(relative, 4 * EPS) * sizes
+        if self.absolute_step is not None:
+            return np.maximum(self.absolute_step, 4 * EPS * sizes)
+        return self.step() * sizes
+
+    def _sampler(self, batch: Sequence[Function]) -> Sampler:
+        model, workers = self.model, self.workers
+        guarded = batch[0] is model.objective and model.kept is not None
+        getters = [model.guarded_objective] if guarded else [function.value for function in batch]
+
+        def sample(points: Iterable[Array]) -> Array:
+            if workers is not None:
+                points = allowed = list(points)
+                if guarded:
+                    workers.fill(model.functions, points)
+                    allowed = [x for x in points if model.admits(model.constraints(x, x.tobytes()))]
+                workers.fill(batch, allowed)
+            values: list[list[Any]] = [[] for _ in batch]
+            pairs = list(zip(getters, values, strict=True))
+            for x in points:
+                key = x.tobytes()
+                for get, column in pairs:
+                    column.append(get(x, key))
+            count = len(values[0])
+            parts = [np.array(column).reshape(count, f.size) for f, column in zip(batch, values, strict=True)]
+            return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
+
+        return sample
+
+    def stencil(self, x: Array, steps: Array, central: bool, one_sided: bool = False) -> list[Array]:
+        """For each variable the one value it takes, or two if `central`. Near a bound both lie on one side."""
+        lower, upper = self.model.xl, self.model.xu
+        near = x + steps
+        if not self.model.has_bounds and not one_sided:
+            return [near, x - steps] if central else [near]
+        reach = 2 if central else 1
+        far = x + reach * steps if central else near
+        blocked = (far > upper) | (far < lower)
+        if not central and not np.count_nonzero(blocked):
+            return [near]
+        widest = np.where(upper - x >= x - lower, upper - x, lower - x) / reach
+        inward = np.where(blocked, np.copysign(np.minimum(np.abs(steps), np.abs(widest)), widest), steps)
+        values = [x + inward]
+        if central:
+            both = (np.abs(steps) <= np.minimum(upper - x, x - lower)) & (not one_sided)
+            values = [np.where(both, near, values[0]), np.where(both, x - steps, x + 2 * inward)]
+        return [np.minimum(np.maximum(value, lower), upper) for value in values]
+
+    def slopes(
+        self, sample: Sampler, base: Array, x: Array, columns: Array, steps: Array, central: bool, one_sided: bool = False
+    ) -> Array:
+        """A row of partial derivatives for each variable in `columns`."""
+        targets = self.stencil(x, steps, central, one_sided)
+        indices = columns.tolist()
+        changes = sample(_moved(x, j, target) for target in targets for j in indices) - base
+        offsets = [(target - x)[columns, None] for target in targets]
+        return _quotient([changes[: len(indices)], changes[len(indices) :]], offsets)
+
+    def _repair(
+        self,
+        slopes: Array,
+        sample: Sampler,
+        base: Array,
+        x: Array,
+        columns: Array,
+        steps: Array,
+        known: dict[Function, Matrix] | None,
+    ) -> None:
+        """Redoes the variables whose step left a function's domain: on one side, slanted inwards, or shorter."""
+        for shrink in (1.0, 1e-2, 1e-4):
+            for side in (-1.0, 1.0, 0.0):
+                failed = ~np.isfinite(slopes).all(axis=1)
+                if not failed.any():
+                    return
+                if side:
+                    redone = self.slopes(sample, base, x, columns[failed], side * shrink * steps, self.central, True)
+                    slopes[failed] = redone
+                elif known is not None:
+                    slopes[failed] = self._slanted(sample, base, x, columns[failed], shrink * steps, known)
+
+    def _slanted(
+        self, sample: Sampler, base: Array, x: Array, columns: Array, steps: Array, known: dict[Function, Matrix]
+    ) -> Array | float:
+        """Slopes at a corner or on a curved boundary, where a variable can move neither way by itself.
+
+        With p pointing into the kept region, the slope along e_j is that along e_j + k p, less k times that along p.
+        """
+        model = self.model
+        assert model.kept is not None
+        steps = np.where(model.xl < model.xu, steps, 0.0)
+        jacobian = scaled(model.jacobian([known[function] for function in model.functions]), None, steps)
+        values = np.concatenate([x, model.constraints(x, x.tobytes())])
+        lengths = np.concatenate([steps, np.sqrt((jacobian * jacobian).sum(axis=1)) * model.kept])
+        outward = []
+        for sign, gap in ((-1.0, values - model.lower), (1.0, model.upper - values)):
+            near = ((gap < 100 * lengths) & (lengths > 0)).nonzero()[0]
+            bounds, rows = near[near < x.size], near[near >= x.size]
+            outward += [sign * (bounds[:, None] == np.arange(x.size))]
+            outward += [sign * dense(jacobian[rows - x.size]) / lengths[rows, None]]
+        normals = np.vstack(outward)
+        if (p := _interior_direction(normals)) is None:
+            return nan
+        slants = 0.1 + 1.5 * normals[:, columns].max(axis=0, initial=0.0)
+        directions = np.vstack([p, (columns[:, None] == np.arange(x.size)) + slants[:, None] * p]) * steps
+        lengths_along = (1.0, 2.0) if self.central else (1.0,)
+        points = [x + t * directions for t in lengths_along]
+        if any(((at < model.xl) | (at > model.xu)).any() for at in points):
+            return nan
+        along = _quotient([sample(at) - base for at in points], lengths_along)
+        return (along[1:] - slants[:, None] * along[0]) / steps[columns, None]
+
+    def _coloured(self, function: Function, x: Array, key: bytes, steps: Array) -> Matrix:
+        """A sparse Jacobian from one difference for each colour of columns."""
+        pattern = function.sparsity
+        assert pattern is not None
+        if id(function) not in self._colours:
+            self._colours[id(function)] = colour_columns(pattern)
+        colours = self._colours[id(function)]
+        groups = [colours == colour for colour in range(colours.max() + 1)]
+        columns = pattern.indices
+        entries = colours[columns], entry_rows(pattern)
+        sample, base = self._sampler([function]), function.value(x, key)
+        data = np.where(self.model.xl < self.model.xu, nan, 0.0)[columns]
+        for side, one_sided in ((1.0, False), (-1.0, True), (1.0, True)):
+            if isfinite(norm_1(data)):
+                break
+            targets = self.stencil(x, side * steps, self.central, one_sided)
+            changes = [(sample(np.where(group, target, x) for group in groups) - base)[entries] for target in targets]
+            data = np.where(np.isfinite(data), data, _quotient(changes, [(t - x)[columns] for t in targets]))
+        function.njev += 1
+        return sp.csr_array((data, columns, pattern.indptr), shape=pattern.shape)
+
+
+def _moved(x: Array, j: int, target: Array) -> Array:
+    point = x.copy()
+    point[j] = target[j]
+    return point
+
+
+def _quotient(changes: Sequence[Array], offsets: Sequence[Any]) -> Array:
+    """The slope at zero of the line, or the parabola, through the given changes."""
+    if len(offsets) == 1:
+        return changes[0] / offsets[0]
+    a, b = offsets
+    return (changes[0] * (b / a) - changes[1] * (a / b)) / (b - a)
+
+
+def _complex_slopes(function: Function, x: Array, columns: Array, steps: Array) -> Array:
+    slopes = np.empty((columns.size, function.size))
+    for row, j in enumerate(columns):
+        function.reserve(1)
+        function.nfev += 1
+        point = x.astype(complex)
+        point[j] += 1j * steps[j]
+        slopes[row] = np.ravel(function.budget.run(function.fun, point, *function.args)).imag / steps[j]
+    return slopes
+
+
+def _interior_direction(normals: Array) -> Array | None:
+    """The shortest p with normals @ p <= -1, by Lawson and Hanson's reduction to NNLS. None if there is none."""
+    if not normals.size:
+        return None
+    matrix = np.vstack([-normals.T, np.ones(len(normals))])
+    target = np.append(np.zeros(normals.shape[1]), 1.0)
+    try:
+        residual = matrix @ nnls(matrix, target)[0] - target
+    except RuntimeError:  # its iteration limit
+        return None
+    return -residual[:-1] / residual[-1] if residual[-1] < -1e-8 else None

@@ -1,0 +1,255 @@
+"""The problem as the methods see it: scaled, evaluated into `Point`s, and with its best point remembered."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from math import inf, isfinite, nan
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from .._arrays import EPS, Array, Matrix, dense, is_finite, norm_1, norm_inf, scaled, transposed_product
+from .differences import Differences
+from .functions import Function
+from .model import Model
+
+NEGLIGIBLE_VIOLATION = 1e-8  # scaled; for ranking points, not for the verdict
+
+
+class Scales(NamedTuple):
+    """user's x = `x` * scaled x; scaled f = `f` * user's f; scaled c = `c` * user's c. None stands for ones.
+
+    All are powers of two, so that scaling rounds nothing.
+    """
+
+    x: Array | None = None
+    f: float = 1.0
+    c: Array | None = None
+
+
+class Point:
+    """A point and what is known of it, in scaled units.
+
+    A step d meets the linearised limits if lower <= (d, J d) <= upper. `v` is the 1-norm of the violation.
+    `f` is NaN until it is evaluated, and stays so where a kept row is violated. `g` and `J` come last.
+    """
+
+    __slots__ = ("J", "c", "excess", "f", "g", "key", "lower", "upper", "user_x", "v", "x")
+    x: Array
+    user_x: Array
+    key: bytes
+    f: float
+    c: Array
+    lower: Array
+    upper: Array
+    excess: Array  # of (x, c) over its limits: positive above, negative below
+    v: float
+    g: Array
+    J: Matrix
+
+
+class Problem:
+    """Multipliers are stacked like the limits, as (z, y), with g + z + J.T @ y = 0 at a solution."""
+
+    def __init__(self, model: Model, differences: Differences, scales: Scales) -> None:
+        self.model, self.differences, self.scales = model, differences, scales
+        self.n, self.m = n, m = model.n, model.m
+        self.lower, self.upper = model.lower, model.upper
+        self.units: Array | None = None  # scaled (x, c) = units * user's (x, c)
+        if scales.x is not None or scales.c is not None:
+            self.units = np.ones(n + m)
+            self.units[:n] = 1.0 if scales.x is None else 1 / scales.x
+            self.units[n:] = 1.0 if scales.c is None else scales.c
+            self.lower, self.upper = self.lower * self.units, self.upper * self.units
+        self.xl, self.xu = self.lower[:n], self.upper[:n]
+        self.kept = model.kept
+        self.noise = 0.0  # the error of scaled values beyond rounding, once it is measured
+        self.is_widened = False
+        self.reach = 10.0  # the longest move of one iteration, relative to the size of x
+        self.best: Point | None = None
+        self._best_rank = (inf, inf)
+        self._zeros = np.zeros(n + m)
+
+    def locate(self, x: Array) -> Point:
+        """The point nearest `x` within the bounds, with its constraints evaluated."""
+        model, n, point = self.model, self.n, Point()
+        if model.has_bounds:
+            x = np.minimum(np.maximum(x, self.xl), self.xu)
+        point.x, point.f, point.J = x, nan, None
+        point.user_x = user_x = x if self.scales.x is None else x * self.scales.x
+        point.key = user_x.tobytes()
+        values = np.empty(n + self.m)
+        values[:n] = x
+        point.c = c = model.constraints(user_x, point.key, values[n:])
+        if self.scales.c is not None:
+            c *= self.scales.c
+        point.lower, point.upper = self.lower - values, self.upper - values
+        point.excess = -np.minimum(np.maximum(point.lower, self._zeros), point.upper)
+        violation = norm_1(point.excess)
+        point.v = violation if violation < inf else inf
+        return point
+
+    def admits(self, point: Point) -> bool:
+        """Whether the objective may be called at `point`."""
+        return point.v < inf and (self.kept is None or not np.count_nonzero(point.excess[self.n :][self.kept]))
+
+    def complete(self, point: Point) -> Point:
+        """Evaluates the objective at `point`, where that is allowed."""
+        if self.admits(point):
+            f = self.model.objective.value(point.user_x, point.key) * self.scales.f
+            if not isfinite(f):
+                return point
+            point.f = f
+        self.consider(point)
+        return point
+
+    def consider(self, point: Point) -> None:
+        """Keeps `point` if it is the best so far: the lowest feasible one, or else the least infeasible."""
+        rank = (point.v if point.v > NEGLIGIBLE_VIOLATION else 0.0, point.f if isfinite(point.f) else inf)
+        if rank <= self._best_rank:
+            self.best, self._best_rank = point, rank
+
+    def evaluate(self, x: Array) -> Point:
+        return self.complete(self.locate(x))
+
+    def differentiate(self, point: Point, objective: bool | None = None) -> bool:
+        """Adds the derivatives to `point`. False if any is not finite.
+
+        Unless `objective` says otherwise, the gradient is taken only where `f` is known, and is zero elsewhere.
+        """
+        model, x, key = self.model, point.user_x, point.key
+        wanted = isfinite(point.f) if objective is None else objective
+        if self.differences.functions:
+            gradient, parts = self._with_differences(point, wanted)
+        else:
+            gradient = model.objective.derivative(x, key) if wanted else self._zeros[: self.n]
+            parts = [function.derivative(x, key) for function in model.functions]
+        if self.store(point, gradient, parts):
+            return True
+        # An infinite slope, as of a square root at zero, gives way to a difference.
+        functions, known = (model.objective, *model.functions), [gradient, *parts]
+        for i, function in enumerate(functions):
+            entries = known[i].data if model.sparse and i else dense(known[i])
+            if function.jac is not None and np.isinf(entries).any() and not model.sparse:
+                others = dict(zip(functions, known, strict=True))
+                estimate = self.differences.of([function], x, key, self.user_sizes(point), others)[0]
+                known[i] = np.where(np.isfinite(entries), entries, estimate)
+        return self.store(point, known[0], known[1:])
+
+    def store(self, point: Point, gradient: Array, parts: list[Matrix]) -> bool:
+        scales = self.scales
+        if self.model.sparse is None:
+            self.model.choose_storage(parts)
+        jacobian = self.model.jacobian(parts)
+        if self.units is not None:
+            jacobian = scaled(jacobian, scales.c, scales.x)
+            gradient = gradient if scales.x is None else gradient * scales.x
+        point.g, point.J = gradient if scales.f == 1.0 else gradient * scales.f, jacobian
+        return isfinite(norm_1(point.g)) and (not parts or is_finite(jacobian))
+
+    def _with_differences(self, point: Point, wanted: bool) -> tuple[Array, list[Matrix]]:
+        model, x, key, objective = self.model, point.user_x, point.key, self.model.objective
+        known = {f: f.derivative(x, key) for f in model.functions if f.jac is not None}
+        if wanted and objective.jac is not None:
+            known[objective] = objective.derivative(x, key)
+        self.differences.noise = self.differenced_error(point)
+        self.differences.estimate(x, key, self.user_sizes(point), known, wanted)
+        return known.get(objective, self._zeros[: self.n]), [known[function] for function in model.functions]
+
+    def value_error(self, point: Point) -> float:
+        """The error to expect in the scaled objective at `point`."""
+        return max(self.noise, self.model.objective.precision * max(1.0, abs(point.f)))
+
+    def differenced_error(self, point: Point) -> float:
+        """The same for the worst of the functions that are differenced."""
+        error = max(EPS, self.noise)
+        for function in self.differences.functions:
+            size = abs(point.f) if function is self.model.objective else norm_inf(point.c[function.rows])
+            error = max(error, function.precision * max(1.0, size))
+        return error
+
+    def widen(self, point: Point) -> Point:
+        """Moves the limits that `point` misses out to it, for rows that conflict by less than the tolerance."""
+        self.lower = self.lower + np.minimum(1.01 * point.excess, 0.0)
+        self.upper = self.upper + np.maximum(1.01 * point.excess, 0.0)
+        self.is_widened = True
+        return self.adopt(point, self)
+
+    def true_excess(self, point: Point) -> Array:
+        """The rows' excess over the user's own limits, in the user's units."""
+        if self.is_widened:
+            c = self.model.constraints(point.user_x, point.key)
+            return c - np.clip(c, self.model.lower[self.n :], self.model.upper[self.n :])
+        return point.excess[self.n :] if self.scales.c is None else point.excess[self.n :] / self.scales.c
+
+    def user_residual(self, point: Point, multipliers: Array) -> Array:
+        """The gradient of the Lagrangian, in the user's units."""
+        residual = point.g + multipliers[: self.n] + transposed_product(point.J, multipliers[self.n :])
+        return residual / self.scales.f if self.scales.x is None else residual / (self.scales.f * self.scales.x)
+
+    def user_multipliers(self, multipliers: Array) -> Array:
+        return multipliers / self.scales.f if self.units is None else multipliers * self.units / self.scales.f
+
+    def sizes(self, point: Point) -> Array:
+        """How far each scaled variable must move for the move to count as large."""
+        return np.maximum(np.abs(point.x), 1.0)
+
+    def user_sizes(self, point: Point) -> Array:
+        return self.sizes(point) if self.scales.x is None else self.sizes(point) * self.scales.x
+
+    def hessians(self, point: Point, weight: float, y: Array, functions: Iterable[Function]) -> Iterator[Any]:
+        """The terms that `functions` add to the Hessian of weight * f + y @ c, as matrices or operators."""
+        scales = self.scales
+        weights = y if scales.c is None else y * scales.c
+        for function in functions:
+            own = np.array([weight * scales.f]) if function is self.model.objective else weights[function.rows]
+            if not np.count_nonzero(own):
+                continue
+            if callable(function.hess):
+                term = function.hessian(point.user_x, own)
+            else:
+                term = self._differenced_hessian(function, point, own)
+            if isinstance(term, LinearOperator) and not self.model.sparse:
+                term = np.asarray(term @ np.eye(self.n), dtype=float)
+            if scales.x is None:
+                yield term
+            elif isinstance(term, LinearOperator):
+                yield LinearOperator(term.shape, lambda p, term=term: scales.x * (term @ (scales.x * p)), dtype=float)
+            else:
+                yield scaled(term, scales.x, scales.x)
+
+    def _differenced_hessian(self, function: Function, point: Point, weights: Array) -> Array:
+        model, x = self.model, point.user_x
+
+        def gradient(at: Array) -> Array:
+            key = at.tobytes()
+            if function is not model.objective:
+                return weights @ function.derivative(at, key)
+            allowed = model.kept is None or model.admits(model.constraints(at, key))
+            return weights * function.derivative(at, key) if allowed else np.full(self.n, nan)
+
+        central, movable = function.hess == "3-point", (model.xl < model.xu).nonzero()[0]
+        steps = EPS ** (1 / 3 if central else 1 / 2) * self.user_sizes(point)
+        hessian = np.zeros((self.n, self.n))
+        hessian[movable] = self.differences.slopes(
+            lambda points: np.array([gradient(at) for at in points]).reshape(-1, self.n),
+            gradient(x), x, movable, steps, central,
+        )  # fmt: skip
+        function.nhev += 1
+        hessian = np.where(np.isfinite(hessian), hessian, np.nan_to_num(hessian.T, posinf=0.0, neginf=0.0))
+        return 0.5 * (hessian + hessian.T)
+
+    def adopt(self, point: Point, source: Problem) -> Point:
+        """`point` of the differently scaled `source`, in this problem's units, with no new evaluation."""
+        old, new = source.scales, self.scales
+        result = self.evaluate(point.user_x if new.x is None else point.user_x / new.x)
+        if point.J is not None:
+            columns = _ratio(new.x, old.x)
+            result.J = scaled(point.J, _ratio(new.c, old.c), columns)
+            result.g = (point.g if columns is None else point.g * columns) * (new.f / old.f)
+        return result
+
+
+def _ratio(new: Array | None, old: Array | None) -> Array | None:
+    return new if old is None else 1 / old if new is None else new / old

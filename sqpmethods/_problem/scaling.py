@@ -1,0 +1,193 @@
+"""Chooses units in which variables, objective and rows all change by about one.
+
+A quantity whose size is already ordinary keeps the user's unit. Its numbers then follow the papers' tables,
+and a least violation means what the user would compute.
+"""
+
+from __future__ import annotations
+
+from math import frexp, isfinite, ldexp
+
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array, norm_inf, row_maxima, scaled
+from .model import Model
+from .problem import Point, Problem, Scales
+
+ORDINARY_VARIABLES = (1 / 128, 128.0)
+ORDINARY_SLOPES = (1 / 16, 128.0)
+FAINT = 1e-5  # a variable's influence, relative to the strongest
+MOST_SURVEYED = 200  # variables, since each costs evaluations of its own
+GROWTH = 32.0
+
+
+def _nearest_power(sizes: Array) -> Array:
+    return np.ldexp(1.0, np.clip(np.frexp(sizes * 2**0.5)[1] - 1, -300, 300))
+
+
+def _units(sizes: Array, ordinary: tuple[float, float]) -> Array | None:
+    """A power of two near each size, one for the ordinary and the unknown, and None if all are one."""
+    odd = (sizes > ordinary[1]) | ((sizes < ordinary[0]) & (sizes > 0))
+    return np.where(odd & np.isfinite(sizes), _nearest_power(sizes), 1.0) if np.count_nonzero(odd) else None
+
+
+def guess_variable_scales(model: Model) -> Scales:
+    """From the start alone, and from the bounds of a variable that starts at zero."""
+    sizes = np.abs(model.x0)
+    if model.has_bounds and np.count_nonzero(sizes) < model.n:
+        sizes = np.where(sizes, sizes, np.minimum(model.xu - model.xl, 1.0))
+    return Scales(_units(sizes, ORDINARY_VARIABLES))
+
+
+def fit_function_scales(problem: Problem, point: Point) -> Scales:
+    """Scales for the objective and the rows, from their slopes at `point`."""
+    old = problem.scales
+    f_scale, slope = 1.0, norm_inf(point.g) / old.f
+    if slope and not ORDINARY_SLOPES[0] <= slope <= ORDINARY_SLOPES[1]:
+        f_scale = ldexp(1.0, min(300, 1 - frexp(slope)[1]))
+    if not problem.m:
+        return Scales(old.x, f_scale)
+    n, unscale = problem.n, 1.0 if old.c is None else 1 / old.c
+    slopes = row_maxima(point.J) * unscale
+    if slopes.item(slopes.argmin()) < ORDINARY_SLOPES[0]:
+        # A slope may be small by accident, so the distance to the limit counts too.
+        gaps = np.minimum(np.abs(point.lower[n:]), np.abs(point.upper[n:])) * unscale
+        slopes = np.maximum(slopes, np.minimum(np.where(slopes, 0.1, 1.0) * gaps, 1.0))
+    units = _units(slopes, ORDINARY_SLOPES)
+    return Scales(old.x, f_scale, None if units is None else 1 / units)
+
+
+def has_drifted(problem: Problem, point: Point, start: Point) -> bool:
+    """Whether the units chosen at `start` no longer suit `point`."""
+    if norm_inf(point.x) > 1e5 or norm_inf(point.g) > 1e7 or norm_inf(point.g) < 1e-9 * norm_inf(start.g):
+        return True
+    if not problem.m:
+        return False
+    now, then = row_maxima(point.J), row_maxima(start.J)
+    near = np.minimum(-point.lower, point.upper)[problem.n :] < now
+    return bool(np.count_nonzero(near & ((now > 1e6) | ((now < 1e-6 * then) & (now > 0)))))
+
+
+def outgrown_scales(problem: Problem, point: Point) -> Any:
+    """Smaller scales for free variables that ended far below the large size of their start. False if there are none."""
+    old = problem.scales.x
+    if old is None:
+        return False
+    shrunken = (old > 1) & (np.abs(point.x) < 1e-3) & (np.minimum(-point.lower, point.upper)[: problem.n] > 0)
+    if not np.count_nonzero(shrunken):
+        return False
+    return np.where(shrunken, _nearest_power(np.maximum(np.abs(point.user_x), 1.0)), old)
+
+
+def influences(problem: Problem, point: Point) -> Array:
+    """Each variable's greatest share in the slope of a function, leaving aside rows that hold it alone."""
+    sizes = problem.sizes(point)
+    slopes = np.abs(point.g) * sizes
+    shares = slopes / (norm_inf(slopes) or 1.0)
+    if problem.m:
+        rows = abs(scaled(point.J, None, sizes))
+        shared = (rows != 0).sum(axis=1) > 1
+        rows = scaled(rows, shared / np.maximum(row_maxima(rows), 1e-300), None)
+        shares = np.maximum(shares, row_maxima(rows.T if type(rows) is np.ndarray else rows.T.tocsr()))
+    return shares
+
+
+def looks_misjudged(problem: Problem, point: Point) -> bool:
+    """Whether some variable has next to no influence at the size that x0 suggests."""
+    slopes = np.abs(point.g)
+    if slopes.item(slopes.argmin()) > FAINT * norm_inf(slopes) and (problem.scales.x is None or not _is_lost(problem, point)):
+        return False
+    if not np.count_nonzero(slopes) and problem.scales.x is None and not problem.differences.real:
+        return False
+    shares = influences(problem, point)
+    small = False if problem.scales.x is None else problem.scales.x < 1
+    faint = (shares < FAINT) & ((shares > 1e-7 * problem.differences.real) | small) & (problem.xl < problem.xu)
+    return bool(np.count_nonzero(faint)) or (problem.scales.x is not None and _is_lost(problem, point))
+
+
+def _is_lost(problem: Problem, point: Point) -> bool:
+    return norm_inf(point.g) < FAINT * abs(point.f)
+
+
+def survey(problem: Problem, point: Point) -> Array | None:
+    """New scales for the variables, measured at `point`.
+
+    Each starts from the variable's own magnitude, which may be too small, and grows until a step of that
+    length changes some function about as much as the other variables do.
+    """
+    old = np.ones(problem.n) if problem.scales.x is None else problem.scales.x
+    if problem.n > MOST_SURVEYED:
+        lengths = np.where(point.x, np.abs(point.x), 1.0)
+        typical = np.maximum(np.median(lengths), np.minimum(1 / old, 1 / np.maximum(influences(problem, point), 1e-30)))
+        return _units(np.maximum(lengths, typical) * old, ORDINARY_VARIABLES)
+    probe = _Probe(problem, point)
+    movable = (problem.xl < problem.xu).nonzero()[0]
+    lengths = np.ones(problem.n)
+    lengths[movable] = [probe.first_length(j) for j in movable]
+    changes = np.array([probe.change(j, 0.1 * lengths[j]) for j in movable]).reshape(movable.size, problem.m + 1)
+    changes[~np.isfinite(changes)] = 0.0
+    # What counts as a real change of each function. One that a single variable moves is no measure of it.
+    notable = np.maximum(1e-2 * changes.max(axis=0, initial=0.0), 1e10 * probe.noise)
+    notable[1:] = np.maximum(notable[1:], 1e-3 * np.abs(point.excess[problem.n :]))
+    alone = np.count_nonzero(changes, axis=0) == 1
+    alone[0] = False
+    for j, change in zip(movable, changes, strict=True):
+        lengths[j] = probe.grown(j, lengths[j], np.where(alone & (change > 0), np.inf, notable))
+    return _units(lengths * old, ORDINARY_VARIABLES)
+
+
+class _Probe:
+    """How much the objective and each row change when one variable moves."""
+
+    def __init__(self, problem: Problem, point: Point) -> None:
+        self.problem, self.point = problem, point
+        self.base = np.append(point.f, point.c)
+        self.noise = np.maximum(2.2e-16 * np.abs(np.nan_to_num(self.base)), 1e-300)
+
+    def room(self, j: int) -> float:
+        """The way to the farther bound, with its sign."""
+        return max(self.point.upper[j], self.point.lower[j], key=abs)
+
+    def signed_change(self, j: int, length: float) -> Array:
+        x, room = self.point.x.copy(), self.room(j)
+        x[j] += np.copysign(min(length, abs(room)), room)
+        trial = self.problem.locate(x)
+        f = np.nan
+        if isfinite(self.point.f) and self.problem.admits(trial):
+            f = self.problem.complete(trial).f
+        elif trial.v < np.inf:  # the objective may not be asked, so its slope answers
+            return np.append(self.point.g[j] * (x[j] - self.point.x[j]), trial.c - self.point.c)
+        return np.append(f, trial.c) - self.base
+
+    def change(self, j: int, length: float) -> Array:
+        return np.abs(self.signed_change(j, length))
+
+    def first_length(self, j: int) -> float:
+        """The variable's magnitude. At zero: its present unit, or the shorter one over which it acts linearly."""
+        if self.point.x[j]:
+            return abs(self.point.x[j])
+        length = min(1.0, abs(self.room(j)))
+        far = self.signed_change(j, 0.1 * length)
+        for shorter in length / GROWTH ** np.arange(1, 9):
+            near = self.signed_change(j, 0.1 * shorter)
+            if not np.any(np.abs(near) > 1e3 * self.noise) and np.isfinite(near).all():
+                break
+            if np.all(np.abs(far - GROWTH * near) <= 0.9 * np.abs(far) + 1e5 * self.noise) and np.isfinite(far).all():
+                return shorter * GROWTH
+            far = near
+        return length
+
+    def grown(self, j: int, length: float, notable: Array) -> float:
+        first, before = length, self.change(j, 0.1 * length)
+        for _ in range(12):
+            if not np.all(before < notable) or length >= abs(self.room(j)):
+                return min(length, max(first, abs(self.room(j))))
+            after = self.change(j, 0.1 * length * GROWTH)
+            if not np.isfinite(after).all():
+                return length
+            if length > 1 and np.any((before > 1e3 * self.noise) & (after > GROWTH**3 * before)):
+                return length  # growing faster than any polynomial of low degree
+            length, before = length * GROWTH, after
+        return max(first, 1.0)  # nothing depends on it

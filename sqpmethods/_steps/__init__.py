@@ -1,0 +1,1 @@
+"""The steps that the papers share: Hessian models, line search, corrections and residuals."""

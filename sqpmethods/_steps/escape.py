@@ -1,0 +1,196 @@
+"""Looks for a way down from a point at which first derivatives show none.
+
+A method can come to rest on a maximum or a saddle, as from a symmetric start, or ignore a variable whose unit
+makes its slope tiny. Both leave a trace: directions in which the run never moved. Only those are probed.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from math import inf
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf
+
+from .._arrays import Array, norm_inf, transposed_product
+from .._problem.problem import Point, Problem
+from .._subproblems.qp import QP
+from .._subproblems.solver import SMALL, QPSolver
+from .._subproblems.sparse_hessian import identity, shifted
+from .line_search import locate_inside
+from .residuals import room
+
+PROBE = 1e-2  # length of a probe for curvature, relative to the size of x
+MOST_STRETCHED = 10  # variables
+
+
+def generic_vector(n: int, index: int) -> Array:
+    """The same for every run, and with no symmetry that a problem could share."""
+    return np.sin(np.arange(1.0, n + 1) ** 2 * (1.7 + 0.7390851332 * index) + index)
+
+
+class Escape:
+    """The search from one point. With `norm` 1 or 2 it lowers that norm of the violation, and with 0 the objective."""
+
+    def __init__(self, problem: Problem, solver: QPSolver, point: Point, multipliers: Array, norm: int = 0) -> None:
+        self.problem, self.solver, self.point, self.norm = problem, solver, point, norm
+        self.multipliers, self.y = multipliers, multipliers[problem.n :]
+        self.sizes = problem.sizes(point)
+        self.gradient = self._gradient(point)
+
+    def _gradient(self, point: Point) -> Array:
+        rows = transposed_product(point.J, self.y)
+        return rows if self.norm else point.g + rows
+
+    def _merit(self, point: Point) -> float:
+        if self.norm:
+            return float(np.linalg.norm(point.excess, self.norm))
+        return point.f + 2 * norm_inf(self.y) * point.v
+
+    def _is_better(self, trial: Point, margin: float) -> bool:
+        if not self.norm:
+            if trial.v > self.point.v + 1e-6:
+                return False
+            self.problem.complete(trial)
+            margin += 100 * self.problem.value_error(self.point)
+            if not trial.f < self.point.f:
+                return False
+        if not self._merit(trial) < self._merit(self.point) - margin:
+            return False
+        self.problem.complete(trial)
+        return (trial.f < inf or not self.problem.admits(trial)) and self.problem.differentiate(trial)
+
+    # Variables in the wrong unit
+
+    def stretch(self, first: Point, margin: float) -> Point | None:
+        """A better point far along a variable that has not moved since `first`, though nothing balances its slope."""
+        point, problem = self.point, self.problem
+        idle = np.abs(point.x - first.x) < (inf if self.norm else 1e-4) * self.sizes
+        if not np.count_nonzero(idle):
+            return None
+        terms = transposed_product(abs(point.J), np.abs(self.y)) + (0.0 if self.norm else np.abs(point.g))
+        unbalanced = np.abs(self.gradient) > 0.1 * np.maximum(terms, 0.0 if self.norm else np.abs(first.g))
+        unseen = (terms == 0) & problem.differences.real  # a difference may be lost in rounding
+        for j in (idle & (unbalanced | unseen)).nonzero()[0][:MOST_STRETCHED]:
+            for sign in (-np.sign(self.gradient[j]),) if self.gradient[j] else (1.0, -1.0):
+                if (found := self._stretch_along(j, sign, margin)) is not None:
+                    return found
+        return None
+
+    def _stretch_along(self, j: int, sign: float, margin: float) -> Point | None:
+        point, way = self.point, self.point.upper[j] if sign > 0 else -self.point.lower[j]
+        start, noise = self._merit(point), 100 * self.problem.value_error(point)
+        if way <= PROBE * self.sizes[j]:
+            return None
+        for length in self.sizes[j] * 100.0 ** np.arange(7):
+            x = point.x.copy()
+            x[j] += sign * length
+            trial = self.problem.locate(x)
+            if self._is_better(trial, margin):
+                return trial
+            if length >= way or not self._merit(trial) <= start + noise:
+                break
+        return None
+
+    # Maxima and saddles
+
+    def descend(self, trail: Sequence[Point], thorough: bool) -> Point | None:
+        """A better point along a direction of negative curvature. `trail` holds the run's recent points."""
+        held = self._held()
+        freedom = self.problem.n - (np.count_nonzero(held) if not self.norm else 0)
+        if (freedom <= 0 and not thorough) or (explored := self._explored(held, trail, thorough)) is None:
+            return None
+        self._cone = (np.where(held, 0.0, np.minimum(self.point.lower, 0.0)), np.where(held, 0.0, np.maximum(self.point.upper, 0.0)))
+        if self.norm:  # a violated row may change either way
+            self._cone[0][self._violated], self._cone[1][self._violated] = -inf, inf
+        self._identity = identity(self.problem.n, 1.0, self.problem.model.sparse)
+        margin = 1e-6 * self._merit(self.point) if self.norm else 0.0
+        for direction in self._candidates(explored, min(self.problem.n, 20) if thorough else min(freedom, 2), thorough):
+            for length in (10.0, 1.0):
+                d = self._project(length * direction)
+                if d is not None and self._is_better(trial := self._restored(d), margin + self._slope_error(d)):
+                    return trial
+        return None
+
+    def _held(self) -> Array:
+        """The limits that a move must stay on: equalities, and those with a multiplier that matters."""
+        point = self.point
+        least = 1e-6 * (norm_inf(self.y) if self.norm else norm_inf(point.g))
+        held = (np.abs(self.multipliers) > max(least, 10 * self.problem.differences.error())) | (point.lower == point.upper)
+        if not self.norm:
+            return held
+        self._violated = np.abs(point.excess) > 1e-6 * min(1.0, point.v)
+        return held & ~self._violated
+
+    def _explored(self, held: Array, trail: Sequence[Point], thorough: bool) -> Array | None:
+        """The run's moves, as rows. None if they span all that the held limits leave free."""
+        n = self.problem.n
+        if thorough or n > SMALL or len(trail) < 2:
+            return np.zeros((0, n))
+        moves = np.array([point.x for point in trail]) - self.point.x
+        moves *= 1 / (norm_inf(moves.ravel()) or 1.0)
+        normals = self.point.J[held[n:]]
+        gram = moves.T.dot(moves) + normals.T.dot(normals)
+        return moves if dpotrf(shifted(gram, held[:n] - 1e-10), overwrite_a=1)[1] else None
+
+    def _slope_error(self, d: Array) -> float:
+        """The gain that the point's remaining slope could explain, and that shows nothing new."""
+        slopes = self.gradient * (room(self.problem, self.point, self.gradient, self.sizes) > 1e-8)
+        return 2 * float(np.abs(slopes).dot(np.abs(d)))
+
+    def _project(self, direction: Array) -> Array | None:
+        """The nearest move that the linearised limits allow, if any is left."""
+        step = self.solver.solve(QP(self._identity, -direction, self.point.J, *self._cone), self.multipliers)
+        return step.d if step is not None and norm_inf(step.d) > 1e-3 * norm_inf(direction) else None
+
+    def _restored(self, d: Array) -> Point:
+        """x + d, drawn back onto the limits that their curvature made it leave."""
+        problem, point = self.problem, self.point
+        trial = problem.locate(point.x + d)
+        for _ in range(6 if problem.model.functions else 0):
+            moved = np.append(trial.x - point.x, trial.c - point.c)
+            lower, upper = self._cone[0] - moved, self._cone[1] - moved
+            if trial.v == inf or max(lower.max(), -upper.min()) < 1e-10:
+                break
+            step = self.solver.solve(QP(self._identity, np.zeros(problem.n), point.J, lower, upper), self.multipliers)
+            if step is None or norm_inf(step.d) > norm_inf(d):
+                break
+            trial = problem.locate(trial.x + step.d)
+        return trial if self.norm else locate_inside(problem, self.solver, point, trial.x - point.x)
+
+    def _candidates(self, explored: Array, probes: int, thorough: bool) -> Iterator[Array]:
+        """Directions worth a trial: that of least curvature among a few Lanczos probes, if it is negative."""
+        problem, point = self.problem, self.point
+        moves: list[Array] = []
+        changes: list[Array] = []
+        for index in range(probes):
+            direction = changes[-1] if changes and index % 4 else generic_vector(problem.n, index) * self.sizes
+            if (d := self._fresh_move(direction, np.array([*explored, *moves]))) is None:
+                break
+            near = locate_inside(problem, self.solver, point, d)
+            if not self.norm and not problem.admits(near):
+                continue
+            if not self.norm and problem.model.objective.jac is None:
+                problem.complete(near)
+            if near.v < inf and problem.differentiate(near, objective=not self.norm):
+                moves.append(near.x - point.x)
+                changes.append(self._gradient(near) - self.gradient)
+        if moves:
+            D, W = np.array(moves), np.array(changes)
+            curvatures, mixtures = np.linalg.eigh(D @ W.T + W @ D.T)
+            if curvatures[0] < -1e-3 * np.abs(W).max() * PROBE * 1e-3 - 10 * PROBE * problem.differences.error():
+                yield from (sign * mixtures[:, 0] @ D for sign in (1, -1))
+        if thorough:  # where the curvature is zero, as for x * y * z, only values can tell
+            for direction in (self.sizes, *(generic_vector(problem.n, k) * self.sizes for k in range(4))):
+                yield from (sign * PROBE * direction for sign in (1, -1))
+
+    def _fresh_move(self, direction: Array, known: Array) -> Array | None:
+        """An allowed move of the probe's length, as new as possible beside the `known` ones."""
+        if known.size:
+            direction = direction - np.linalg.lstsq(known.T, direction, rcond=1e-5)[0] @ known
+        if not (length := norm_inf(direction / self.sizes)):
+            return None
+        for sign in (PROBE, -PROBE):
+            if (d := self._project(sign / length * direction)) is not None:
+                return d * (PROBE / norm_inf(d / self.sizes))
+        return None

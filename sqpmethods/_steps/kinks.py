@@ -1,0 +1,114 @@
+"""Finishes a run that has come to rest on a kink, as of abs or max, with the gradients of nearby points together.
+
+This is a proximal bundle method (Kiwiel). Every sampled point adds a plane to the objective and to each nonlinear
+inequality. The point is stationary when some mixture of planes from close by balances.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Generator
+from math import inf
+
+import numpy as np
+
+from .._arrays import Array, norm_inf
+from .._problem.problem import Point, Problem
+from .._subproblems.qp import QP, Step
+from .._subproblems.solver import QPSolver
+from .escape import generic_vector
+from .line_search import locate_inside
+from .protocol import Iterate
+
+MOST_VARIABLES = 200
+TOLERANCE = 1e-5  # of the mixed gradient, relative to the gradients that it mixes
+LOCALITY = 1e-2  # a plane from distance r is lowered by at least this times r², so that far ones prove nothing
+OFFSET = 2e-7  # differences are taken this far from a trial point, which tends to lie on a kink
+
+
+class Bundle:
+    def __init__(self, problem: Problem, solver: QPSolver, centre: Point) -> None:
+        self.problem, self.solver, self.centre = problem, solver, centre
+        inequalities = (problem.lower < problem.upper)[problem.n :]
+        self.cut = problem.model.is_nonlinear() & inequalities  # the rows that get a plane from every sample
+        self.samples: list[Point] = []
+        self.stiffness = 10 * (norm_inf(centre.g) or 1.0) / max(1.0, norm_inf(centre.x))
+        self.penalty, self.error = 0.0, inf
+
+    def descend(self, notes: tuple[object, ...]) -> Generator[Iterate, None, Array | None]:
+        """Yields each better point. Returns the multipliers if the last is shown to be stationary."""
+        problem, refusals = self.problem, 0
+        self.sample(self.centre, 0)
+        for count in range(1, 300 + 60 * problem.n):
+            if not self.samples or (step := self.solver.solve(self.subproblem())) is None:
+                return None
+            d, multipliers, mixture = self.unpack(step)
+            centre = self.centre
+            self.penalty = max(0.9 * self.penalty, 2 * norm_inf(multipliers[problem.n :]), 1e-8)
+            predicted = self.penalty * centre.v - float(step.d[-1])
+            slope = min(norm_inf(s.g * problem.sizes(centre)) for s, w in zip(self.samples, mixture, strict=True) if w)
+            self.error = max(self.stiffness * norm_inf(d * problem.sizes(centre)), 10 * predicted) / (slope or 1.0)
+            if self.error <= TOLERANCE and centre.v <= 1e-9:
+                return multipliers
+            trial = problem.complete(locate_inside(problem, self.solver, centre, d))
+            gain = centre.f - trial.f + self.penalty * (centre.v - trial.v)
+            self.forget(step)
+            sampled = trial.f < inf and self.sample(trial, count)
+            if sampled and gain > 0.1 * predicted > 0 and problem.differentiate(trial):
+                self.stiffness *= 0.5 if gain > 0.6 * predicted and refusals < 2 else 1.0
+                self.centre, refusals = trial, 0
+                yield Iterate(trial, multipliers, d, notes)
+            else:
+                refusals += 1
+                self.stiffness *= 1.05 if sampled else 4.0
+                if refusals > 50 + 10 * problem.n:
+                    break
+        return None
+
+    def sample(self, point: Point, count: int) -> bool:
+        problem = self.problem
+        if problem.differences.real:
+            wobble = generic_vector(problem.n, count)
+            d = OFFSET * problem.sizes(point) * (wobble + np.sign(wobble))
+            point = problem.complete(locate_inside(problem, self.solver, self.centre, point.x + d - self.centre.x))
+        if not (point.f < inf and problem.differentiate(point)):
+            return False
+        self.samples.append(point)
+        return True
+
+    def subproblem(self) -> QP:
+        """In (d, t): minimise t + stiffness |d|² / 2, with t above the objective's planes and d within the rows'."""
+        problem, centre, n, cut = self.problem, self.centre, self.problem.n, self.cut
+        rows, lower, upper = [centre.J[~cut]], [centre.lower[n:][~cut]], [centre.upper[n:][~cut]]
+        for sample in self.samples:
+            back = centre.x - sample.x
+            normals = np.vstack([sample.g, sample.J[cut]])
+            misses = np.abs(np.append(centre.f - sample.f, (centre.c - sample.c)[cut]) - normals @ back)
+            lengths = np.abs(normals) @ problem.sizes(centre)
+            misses = np.maximum(misses, LOCALITY * lengths * norm_inf(back / problem.sizes(centre)) ** 2)
+            misses[1:] -= 4 * OFFSET * lengths[1:] * problem.differences.real  # what the offset may have hidden
+            rows.append(normals)
+            lower.append(np.append(-inf, centre.lower[n:][cut]) - misses)
+            upper.append(np.append(0.0, centre.upper[n:][cut]) + misses)
+        J = np.hstack([np.vstack(rows), np.zeros((sum(map(len, rows)), 1))])
+        J[len(rows[0]) :: len(rows[1]), -1] = -1.0
+        slope = max(norm_inf(sample.g) for sample in self.samples) or 1.0
+        H = np.diag(np.append(np.full(n, self.stiffness), 1e-3 * self.stiffness / slope**2))
+        limits = [np.concatenate([ends[:n], [end], *parts]) for ends, end, parts in ((centre.lower, -inf, lower), (centre.upper, inf, upper))]
+        return QP(H, np.append(np.zeros(n), 1.0), J, *limits)
+
+    def _by_sample(self, step: Step) -> Array:
+        return step.y[np.count_nonzero(~self.cut) :].reshape(len(self.samples), -1)
+
+    def unpack(self, step: Step) -> tuple[Array, Array, Array]:
+        """The step in x, the multipliers with each row's planes summed, and the weights of the objective's planes."""
+        n, planes = self.problem.n, self._by_sample(step)
+        y = np.zeros(self.problem.m)
+        y[~self.cut], y[self.cut] = step.y[: np.count_nonzero(~self.cut)], planes[:, 1:].sum(axis=0)
+        weights = planes[:, 0] if planes[:, 0].any() else np.ones(len(planes))
+        return step.d[:n], np.append(step.multipliers[:n], y), weights
+
+    def forget(self, step: Step) -> None:
+        """Drops the oldest sample that the step did not use, once there are plenty."""
+        unused = (~self._by_sample(step).any(axis=1)).nonzero()[0]
+        if len(self.samples) > 10 + 4 * self.problem.n and unused.size:
+            del self.samples[unused[0]]

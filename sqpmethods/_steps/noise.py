@@ -1,0 +1,33 @@
+"""Measures the noise in the user's functions from a table of differences, after Hamming, and Moré and Wild."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._problem.problem import Point, Problem
+from .escape import generic_vector
+
+SAMPLES = 11
+
+
+def measure_noise(problem: Problem, point: Point) -> float:
+    """The error of a scaled value near `point`. The samples start a little way off, clear of a kink at the point."""
+    n, sizes = problem.n, problem.sizes(point)
+    direction = generic_vector(n, 0) * sizes
+    roomier = np.where(point.upper[:n] > -point.lower[:n], 1.0, -1.0)
+    room = np.maximum(point.upper[:n], -point.lower[:n])
+    noise = 0.0
+    for spacing in (1e-5, 1e-3):
+        step = roomier * np.minimum(spacing * np.abs(direction), room / (30 + SAMPLES))
+        if problem.kept is not None and not problem.admits(problem.locate(point.x + 30 * step)):
+            step = np.where(np.minimum(point.upper[:n], -point.lower[:n]) > (30 + SAMPLES) * np.abs(step), -step, 0.0)
+        samples = [problem.evaluate(point.x + (30 + k) * step) for k in range(SAMPLES)]
+        table = np.array([np.append(sample.f, sample.c) for sample in samples])
+        near = np.append(True, np.minimum(-point.lower, point.upper)[n:] < 1e-2)
+        table = table[:, near & np.isfinite(table).all(axis=0)]
+        # A fourth difference of independent errors has 70 times their variance.
+        noise = 4 * float(np.median(np.abs(np.diff(table, 4, axis=0)), axis=0).max(initial=0.0)) / 70**0.5
+        repeats = np.count_nonzero(np.diff(table, axis=0) == 0, axis=0)
+        if not np.any(repeats[:1] > SAMPLES // 2):  # coarsely rounded values need a wider spacing
+            break
+    return noise

@@ -1,0 +1,60 @@
+"""What passes between a method and the driver."""
+
+from __future__ import annotations
+
+from collections.abc import Generator
+from dataclasses import dataclass, field
+from math import inf
+from typing import Any
+
+from .._arrays import Array
+from .._problem.problem import Point
+from .hessians import HessianModel
+
+
+@dataclass(slots=True)
+class Iterate:
+    """A point, with the multipliers and the step that the method's subproblem gives there.
+
+    `notes` are the method's own columns of the log. `may_stop` is False while the method knows a way down
+    that first derivatives do not show.
+    """
+
+    point: Point
+    multipliers: Array
+    d: Array
+    notes: tuple[Any, ...]
+    may_stop: bool = True
+
+
+@dataclass(slots=True)
+class Halt:
+    """Why a method ends by itself. Success is the driver's to declare, so this is never it.
+
+    With `certificate`, the multipliers of the violation, the method holds `point` to be infeasible and stationary.
+    `norm` is that in which it measures violation.
+    """
+
+    point: Point
+    reason: str = ""
+    certificate: Array | None = None
+    norm: int = 1
+
+
+@dataclass(slots=True)
+class Memory:
+    """What a method has learnt, kept across restarts and saved for a warm start. `penalty` weighs the violation."""
+
+    hessian: HessianModel
+    penalty: float | None = None
+    numbers: dict[str, float] = field(default_factory=dict)
+
+
+Iterates = Generator[Iterate, None, Halt]
+NO_DESCENT = "the line search found no better point"
+NO_STEP = "no solver could solve the subproblem"
+
+
+def constant(default: Any, symbol: str, where: str, meaning: str, low: float = 0.0, high: float = inf) -> Any:
+    """Declares a constant of a paper: an option of the second tier, which must lie strictly between low and high."""
+    return field(default=default, metadata={"symbol": symbol, "where": where, "meaning": meaning, "range": (low, high)})

@@ -1,0 +1,115 @@
+"""Quasi-Newton matrices, built from steps s and the changes w of a gradient along them."""
+
+from __future__ import annotations
+
+from math import inf, sqrt
+from typing import Any
+
+import numpy as np
+from scipy.linalg.blas import dger
+
+from .._arrays import Array
+from .._subproblems.sparse_hessian import SparseHessian, identity
+
+DAMPING = 0.2  # Powell's: one update lowers the curvature along s to no less than this share
+PAIRS = 6  # that the limited-memory matrix keeps
+import os
+T = eval(os.environ.get("T", "{}"))
+
+
+def damped(w: Array, Bs: Array, sw: float, sBs: float) -> tuple[Array, float]:
+    if sw >= DAMPING * sBs:
+        return w, sw
+    share = (1 - DAMPING) * sBs / (sBs - sw)
+    return share * w + (1 - share) * Bs, DAMPING * sBs
+
+
+class BFGS:
+    """Damped BFGS. Each update makes a new array, so a factorisation can tell by identity that it is stale."""
+
+    def __init__(self, n: int, curvature: float) -> None:
+        self.matrix: Any = identity(n, curvature, sparse=False)
+        self.updates = 0
+
+    def update(self, s: Array, w: Array) -> None:
+        B = self.matrix
+        Bs = B.dot(s)
+        sBs, sw = float(s.dot(Bs)), float(s.dot(w))
+        if not (0 < sBs < inf and abs(sw) < inf):
+            return
+        if sw > 0 and (factor := self._resizing(sw / sBs, s, w)) != 1:
+            B, Bs, sBs = factor * B, factor * Bs, factor * sBs
+        w, sw = damped(w, Bs, sw, sBs)
+        self.matrix = dger(-1 / sBs, Bs, Bs, a=dger(1 / sw, w, w, a=B.T), overwrite_a=1).T
+        self.updates += 1
+
+    def _resizing(self, ratio: float, s: Array, w: Array) -> float:
+        """BFGS corrects too little curvature quickly and too much slowly, so too much is scaled away."""
+        if not self.updates:
+            return min(max(ratio, T.get("r0lo", 1e-2)), T.get("r0hi", 1e30))
+        if self.updates < T.get("nss", 1000) and ratio < T.get("ssth", 1):
+            return max(ratio, T.get("sslo", 0.5))
+        return 1.0
+
+    def save(self) -> dict[str, Any]:
+        return {"matrix": self.matrix}
+
+    def load(self, saved: dict[str, Any]) -> None:
+        if "matrix" in saved:
+            self.matrix, self.updates = np.array(saved["matrix"], dtype=float, order="C"), 1
+
+
+class LimitedBFGS:
+    """Damped BFGS over the last few pairs, as a multiple of I plus two rank-one terms for each."""
+
+    def __init__(self, n: int, curvature: float) -> None:
+        self.n, self.curvature = n, curvature
+        self.pairs: list[tuple[Array, Array]] = []
+        self.matrix: Any = identity(n, curvature, sparse=True)
+
+    def update(self, s: Array, w: Array) -> None:
+        Bs = self.matrix.dot(s)
+        sBs, sw = float(s.dot(Bs)), float(s.dot(w))
+        if not (0 < sBs < inf and abs(sw) < inf):
+            return
+        if sw < 1e-2 * sBs:
+            w, sw = damped(w, Bs, sw, sBs)
+        self.pairs = [*self.pairs[1 - PAIRS :], (s, w)]
+        self.curvature = sw / float(s.dot(s))
+        self._unroll()
+
+    def _unroll(self) -> None:
+        vectors, weights = np.zeros((2 * len(self.pairs), self.n)), np.zeros(2 * len(self.pairs))
+        for k, (s, w) in enumerate(self.pairs):
+            Bs = self.curvature * s + (weights[: 2 * k] * vectors[: 2 * k].dot(s)).dot(vectors[: 2 * k])
+            for place, vector, sign in ((2 * k, Bs, -1), (2 * k + 1, w, 1)):
+                square = float(vector.dot(vector))
+                vectors[place], weights[place] = vector / sqrt(square), sign * square / vector.dot(s)
+        self.matrix = SparseHessian(identity(self.n, self.curvature, sparse=True).matrix, vectors, weights)
+
+    def save(self) -> dict[str, Any]:
+        return {"curvature": self.curvature, "pairs": [list(pair) for pair in self.pairs]}
+
+    def load(self, saved: dict[str, Any]) -> None:
+        if "pairs" in saved:
+            self.curvature, self.pairs = saved["curvature"], [(s, w) for s, w in saved["pairs"]]
+            self._unroll()
+
+
+class SR1:
+    """Symmetric rank-one updates from zero, for terms that may well be indefinite, or linear."""
+
+    def __init__(self, n: int) -> None:
+        self.matrix: Any = np.zeros((n, n))
+
+    def update(self, s: Array, w: Array) -> None:
+        miss = w - self.matrix.dot(s)
+        along = float(miss.dot(s))
+        if 1e-4 * sqrt(miss.dot(miss) * s.dot(s)) < abs(along) < inf:
+            self.matrix = self.matrix + np.outer(miss, miss / along)
+
+    def save(self) -> dict[str, Any]:
+        return {"remainder": self.matrix}
+
+    def load(self, saved: dict[str, Any]) -> None:
+        self.matrix = saved.get("remainder", self.matrix)

@@ -1,0 +1,56 @@
+"""How far a point is from optimal, or from least infeasible. Each is a change of a function, so x's units cancel."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._arrays import Array, norm_1, norm_inf, transposed_product
+from .._problem.problem import Point, Problem
+
+NEARLY_FEASIBLE = 1e-9  # scaled violation at which no method looks for infeasibility
+STATIONARY = 1e-6  # the share of the violation that a unit step may still remove, at a point of least violation
+
+
+def room(problem: Problem, point: Point, gradient: Array, sizes: Array) -> Array:
+    """How far each variable can move against `gradient`, up to its size."""
+    if not problem.model.has_bounds:
+        return sizes
+    n = problem.n
+    return np.minimum(sizes, np.where(gradient > 0, -point.lower[:n], point.upper[:n]))
+
+
+def limit_gaps(point: Point, y: Array) -> Array:
+    """For each row with a multiplier, the change that puts it on the limit of the multiplier's side."""
+    n = point.x.size
+    return np.where(y, np.where(y > 0, point.upper[n:], point.lower[n:]), 0.0)
+
+
+def optimality_error(problem: Problem, point: Point, y: Array, sizes: Array, lenient: bool) -> tuple[float, float]:
+    """The KKT error, and the objective's slope along the variables that can move.
+
+    The error is the largest first-order change from moving one variable, or from putting one row on its limit.
+    If `lenient`, a row that is beyond its limit does not count.
+    """
+    gradient = point.g + transposed_product(point.J, y)
+    reach = room(problem, point, gradient, sizes)
+    error = norm_inf(gradient * reach)
+    if problem.m:
+        gains = y * limit_gaps(point, y)
+        error = max(error, norm_inf(np.maximum(gains, 0.0) if lenient else gains))
+    return error, norm_inf(point.g * reach)
+
+
+def infeasibility_error(problem: Problem, point: Point, y: Array) -> float:
+    """By duality, a bound on the linearised violation that a step as large as x can remove. Needs |y| <= 1."""
+    gradient = transposed_product(point.J, y)
+    gap = point.v + y.dot(limit_gaps(point, y))
+    return norm_1(gradient * room(problem, point, gradient, problem.sizes(point))) + abs(gap)
+
+
+def is_least_violation(problem: Problem, point: Point, y: Array, tolerance: float = STATIONARY) -> bool:
+    return point.v > NEARLY_FEASIBLE and infeasibility_error(problem, point, y) <= tolerance * min(1.0, point.v)
+
+
+def reachable_limits(point: Point) -> tuple[Array, Array]:
+    """Step limits widened to admit d = 0, for a point so nearly feasible that only rounding can make rows conflict."""
+    return np.minimum(point.lower, 0.0), np.maximum(point.upper, 0.0)

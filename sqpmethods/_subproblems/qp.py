@@ -1,0 +1,71 @@
+"""The one subproblem that every method poses, and its solution."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array, Matrix, norm_1
+
+Hessian = Any  # a dense array or a `SparseHessian`; both have `dot`, `+`, and `*` by a number
+FEASIBILITY = 1e-11  # of a step, in scaled units
+
+
+@dataclass(slots=True)
+class QP:
+    """Minimise g @ d + d @ H @ d / 2 subject to lower <= (d, J @ d) <= upper.
+
+    The bounds on d always hold. A row with a finite entry in `weights` is elastic: it may be violated at that
+    price for each unit. With `softness` μ > 0, every row may be violated, at the price violation² / (2 μ).
+    """
+
+    H: Hessian
+    g: Array
+    J: Matrix
+    lower: Array
+    upper: Array
+    weights: Array | None = None
+    softness: float = 0.0
+
+    def excess(self, d: Array) -> Array:
+        return row_excess(self.J.dot(d), self.lower[d.size :], self.upper[d.size :])
+
+
+class Step:
+    """The solution of a `QP`.
+
+    `multipliers` is (z, y), with g + H d + z + J.T y = 0: positive at an upper limit, negative at a lower one.
+    `violation` is the 1-norm by which d misses the rows, and `missed` marks those rows, if there are any.
+    """
+
+    __slots__ = ("d", "missed", "multipliers", "violation", "y")
+
+    def __init__(self, d: Array, multipliers: Array) -> None:
+        self.d, self.multipliers, self.y = d, multipliers, multipliers[d.size :]
+        self.violation = 0.0
+        self.missed: Array | None = None
+
+    def measure(self, qp: QP) -> Step:
+        """Records the elastic rows that the step misses, and gives each its exact multiplier."""
+        assert qp.weights is not None
+        excess = qp.excess(self.d)
+        missed = (np.abs(excess) > FEASIBILITY) & (qp.weights < np.inf)
+        # A row that is only grazed by rounding has a multiplier short of its weight, unless its gradient is zero.
+        missed &= (np.abs(self.y) >= 0.999 * qp.weights) | (np.abs(excess) > 1e-7)
+        np.clip(self.y, -qp.weights, qp.weights, out=self.y)
+        if np.count_nonzero(missed):
+            self.y[missed] = np.copysign(qp.weights[missed], excess[missed])
+            self.missed, self.violation = missed, norm_1(excess[missed])
+        return self
+
+    def held(self) -> Array:
+        """The multipliers of the limits on which the step lies; zero for the rows that it misses."""
+        if self.missed is None:
+            return self.multipliers
+        return np.concatenate([self.multipliers[: self.d.size], np.where(self.missed, 0.0, self.y)])
+
+
+def row_excess(values: Array, lower: Array, upper: Array) -> Array:
+    return values - np.minimum(np.maximum(values, lower), upper)

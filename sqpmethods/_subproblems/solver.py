@@ -1,0 +1,145 @@
+"""The one door to the subproblem layer: picks a back end by size and structure, and recovers from its failures."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from math import isfinite
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array, Matrix, norm_1, norm_inf
+from .active_set import correct_sides, guess_sides, solve_on
+from .dense import Inconsistent, solve_daqp, solve_screened
+from .explicit import installed_solvers, solve_piqp, solve_qpsolvers
+from .kkt import DenseKKT, Factorisation, SparseKKT
+from .qp import QP, Hessian, Step
+from .sparse_hessian import SparseHessian, identity, magnitude, shifted
+
+SMALL = 60  # variables; up to here daqp is faster than a guess of the active set
+DENSE_CORRECTIONS = 4
+SPARSE_CORRECTIONS = 8
+MOST_FOR_QUADPROG = 600  # variables and rows; its slack formulation is dense
+
+
+def check_backend(name: Any) -> None:
+    if name not in (None, "daqp") and name not in installed_solvers():
+        raise ValueError(f"qp_solver must be one of the installed {sorted(installed_solvers())}, but is {name!r}")
+
+
+class QPSolver:
+    """Solves the subproblems of one run, and counts them. No call raises: a failure gives None."""
+
+    def __init__(self, backend: str | None = None) -> None:
+        self.backend = backend
+        self.count = 0
+        self._kkt: Factorisation | None = None
+
+    def solve(self, qp: QP, guess: Array | None = None) -> Step | None:
+        """The solution, tried first at the limits where `guess` has multipliers. None if the hard rows conflict."""
+        self.count += 1
+        if qp.weights is None or not qp.weights.size:
+            qp.weights = None
+            return self._solve(qp, guess)
+        # An elastic QP has the solution of the hard one, which is cheaper, if no multiplier exceeds its weight.
+        if guess is None or not np.count_nonzero(np.abs(guess[qp.g.size :]) >= qp.weights):
+            step = self._solve(QP(qp.H, qp.g, qp.J, qp.lower, qp.upper), guess, persist=False)
+            if step is not None and not np.count_nonzero(np.abs(step.y) > qp.weights):
+                return step
+        if isinstance(qp.H, SparseHessian):
+            qp.H = qp.H.convex
+        step = self._solve(qp, guess)
+        if step is None and norm_inf(qp.weights) == np.inf and qp.weights.min() < np.inf:
+            # Hard rows that are nearly dependent defeat every solver. Very dear elastic ones do not.
+            qp.weights = np.minimum(qp.weights, 1e4 * qp.weights[qp.weights < np.inf].max())
+            step = self._solve(qp, guess)
+        return step and step.measure(qp)
+
+    def least_violation(self, J: Matrix, lower: Array, upper: Array, radius: float) -> Step | None:
+        """The LP: minimise the 1-norm of the rows' violation within the bounds and a box of this radius.
+
+        A little curvature, too little to move an LP's solution, picks the shortest step among equal ones.
+        """
+        m, n = J.shape
+        lower, upper = lower.copy(), upper.copy()
+        np.maximum(lower[:n], -radius, out=lower[:n])
+        np.minimum(upper[:n], radius, out=upper[:n])
+        H = identity(n, 1e-7 / radius, type(J) is not np.ndarray)
+        return self.solve(QP(H, np.zeros(n), J, lower, upper, np.ones(m)))
+
+    def solve_on(self, qp: QP, multipliers: Array) -> Step | None:
+        """The minimiser on the equalities and the limits where `multipliers` are, ignoring all others.
+
+        H need be convex only there; None if it is not.
+        """
+        self.count += 1
+        step = solve_on(qp, guess_sides(qp, multipliers), self.kkt(qp.H))
+        return step if step is not None and isfinite(norm_1(step.d)) else None
+
+    def kkt(self, H: Hessian) -> Factorisation:
+        if self._kkt is None:
+            self._kkt = SparseKKT() if isinstance(H, SparseHessian) else DenseKKT()
+        return self._kkt
+
+    def _solve(self, qp: QP, guess: Array | None, persist: bool = True) -> Step | None:
+        try:
+            if self.backend is None and qp.g.size <= SMALL and qp.lower.size <= 4 * SMALL:
+                step = _attempt(solve_daqp, qp)
+            else:
+                step = self._first_try(qp, guess)
+        except Inconsistent:
+            if qp.weights is None and not qp.softness:
+                return None
+            step = None
+        return self._second_try(qp) if step is None and persist else step
+
+    def _first_try(self, qp: QP, guess: Array | None) -> Step | None:
+        sparse = isinstance(qp.H, SparseHessian)
+        if self.backend is None:
+            corrections = SPARSE_CORRECTIONS if sparse else DENSE_CORRECTIONS
+            step = _attempt(correct_sides, qp, guess_sides(qp, guess), self.kkt(qp.H), corrections)
+            if step is not None:
+                return step
+        if self.backend in (None, "daqp") and not sparse:
+            return _attempt(solve_screened, qp, guess) or (None if guess is None else _attempt(solve_daqp, qp))
+        if self.backend in (None, "daqp", "piqp"):
+            return self._polished(qp, _attempt(solve_piqp, qp))
+        return self._polished(qp, _attempt(solve_qpsolvers, qp, self.backend))
+
+    def _second_try(self, qp: QP) -> Step | None:
+        """quadprog, then piqp, then both again with a better conditioned H."""
+        for shift in (0.0, 1e-6):
+            if shift:
+                H = qp.H.convex if isinstance(qp.H, SparseHessian) else qp.H
+                qp = QP(shifted(H, shift * magnitude(H)), qp.g, qp.J, qp.lower, qp.upper, qp.weights, qp.softness)
+            dense = not isinstance(qp.H, SparseHessian)
+            try:
+                step = _attempt(solve_daqp, qp) if dense and (shift or self.backend) else None
+                if step is None and dense and qp.lower.size <= MOST_FOR_QUADPROG:
+                    step = self._polished(qp, _attempt(solve_qpsolvers, qp, "quadprog"))
+                if step is None and (dense or shift):
+                    step = self._polished(qp, _attempt(solve_piqp, qp))
+            except Inconsistent:
+                if qp.weights is None and not qp.softness:
+                    return None
+                continue
+            if step is not None:
+                return step
+        return None
+
+    def _polished(self, qp: QP, step: Step | None) -> Step | None:
+        """The exact solution on the active set of an approximate one, where that works."""
+        if step is None:
+            return None
+        guess = step.multipliers if qp.weights is None else step.measure(qp).multipliers
+        return _attempt(correct_sides, qp, guess_sides(qp, guess), self.kkt(qp.H), 2) or Step(step.d, guess)
+
+
+def _attempt(solve: Callable[..., Step | None], *arguments: Any) -> Step | None:
+    try:
+        step = solve(*arguments)
+    except (Inconsistent, MemoryError):
+        raise
+    except Exception:  # no user code runs in here, and each back end fails in its own way
+        return None
+    return step if step is not None and isfinite(norm_1(step.d) + norm_1(step.multipliers)) else None

@@ -1,0 +1,89 @@
+"""A Hessian that is never an n-by-n array: a sparse matrix plus a few rank-one terms."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._arrays import Array, Matrix, norm_inf
+from .qp import Hessian
+
+
+class SparseHessian:
+    """matrix + vectors.T @ diag(weights) @ vectors.
+
+    Unless it is `definite`, it is known to be positive definite only on the null space of the equalities.
+    """
+
+    __array_ufunc__ = None  # so that a NumPy scalar times this calls __rmul__
+
+    def __init__(
+        self, matrix: Matrix, vectors: Array | None = None, weights: Array | None = None, definite: bool = True
+    ) -> None:
+        self.matrix, self.definite = matrix, definite
+        self.vectors = np.zeros((0, matrix.shape[0])) if vectors is None else vectors
+        self.weights = np.zeros(0) if weights is None else weights
+
+    def dot(self, p: Array) -> Array:
+        product = self.matrix @ p
+        return product + (self.weights * self.vectors.dot(p)).dot(self.vectors) if self.weights.size else product
+
+    def __mul__(self, factor: float) -> SparseHessian:
+        return SparseHessian(self.matrix * factor, self.vectors, self.weights * factor, self.definite)
+
+    __rmul__ = __mul__
+
+    def __add__(self, other: SparseHessian) -> SparseHessian:
+        one, two = (self, other) if self.definite == other.definite else (self.convex, other.convex)
+        vectors, weights = np.vstack([one.vectors, two.vectors]), np.append(one.weights, two.weights)
+        return SparseHessian(sparse_sum([one.matrix, two.matrix]), vectors, weights, one.definite)
+
+    def plus_diagonal(self, diagonal: Array, definite: bool) -> SparseHessian:
+        return SparseHessian(sparse_sum([self.matrix, diagonal_matrix(diagonal)]), self.vectors, self.weights, definite)
+
+    @cached_property
+    def convex(self) -> SparseHessian:
+        """A positive definite stand-in, for QPs whose steps may leave the null space: diagonally dominant."""
+        if self.definite:
+            return self
+        diagonal = self.matrix.diagonal()
+        deficit = abs(self.matrix).sum(axis=1) - np.abs(diagonal) - diagonal
+        return self.plus_diagonal(np.maximum(deficit, 0.0) + 1e-8 * magnitude(self), definite=True)
+
+
+def diagonal_matrix(diagonal: Array) -> Matrix:
+    n = diagonal.size
+    return sp.csr_array((diagonal, np.arange(n, dtype=np.intc), np.arange(n + 1, dtype=np.intc)), shape=(n, n))
+
+
+def sparse_sum(terms: Sequence[Matrix]) -> Matrix:
+    """The sum, keeping entries that happen to be zero, so that the pattern does not change with the point."""
+    if len(terms) == 1:
+        return terms[0]
+    parts = [term.tocoo(copy=False) for term in terms]
+    data, rows, columns = (np.concatenate([getattr(part, name) for part in parts]) for name in ("data", "row", "col"))
+    return sp.csr_array((data, (rows, columns)), shape=terms[0].shape)
+
+
+def identity(n: int, multiple: float, sparse: bool | None) -> Hessian:
+    if sparse:
+        return SparseHessian(diagonal_matrix(np.full(n, multiple)))
+    matrix = np.zeros((n, n))
+    matrix.ravel()[:: n + 1] = multiple
+    return matrix
+
+
+def shifted(H: Hessian, shift: float | Array) -> Hessian:
+    if isinstance(H, SparseHessian):
+        return H.plus_diagonal(np.zeros(H.matrix.shape[0]) + shift, H.definite)
+    matrix = np.array(H, order="C")
+    matrix.ravel()[:: len(H) + 1] += shift
+    return matrix
+
+
+def magnitude(H: Hessian) -> float:
+    """The largest entry, leaving aside the low-rank terms."""
+    return norm_inf(H.matrix.data if isinstance(H, SparseHessian) else H.ravel())
