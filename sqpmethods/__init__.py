@@ -1,7 +1,24 @@
 """Five SQP methods for `scipy.optimize.minimize`: pass ``method=sqpmethods.squid``."""
 
-from ._driver.method import define as _define
-from ._methods import squid as _squid
+from ._registry import METHODS, fisqp, rfsqp, squid, stabilized, steering
 from ._status import Status
+from ._tools.check_derivatives import check_derivatives
+from ._tools.minimize import minimize
+from ._tools.multistart import multistart
+from ._tools.plot import plot
+from ._tools.report import report
 
-squid = _define(_squid)
+__all__ = [
+    "METHODS",
+    "Status",
+    "check_derivatives",
+    "fisqp",
+    "minimize",
+    "multistart",
+    "plot",
+    "report",
+    "rfsqp",
+    "squid",
+    "stabilized",
+    "steering",
+]

@@ -69,3 +69,8 @@ def row_maxima(matrix: Matrix) -> Array:
 def transposed_product(matrix: Matrix, vector: Array) -> Array:
     """matrix.T @ vector."""
     return vector.dot(matrix) if type(matrix) is np.ndarray else matrix.T @ vector
+
+
+def generic_vector(n: int, index: int) -> Array:
+    """The same for every run, and with no symmetry that a problem could share."""
+    return np.sin(np.arange(1.0, n + 1) ** 2 * (1.7 + 0.7390851332 * index) + index)

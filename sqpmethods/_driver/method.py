@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable
 from contextlib import nullcontext
-from types import ModuleType
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -74,9 +74,9 @@ DOCSTRING = """{summary}
     """
 
 
-def define(paper: ModuleType) -> Callable[..., OptimizeResult]:
-    """The public function for a module with `iterate`, `Constants`, `SUMMARY` and `COLUMNS`."""
-    name = paper.__name__.rpartition(".")[2]
+def define(name: str) -> Callable[..., OptimizeResult]:
+    """The public function for the module of `_methods` with this name, which has `iterate`, `Constants`, `SUMMARY` and `COLUMNS`."""
+    paper = import_module(f".._methods.{name}", __package__)
     method = Method(name, paper.iterate, paper.COLUMNS, getattr(paper, "KEEPS_FEASIBLE", False))
     defaults = paper.Constants()
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from .._arrays import Array, norm_inf
+from .._arrays import Array, generic_vector, norm_inf
 from .._problem.checking import wrong_entries
 from .._problem.differences import Differences
 from .._problem.model import Model
@@ -18,11 +18,12 @@ from .._problem.problem import Point, Problem, Scales
 from .._problem.scaling import guess_variable_scales, has_drifted, outgrown_scales
 from .._status import Status, Stop
 from .._steps import kinks
-from .._steps.escape import Escape, generic_vector
+from .._steps.escape import Escape
 from .._steps.hessians import hessian_model
 from .._steps.noise import measure_noise
+from .._steps.penalty import least_violation_step
 from .._steps.protocol import Halt, Iterate, Iterates, Memory
-from .._steps.residuals import is_least_violation, reachable_limits
+from .._steps.residuals import is_least_violation, reachable_limits, with_bound_multipliers
 from .._subproblems.qp import QP
 from .._subproblems.solver import QPSolver
 from .._subproblems.sparse_hessian import identity
@@ -253,8 +254,9 @@ class Run:
 
     def _confirm_infeasibility(self, halt: Halt) -> Point:
         """Ends the run as infeasible, unless the violation is negligible or at a maximum or a saddle."""
-        problem, point, certificate = self.problem, halt.point, halt.certificate
-        assert certificate is not None
+        problem, point = self.problem, halt.point
+        assert halt.certificate is not None
+        certificate = with_bound_multipliers(point, halt.certificate)
         if self.judge.is_feasible(point) and not problem.is_widened:
             self._forget(problem, point := problem.widen(point))
             return point
@@ -338,11 +340,9 @@ class Run:
 
     def _recover_infeasible(self, halt: Halt) -> Point:
         point = halt.point
-        step = self.solver.least_violation(point.J, point.lower, point.upper, max(1.0, norm_inf(point.x)))
+        step = least_violation_step(self.problem, self.solver, point, max(1.0, norm_inf(point.x)))
         if step is not None and is_least_violation(self.problem, point, step.y, 1e-4):
-            held = np.minimum(-point.lower, point.upper)[: point.x.size] < 1e-6
-            step.multipliers[: point.x.size] *= held
-            return self._confirm_infeasibility(Halt(point, certificate=step.multipliers))
+            return self._confirm_infeasibility(Halt(point, certificate=step.y))
         self._check_derivatives(halt)
         if isfinite(point.f) and point.v < 1e-2:
             self._follow_kinks(point)

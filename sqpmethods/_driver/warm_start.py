@@ -22,6 +22,7 @@ def save_state(method: str, problem: Problem, user_x: Array, memory: Memory | No
         "version": VERSION,
         "method": method,
         "sizes": [block.lower.size for block in model.blocks],
+        "equal": np.roll(model.lower == model.upper, model.m),  # the rows, and then the bounds
         "x0": model.given_start,
         "x": user_x.copy(),
         "x_scales": scales.x,

@@ -13,9 +13,9 @@ from .._arrays import Array, norm_inf
 from .._problem.problem import Point, Problem
 from .._steps.hessians import HessianModel, hessian_model
 from .._steps.line_search import backtrack
-from .._steps.penalty import GREATEST_PENALTY, blend, relaxed
+from .._steps.penalty import GREATEST_PENALTY, blend, consistent_step, relaxed
 from .._steps.protocol import NO_DESCENT, NO_STEP, Halt, Iterate, Iterates, Memory, constant
-from .._steps.residuals import NEARLY_FEASIBLE, infeasibility_error, is_least_violation, reachable_limits
+from .._steps.residuals import NEARLY_FEASIBLE, infeasibility_error, is_least_violation
 from .._subproblems.qp import QP, Step
 from .._subproblems.solver import QPSolver
 from .._steps.quasi_newton import T
@@ -48,14 +48,14 @@ def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, co
     while True:
         first_qp, safe, step = solver.count, None, None
         if not in_doubt or point.v <= NEARLY_FEASIBLE:  # Ours: if (3.9) can hold every row, (3.7) has nothing to add.
-            qp, step = _consistent_step(solver, point, optimality)
+            qp, step = consistent_step(solver, point, optimality)
         if step is None:
             feasibility = feasibility or hessian_model(problem, solver, weight=0.0)
-            qp = QP(feasibility.convex(point), np.zeros(problem.n), point.J, point.lower, point.upper, np.ones(problem.m))
+            qp = QP(feasibility.convex(point), np.zeros(problem.n), point.J, point.lower, point.upper, problem.prices(1.0, point))
             if (safe := solver.solve(qp, feasibility.multipliers)) is None:  # Step 2, (3.7)
                 return Halt(point, NO_STEP)
             if is_least_violation(problem, point, safe.y):  # Step 3
-                return Halt(point, certificate=safe.multipliers)
+                return Halt(point, certificate=safe.y)
             penalty, spread = _first_update(problem, point, safe, penalty, constants)  # Step 4
             if solver.count - first_qp < 2:
                 qp, step = _optimality_step(solver, qp, point, safe, optimality, penalty, spread)  # Step 5
@@ -80,18 +80,6 @@ def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, co
             optimality.update(point, trial, step, length)
         in_doubt = length < T.get("doubt", 0.1) or (safe is not None and safe.missed is not None)
         point = trial
-
-
-def _consistent_step(solver: QPSolver, point: Point, optimality: HessianModel) -> tuple[QP, Step | None]:
-    """(3.9) with every row hard."""
-    qp = QP(optimality.convex(point), point.g, point.J, point.lower, point.upper)
-    step = solver.solve(qp, optimality.multipliers)
-    if step is None and 0 < point.v <= NEARLY_FEASIBLE:
-        qp.lower, qp.upper = reachable_limits(point)
-        step = solver.solve(qp, optimality.multipliers)
-    if step is not None and point.v > NEARLY_FEASIBLE and norm_inf(step.d) > T.get("wild", 1e3) * max(1.0, norm_inf(point.x)):
-        return qp, None
-    return qp, step
 
 
 def _is_conflict(point: Point, safe: Step | None, constants: Constants) -> bool:

@@ -94,6 +94,12 @@ class Problem:
         """Whether the objective may be called at `point`."""
         return point.v < inf and (self.kept is None or not np.count_nonzero(point.excess[self.n :][self.kept]))
 
+    def prices(self, penalty: float, point: Point) -> Array:
+        """Weights for an elastic QP: `penalty`, except that the kept rows are hard wherever they hold."""
+        if self.kept is None or not self.admits(point):
+            return np.full(self.m, penalty)
+        return np.where(self.kept, inf, penalty)
+
     def complete(self, point: Point) -> Point:
         """Evaluates the objective at `point`, where that is allowed."""
         if self.admits(point):

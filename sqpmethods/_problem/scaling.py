@@ -21,6 +21,7 @@ ORDINARY_SLOPES = (1 / 16, 128.0)
 FAINT = 1e-5  # a variable's influence, relative to the strongest
 MOST_SURVEYED = 200  # variables, since each costs evaluations of its own
 GROWTH = 32.0
+ROUNDING = 1e-13  # a row with no slope that misses its limit by less is taken to be on it
 
 
 def _nearest_power(sizes: Array) -> Array:
@@ -54,7 +55,7 @@ def fit_function_scales(problem: Problem, point: Point) -> Scales:
     if slopes.item(slopes.argmin()) < ORDINARY_SLOPES[0]:
         # A slope may be small by accident, so the distance to the limit counts too.
         gaps = np.minimum(np.abs(point.lower[n:]), np.abs(point.upper[n:])) * unscale
-        slopes = np.maximum(slopes, np.minimum(np.where(slopes, 0.1, 1.0) * gaps, 1.0))
+        slopes = np.maximum(slopes, np.minimum(np.where(slopes, 0.1, gaps > ROUNDING) * gaps, 1.0))
     units = _units(slopes, ORDINARY_SLOPES)
     return Scales(old.x, f_scale, None if units is None else 1 / units)
 

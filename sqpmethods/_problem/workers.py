@@ -30,6 +30,7 @@ class Workers(ExitStack):
     def __init__(self, workers: Any) -> None:
         super().__init__()
         self.count = 0
+        self.executor: Executor | None = None
         self._map: Callable[..., Iterable[Any]] | None = None
         self._portable: dict[int, bool] = {}
         if isinstance(workers, Integral):
@@ -37,7 +38,7 @@ class Workers(ExitStack):
             if self.count < 1:
                 raise ValueError(f"workers must be -1 or at least 1, but is {workers}")
         elif isinstance(workers, Executor):
-            self._map = workers.map
+            self.executor, self._map = workers, workers.map
         elif callable(workers):
             self._map = workers
         elif type(workers).__module__.startswith("distributed"):
@@ -54,7 +55,7 @@ class Workers(ExitStack):
 
             pool = (ProcessPoolExecutor if is_picklable(payload) else ThreadPoolExecutor)(self.count)
             self.callback(pool.shutdown, cancel_futures=True)
-            self._map = pool.map
+            self.executor, self._map = pool, pool.map
 
     def map(self, task: Callable[[Any], Any], items: Iterable[Any]) -> Iterable[Any]:
         assert self._map is not None

@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg.lapack import dpotrf
 
-from .._arrays import Array, Matrix, row_maxima, scaled
+from .._arrays import Array, Matrix, generic_vector, row_maxima, scaled
 from .._subproblems.kkt import Factorisation
+from .._subproblems.qp import Hessian
 from .._subproblems.sparse_hessian import SparseHessian, diagonal_matrix, magnitude, shifted, sparse_sum
 
 WIDEST_SQUARED_ROW = 50  # entries; the outer product of a wider row would fill the Hessian
@@ -70,9 +71,33 @@ def convexify_sparse(
     return shift_until_convex(H, J, equal, 0.0, kkt, max(shift, 1e-6 * size))
 
 
+def least_curvature(
+    H: Hessian, J: Matrix, held: Array, softness: float, kkt: Factorisation
+) -> tuple[float, Array | None]:
+    """How far below zero the least eigenvalue of H + J.T J / μ lies, on what `held` leaves free, and its vector.
+
+    The inertia of the KKT matrix tells whether there is one. Inverse iteration, shifted just past it, finds it.
+    """
+    n, size = J.shape[1], magnitude(H)
+    if not size or kkt.factor(H, J, held, softness):
+        return 0.0, None
+    if kkt.factor(shifted(H, 1e-7 * size), J, held, softness):
+        return 0.0, None
+    _, shift = shift_until_convex(H, J, held, softness, kkt, 1e-4 * size)
+    rhs, curvature = np.append(generic_vector(n, 0), np.zeros(J.shape[0])), 0.0
+    for sweep in range(30):
+        u = kkt.solve(rhs)[:n]
+        if not (square := float(u.dot(u))):
+            return 0.0, None
+        curvature, rhs[:n] = float(u.dot(rhs[:n])) / square - shift, u / square**0.5  # Rayleigh's quotient
+        if sweep >= 4 and curvature < -0.2 * shift:
+            break
+    return (-curvature, rhs[:n]) if curvature < 0 else (0.0, None)
+
+
 def shift_until_convex(
-    H: SparseHessian, J: Matrix, held: Array, softness: float, kkt: Factorisation, shift: float
-) -> tuple[SparseHessian, float]:
+    H: Hessian, J: Matrix, held: Array, softness: float, kkt: Factorisation, shift: float
+) -> tuple[Hessian, float]:
     """H + δ I and δ, for the first δ in shift, 4 shift, ... that gives the KKT matrix the inertia of a minimum."""
     for _ in range(60):
         result = shifted(H, shift)

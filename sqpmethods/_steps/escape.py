@@ -12,7 +12,7 @@ from math import inf
 import numpy as np
 from scipy.linalg.lapack import dpotrf
 
-from .._arrays import Array, norm_inf, transposed_product
+from .._arrays import Array, generic_vector, norm_inf, transposed_product
 from .._problem.problem import Point, Problem
 from .._subproblems.qp import QP
 from .._subproblems.solver import SMALL, QPSolver
@@ -22,11 +22,6 @@ from .residuals import room
 
 PROBE = 1e-2  # length of a probe for curvature, relative to the size of x
 MOST_STRETCHED = 10  # variables
-
-
-def generic_vector(n: int, index: int) -> Array:
-    """The same for every run, and with no symmetry that a problem could share."""
-    return np.sin(np.arange(1.0, n + 1) ** 2 * (1.7 + 0.7390851332 * index) + index)
 
 
 class Escape:
@@ -56,6 +51,8 @@ class Escape:
             if not trial.f < self.point.f:
                 return False
         if not self._merit(trial) < self._merit(self.point) - margin:
+            return False
+        if self.problem.admits(self.point) and not self.problem.admits(trial):
             return False
         self.problem.complete(trial)
         return (trial.f < inf or not self.problem.admits(trial)) and self.problem.differentiate(trial)

@@ -11,11 +11,10 @@ from math import inf
 
 import numpy as np
 
-from .._arrays import Array, norm_inf
+from .._arrays import Array, generic_vector, norm_inf
 from .._problem.problem import Point, Problem
 from .._subproblems.qp import QP, Step
 from .._subproblems.solver import QPSolver
-from .escape import generic_vector
 from .line_search import locate_inside
 from .protocol import Iterate
 

@@ -45,7 +45,7 @@ def land(point: Point, step: Step) -> Array:
     return d
 
 
-def correction(solver: QPSolver, qp: QP, point: Point, trial: Point, guess: Array | None) -> Array | None:
+def correction(solver: QPSolver, qp: QP, point: Point, trial: Point, guess: Array | None) -> Step | None:
     """The step of `qp` again, with each row moved by the curvature that `trial` revealed. None if that is no help."""
     n, d = point.x.size, trial.x - point.x
     lower, upper = qp.lower.copy(), qp.upper.copy()
@@ -53,7 +53,7 @@ def correction(solver: QPSolver, qp: QP, point: Point, trial: Point, guess: Arra
     lower[n:] -= curvature
     upper[n:] -= curvature
     step = solver.solve(QP(qp.H, qp.g, qp.J, lower, upper, qp.weights, qp.softness), guess)
-    return step.d if step is not None and 0 < norm_inf(step.d - d) <= T.get("socmax", 1.0) * norm_inf(d) else None
+    return step if step is not None and 0 < norm_inf(step.d - d) <= T.get("socmax", 1.0) * norm_inf(d) else None
 
 
 def locate_inside(problem: Problem, solver: QPSolver, point: Point, d: Array) -> Point:
@@ -111,7 +111,7 @@ def backtrack(
         if spoilt and (change == inf or not change > penalty * trial.v * T.get("socif", 1e30)):
             may_correct = False
             if (corrected := correction(solver, qp, point, trial, step.multipliers)) is not None:
-                bend = corrected - d
+                bend = corrected.d - d
                 continue
             if change == inf:
                 continue

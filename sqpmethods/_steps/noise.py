@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._arrays import generic_vector
 from .._problem.problem import Point, Problem
-from .escape import generic_vector
 
 SAMPLES = 11
 

@@ -1,16 +1,43 @@
-"""What the penalty methods share beyond their papers: a weight that may fall again, and the blend of two steps."""
+"""What the 1-norm penalty methods share: their two basic steps, the blend of two steps, and relief for the penalty."""
 
 from __future__ import annotations
 
 from math import sqrt
 
-from .._arrays import Array
-from .._problem.problem import Point
+from .._arrays import Array, norm_inf
+from .._problem.problem import Point, Problem
+from .._subproblems.qp import QP, Step
+from .._subproblems.solver import QPSolver
+from .hessians import HessianModel
+from .residuals import NEARLY_FEASIBLE, is_least_violation, reachable_limits
 from .line_search import linear_violation
 from .protocol import Memory
 from .quasi_newton import T
 
 GREATEST_PENALTY = 1e20
+
+
+def least_violation_step(problem: Problem, solver: QPSolver, point: Point, radius: float) -> Step | None:
+    """The steering LP: the least linearised violation within `radius`."""
+    return solver.least_violation(point.J, point.lower, point.upper, problem.prices(1.0, point), radius)
+
+
+def consistent_step(solver: QPSolver, point: Point, hessian: HessianModel) -> tuple[QP, Step | None]:
+    """The classical SQP step, with every row hard. None if the rows conflict, or all but do."""
+    qp = QP(hessian.convex(point), point.g, point.J, point.lower, point.upper)
+    step = solver.solve(qp, hessian.multipliers)
+    if point.v <= NEARLY_FEASIBLE:
+        if step is None and point.v:
+            qp.lower, qp.upper = reachable_limits(point)
+            step = solver.solve(qp, hessian.multipliers)
+    elif step is not None and norm_inf(step.d) > T.get("wild", 1e3) * max(1.0, norm_inf(point.x)):
+        return qp, None
+    return qp, step
+
+
+def certificate_among(problem: Problem, point: Point, *candidates: Array) -> Array | None:
+    """The first of these multipliers that shows `point` to be a stationary point of the violation."""
+    return next((y for y in candidates if is_least_violation(problem, point, y)), None)
 
 
 def relaxed(memory: Memory, penalty: float, needed: float) -> float:

@@ -31,7 +31,7 @@ class Iterate:
 class Halt:
     """Why a method ends by itself. Success is the driver's to declare, so this is never it.
 
-    With `certificate`, the multipliers of the violation, the method holds `point` to be infeasible and stationary.
+    With `certificate`, the rows' multipliers for the violation, the method holds `point` to be infeasible and stationary.
     `norm` is that in which it measures violation.
     """
 

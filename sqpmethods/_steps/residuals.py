@@ -40,15 +40,24 @@ def optimality_error(problem: Problem, point: Point, y: Array, sizes: Array, len
     return error, norm_inf(point.g * reach)
 
 
-def infeasibility_error(problem: Problem, point: Point, y: Array) -> float:
-    """By duality, a bound on the linearised violation that a step as large as x can remove. Needs |y| <= 1."""
+def infeasibility_error(problem: Problem, point: Point, y: Array, norm: int = 1) -> float:
+    """By duality, a bound on the linearised violation that a step as large as x can remove.
+
+    For the 1-norm |y| is at most one on the elastic rows; for the 2-norm y is a multiple of the violations.
+    """
     gradient = transposed_product(point.J, y)
-    gap = point.v + y.dot(limit_gaps(point, y))
+    gap = point.v + y.dot(limit_gaps(point, y)) if norm == 1 else 0.0
     return norm_1(gradient * room(problem, point, gradient, problem.sizes(point))) + abs(gap)
 
 
-def is_least_violation(problem: Problem, point: Point, y: Array, tolerance: float = STATIONARY) -> bool:
-    return point.v > NEARLY_FEASIBLE and infeasibility_error(problem, point, y) <= tolerance * min(1.0, point.v)
+def is_least_violation(problem: Problem, point: Point, y: Array, tolerance: float = STATIONARY, norm: int = 1) -> bool:
+    return point.v > NEARLY_FEASIBLE and infeasibility_error(problem, point, y, norm) <= tolerance * min(1.0, point.v)
+
+
+def with_bound_multipliers(point: Point, y: Array) -> Array:
+    """(z, y), where z balances the rows' pull on each variable that lies on a bound."""
+    n, pull = point.x.size, transposed_product(point.J, y)
+    return np.append(np.where(np.where(pull > 0, -point.lower[:n], point.upper[:n]) < 1e-7, -pull, 0.0), y)
 
 
 def reachable_limits(point: Point) -> tuple[Array, Array]:

@@ -39,7 +39,8 @@ class ExplicitQP:
         self.high = np.concatenate([qp.upper[:n], np.full(price.size + rank, np.inf), qp.upper[n:], np.zeros(rank)])
         self.size = size = self.q.size
         self.equal = self.low[size:] == self.high[size:]
-        self.ranged = ~self.equal & ((self.low[size:] > -np.inf) | (self.high[size:] < np.inf))
+        # piqp takes 1e30 for infinite, and prints a complaint about a row with two such limits.
+        self.ranged = ~self.equal & ((self.low[size:] > -1e25) | (self.high[size:] < 1e25))
 
     def step(self, u: Array, z: Array, y: Array) -> Step:
         """The solver's answer, less the small multipliers that an interior-point method leaves on every limit."""

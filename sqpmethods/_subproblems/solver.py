@@ -7,6 +7,7 @@ from math import isfinite
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from .._arrays import Array, Matrix, norm_1, norm_inf
 from .active_set import correct_sides, guess_sides, solve_on
@@ -34,6 +35,7 @@ class QPSolver:
         self.backend = backend
         self.count = 0
         self._kkt: Factorisation | None = None
+        self._wider: QPSolver | None = None
 
     def solve(self, qp: QP, guess: Array | None = None) -> Step | None:
         """The solution, tried first at the limits where `guess` has multipliers. None if the hard rows conflict."""
@@ -55,17 +57,31 @@ class QPSolver:
             step = self._solve(qp, guess)
         return step and step.measure(qp)
 
-    def least_violation(self, J: Matrix, lower: Array, upper: Array, radius: float) -> Step | None:
+    def least_violation(self, J: Matrix, lower: Array, upper: Array, weights: Array, radius: float) -> Step | None:
         """The LP: minimise the 1-norm of the rows' violation within the bounds and a box of this radius.
 
         A little curvature, too little to move an LP's solution, picks the shortest step among equal ones.
         """
-        m, n = J.shape
+        n = J.shape[1]
         lower, upper = lower.copy(), upper.copy()
         np.maximum(lower[:n], -radius, out=lower[:n])
         np.minimum(upper[:n], radius, out=upper[:n])
         H = identity(n, 1e-7 / radius, type(J) is not np.ndarray)
-        return self.solve(QP(H, np.zeros(n), J, lower, upper, np.ones(m)))
+        return self.solve(QP(H, np.zeros(n), J, lower, upper, weights))
+
+    def solve_tilted(self, qp: QP, tilts: Array, guess: Array | None) -> Step | None:
+        """The solution with J d - tilts * (g @ d) in place of J d."""
+        n, m = qp.g.size, tilts.size
+        if not isinstance(qp.H, SparseHessian):
+            return self.solve(QP(qp.H, qp.g, qp.J - np.multiply.outer(tilts, qp.g), qp.lower, qp.upper), guess)
+        # That would fill a sparse J, so the product becomes one more variable, with one more row to define it.
+        J = sp.block_array([[qp.J, sp.csr_array(-tilts[:, None])], [sp.csr_array(qp.g[None]), -np.ones((1, 1))]])
+        lower, upper = np.insert(qp.lower, [n, n + m], [-np.inf, 0.0]), np.insert(qp.upper, [n, n + m], [np.inf, 0.0])
+        wider = QP(qp.H.padded(), np.append(qp.g, 0.0), sp.csr_array(J), lower, upper)
+        self._wider = self._wider or QPSolver(self.backend)
+        self.count += 1
+        step = self._wider.solve(wider, None if guess is None else np.insert(guess, [n, n + m], 0.0))
+        return step and Step(step.d[:n], np.delete(step.multipliers, [n, n + m + 1]))
 
     def solve_on(self, qp: QP, multipliers: Array) -> Step | None:
         """The minimiser on the equalities and the limits where `multipliers` are, ignoring all others.

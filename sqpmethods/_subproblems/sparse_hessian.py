@@ -44,6 +44,11 @@ class SparseHessian:
     def plus_diagonal(self, diagonal: Array, definite: bool) -> SparseHessian:
         return SparseHessian(sparse_sum([self.matrix, diagonal_matrix(diagonal)]), self.vectors, self.weights, definite)
 
+    def padded(self) -> SparseHessian:
+        """With one more variable, which has next to no curvature."""
+        matrix = sp.block_diag([self.matrix, diagonal_matrix(np.full(1, 1e-12 * magnitude(self)))], format="csr")
+        return SparseHessian(sp.csr_array(matrix), np.pad(self.vectors, ((0, 0), (0, 1))), self.weights, self.definite)
+
     @cached_property
     def convex(self) -> SparseHessian:
         """A positive definite stand-in, for QPs whose steps may leave the null space: diagonally dominant."""

@@ -1,0 +1,257 @@
+"""FiSQP, a filter method with no restoration phase: Gould, Loh and Robinson, SIAM Journal on Optimization 24 (2014).
+
+Equation numbers and line numbers are the paper's.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array, norm_inf
+from .._problem.problem import Point, Problem
+from .._steps.hessians import HessianModel
+from .._steps.line_search import correction, land, length_range, linear_violation, locate_inside, merit_error
+from .._steps.penalty import GREATEST_PENALTY, blend, certificate_among, consistent_step, least_violation_step, relaxed
+from .._steps.protocol import NO_DESCENT, NO_STEP, Halt, Iterate, Iterates, Memory, constant
+from .._steps.residuals import NEARLY_FEASIBLE
+from .._subproblems.qp import QP, Hessian, Step
+from .._subproblems.solver import QPSolver
+from .._steps.quasi_newton import T
+
+SUMMARY = """Minimise by FiSQP, a filter SQP method with no restoration phase.
+
+    A filter accepts more full steps than a penalty function does (Gould, Loh and Robinson, SIAM J. Optim. 24,
+    2014)."""
+COLUMNS = ("penalty", "kind")
+
+
+@dataclass(frozen=True)
+class Constants:
+    initial_penalty: float = constant(10.0, "σ₀", "(2.1)", "first weight of the violation")
+    penalty_increase: float = constant(5.0, "σ_inc", "(2.19)", "least rise of the weight")
+    eta_v: float = constant(1e-3, "η_v", "(2.16)", "share of the steering gain that the step must keep", high=1)
+    eta_sigma: float = constant(1e-6, "η_σ", "(2.19)", "share of it that the penalty model must show", high=1)
+    eta_phi: float = constant(1e-3, "η_φ", "(2.36)", "share of the predictor's decrease that the step must keep", high=1)
+    beta: float = constant(0.98, "β", "(2.29)", "the filter's margin in v", high=1)
+    gamma: float = constant(1e-3, "γ", "(2.29)", "the filter's margin in f", high=1)
+    gamma_v: float = constant(1e-3, "γ_v", "(2.30)", "gain in f, relative to v, that asks for an o-pair", high=1)
+    gamma_f: float = constant(1e-4, "γ_f", "(2.31)", "share of the predicted decrease in f", high=1)
+    gamma_phi: float = constant(1e-4, "γ_φ", "(2.34)", "share of the predicted decrease in φ", high=1)
+    xi: float = constant(0.5, "ξ", "Algorithm 1", "factor by which the line search backs off", high=1)
+    min_radius: float = constant(1e-6, "δ_min", "(2.10)", "least radius of the steering LP")
+    max_radius: float = constant(100.0, "δ_max", "(2.10)", "greatest and first radius of the steering LP")
+    accelerator_radius: float = constant(100.0, "δᵃ", "(2.25)", "longest correction to the predictor")
+    accelerate: bool = constant(True, "sᵃ", "(2.25)", "whether to try the accelerator step")
+    bfgs_predictor: bool = constant(False, "B", "(2.12)", "whether the predictor uses BFGS even where Hessians are given")
+
+
+def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, constants: Constants) -> Iterates:
+    """Algorithm 1."""
+    hessian = memory.hessian
+    convex = HessianModel(problem) if constants.bfgs_predictor and hessian.is_exact else hessian
+    penalty, radius = memory.penalty or constants.initial_penalty, constants.max_radius
+    entries, in_penalty_mode, kind = [Entry(max(10.0, 10 * point.v), -inf)], False, None
+    while True:
+        qp, predictor = consistent_step(solver, point, convex)  # (2.12a)
+        steering = predictor  # Ours: if it lies within the radius, it solves the LP too.
+        if point.v > NEARLY_FEASIBLE and (predictor is None or norm_inf(predictor.d) > radius):
+            steering = least_violation_step(problem, solver, point, radius)  # line 5, (2.10)
+            if steering is not None and (steering.violation or predictor is None):  # line 8, (2.12b)
+                qp = QP(qp.H, qp.g, qp.J, qp.lower, qp.upper, problem.prices(penalty, point))
+                predictor = solver.solve(qp, convex.multipliers)
+        if steering is None or predictor is None:
+            return Halt(point, NO_STEP)
+        if steering.violation and (y := certificate_among(problem, point, predictor.y / penalty, steering.y)) is not None:
+            return Halt(point, certificate=y)  # line 7
+        yield Iterate(point, predictor.multipliers, predictor.d, (penalty, kind))  # line 9
+
+        possible = point.v - steering.violation
+        s, gain = _direction(problem, point, steering, predictor, constants)  # line 11
+        if not predictor.violation:
+            penalty = relaxed(memory, penalty, 4 * norm_inf(predictor.y))
+        penalty = _descent_penalty(penalty, -float(point.g.dot(s)), gain, possible, constants)  # line 12
+        H = hessian.exact(point, predictor.y) if hessian.is_exact else qp.H
+        trials = _Trials(problem, solver, qp, point, predictor, s)
+        if hessian.is_exact and constants.accelerate:
+            trials.accelerate(H, constants.accelerator_radius)  # line 13
+        pairs = _Pairs(problem, point, s, H, gain, possible, penalty, entries, constants)
+        if (found := pairs.search(trials, in_penalty_mode)) is None:  # lines 15 to 33
+            return Halt(point, NO_DESCENT)
+        trial, length, kind = found
+        if kind in "vb":
+            entries.append(pairs.own_entry(length))
+        in_penalty_mode = kind == "b" or (kind == "p" and not all(entry.admits(trial) for entry in entries))
+        memory.penalty = penalty = _raised_penalty(qp, point, predictor, s, gain, possible, penalty, constants)  # line 34
+        radius = min(max((2 if length < 1 else T.get("frad", 10)) * norm_inf(trial.x - point.x), constants.min_radius), constants.max_radius)
+        hessian.update(point, trial, predictor, length)
+        if convex is not hessian:
+            convex.update(point, trial, predictor, length)
+        point = trial
+
+
+def _direction(problem: Problem, point: Point, steering: Step, predictor: Step, constants: Constants) -> tuple[Array, float]:
+    """(2.15) and (2.16): the search direction, and its gain in linearised violation."""
+    goal = point.v - constants.eta_v * (point.v - steering.violation)
+    if predictor.violation <= goal or predictor is steering:
+        return land(point, predictor) if problem.model.has_bounds else predictor.d, point.v - predictor.violation
+    weight, violation = blend(point, steering.d, predictor.d, goal)
+    return weight * steering.d + (1 - weight) * predictor.d, point.v - violation
+
+
+def _descent_penalty(penalty: float, f_gain: float, gain: float, possible: float, constants: Constants) -> float:
+    """(2.19): a weight for which the direction lowers the penalty function."""
+    spare = gain - constants.eta_sigma * possible
+    if spare <= 0 or f_gain + penalty * spare >= 0:
+        return penalty
+    return min(max(penalty + constants.penalty_increase, -2 * f_gain / spare), GREATEST_PENALTY)
+
+
+def _raised_penalty(
+    qp: QP, point: Point, predictor: Step, s: Array, gain: float, possible: float, penalty: float, constants: Constants
+) -> float:
+    """(2.36), and a faster rise of ours while the predictor wastes the gain that the LP shows possible."""
+    if not predictor.violation:
+        return penalty
+
+    def decrease(d: Array, gain: float) -> float:
+        return penalty * gain - float(point.g.dot(d) + 0.5 * d.dot(qp.H.dot(d)))
+
+    if decrease(s, gain) < constants.eta_phi * decrease(predictor.d, point.v - predictor.violation):
+        penalty += constants.penalty_increase
+    return min(10 * penalty, GREATEST_PENALTY) if point.v - predictor.violation < T.get("fshare", 0.5) * possible else penalty
+
+
+class Entry(NamedTuple):
+    """A pair of the filter, with the margins of (2.29) already applied."""
+
+    v: float
+    f: float
+
+    def admits(self, trial: Point) -> bool:
+        return trial.v <= self.v or trial.f <= self.f
+
+
+@dataclass
+class _Trials:
+    """The trial points of one line search."""
+
+    problem: Problem
+    solver: QPSolver
+    qp: QP
+    point: Point
+    predictor: Step
+    s: Array
+    accelerator: Array | None = None
+
+    def accelerate(self, H: Hessian, radius: float) -> None:
+        """(2.25): the minimiser of the exact model on the predictor's active set, cut back to the radius."""
+        qp, d = self.qp, self.predictor.d
+        step = self.solver.solve_on(QP(H, qp.g, qp.J, qp.lower, qp.upper, qp.weights), self.predictor.multipliers)
+        if step is not None and (distance := float(np.linalg.norm(step.d - d))) > 1e-6 * norm_inf(d):
+            radius = min(radius, self.problem.reach * max(1.0, norm_inf(self.point.x)))
+            accelerator = d + min(1.0, radius / distance) * (step.d - d)
+            n = d.size
+            inside = np.all((qp.lower[:n] - 1e-12 <= accelerator) & (accelerator <= qp.upper[:n] + 1e-12))
+            if inside and linear_violation(self.point, qp.J.dot(accelerator)) <= self.predictor.violation + 0.5 * self.point.v + 1e-9:
+                self.accelerator = accelerator
+
+    def along(self, factor: float) -> Iterator[tuple[Point, float, bool]]:
+        """Each point with its step length, and whether it lies along the search direction itself."""
+        problem, point, bend = self.problem, self.point, None
+        length, shortest = length_range(problem, point, self.s)
+        while length >= shortest:
+            if self.accelerator is not None and length > 0.2:
+                yield self._at(length * self.accelerator), length, False
+            trial = self._at(length * self.s if bend is None else length * self.s + length**2 * bend)
+            if trial.key == point.key:
+                return
+            yield trial, length, length < 1 or not problem.model.functions
+            if length == 1 and problem.model.functions:  # Ours: a second-order correction.
+                step = correction(self.solver, self.qp, point, trial, self.predictor.multipliers) if 0 < trial.v < inf else None
+                if step is not None:
+                    bend = step.d - self.s
+                    trial = self._at(step.d)
+                yield trial, length, True
+            length *= factor if length > 0.1 else factor**2
+
+    def _at(self, d: Array) -> Point:
+        return self.problem.complete(locate_inside(self.problem, self.solver, self.point, d))
+
+
+@dataclass
+class _Pairs:
+    """Definitions 2.14 to 2.17: the four ways in which a trial point can be accepted."""
+
+    problem: Problem
+    point: Point
+    s: Array
+    H: Hessian
+    gain: float
+    possible: float
+    penalty: float
+    entries: list[Entry]
+    constants: Constants
+
+    def search(self, trials: _Trials, in_penalty_mode: bool) -> tuple[Point, float, str] | None:
+        self.f_gain, self.curvature = -float(self.point.g.dot(self.s)), float(self.s.dot(self.H.dot(self.s)))
+        for trial, length, may_block in trials.along(self.constants.xi):
+            if not trial.f < inf:
+                continue
+            if in_penalty_mode:
+                kind = "p" if self._lowers_penalty(trial, length) else None
+            else:
+                kind = self._filter_kind(trial, length)
+                if kind is None and may_block and trial.v < self.point.v and self._lowers_penalty(trial, length):
+                    kind = "b"  # (2.33)
+            if kind is not None and self.problem.differentiate(trial):
+                return trial, length, kind
+        return None
+
+    def own_entry(self, length: float) -> Entry:
+        """(2.29), for the current point."""
+        point, constants = self.point, self.constants
+        margins = point.v - length * constants.eta_v * self.possible, constants.beta * point.v
+        return Entry(max(margins), point.f - constants.gamma * min(margins))
+
+    def _filter_kind(self, trial: Point, length: float) -> str | None:
+        constants, point = self.constants, self.point
+        if not all(entry.admits(trial) for entry in self.entries):
+            return None
+        if self.f_gain < constants.gamma_v * self.gain and point.v:  # (2.30)
+            return "v" if self.own_entry(length).admits(trial) else None
+        cauchy = min(1.0, self.f_gain / self.curvature) if self.curvature > 0 else 1.0  # (2.27)
+        predicted = min(self.f_gain, cauchy * self.f_gain - 0.5 * cauchy**2 * self.curvature)  # (2.32)
+        allowed = point.f - constants.gamma_f * length * predicted + merit_error(self.problem, point, 0.0)
+        return "o" if trial.f <= allowed else None  # (2.31)
+
+    def _lowers_penalty(self, trial: Point, length: float) -> bool:
+        """(2.34)."""
+        point = self.point
+        decrease = point.f - trial.f + self.penalty * (point.v - trial.v) + merit_error(self.problem, point, self.penalty)
+        return decrease >= 0 and decrease >= self.constants.gamma_phi * length * self._predicted_decrease
+
+    @cached_property
+    def _predicted_decrease(self) -> float:
+        """(2.35), with the Cauchy-φ step (2.28) found segment by segment."""
+        point, n = self.point, self.s.size
+        Js = point.J.dot(self.s)
+        crossings = np.concatenate([point.lower[n:] / Js, point.upper[n:] / Js])
+        inside = ((crossings > 0) & (crossings < 1)).nonzero()[0]
+        inside = inside[np.argsort(crossings[inside])]
+        knots = np.concatenate([[0.0], crossings[inside], [1.0]])
+        widths = np.diff(knots)
+        first = (linear_violation(point, knots[1] * Js) - point.v) / knots[1]
+        slopes = first + np.append(0.0, np.cumsum(np.abs(np.tile(Js, 2)[inside])))
+        violations = np.append(0.0, np.cumsum(slopes * widths))[:-1]
+        lengths = knots[1:]
+        if self.curvature > 0:
+            lengths = np.clip((self.f_gain - self.penalty * slopes) / self.curvature, knots[:-1], knots[1:])
+        changes = violations + slopes * (lengths - knots[:-1])
+        cauchy = np.max(lengths * self.f_gain - 0.5 * lengths**2 * self.curvature - self.penalty * changes)
+        return min(self.f_gain + self.penalty * self.gain, float(cauchy))

@@ -1,0 +1,98 @@
+"""The line-search exact penalty method with steering rules: Byrd, López-Calva and Nocedal, Mathematical
+Programming 133 (2012). Equation numbers are the paper's."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from .._arrays import norm_inf
+from .._problem.problem import Point, Problem
+from .._steps.line_search import backtrack, linear_violation
+from .._steps.penalty import GREATEST_PENALTY, certificate_among, least_violation_step, relaxed
+from .._steps.protocol import NO_DESCENT, NO_STEP, Halt, Iterate, Iterates, Memory, constant
+from .._subproblems.qp import QP, Step
+from .._subproblems.solver import QPSolver
+from .._steps.quasi_newton import T
+
+SUMMARY = """Minimise by an exact penalty SQP method that steers its own penalty.
+
+    Suited to inconsistent linearisations and to complementarity constraints (Byrd, López-Calva and Nocedal,
+    Math. Program. 133, 2012)."""
+COLUMNS = ("penalty", "radius")
+
+
+@dataclass(frozen=True)
+class Constants:
+    initial_penalty: float = constant(1.0, "π₁", "Algorithm I", "first weight of the violation")
+    penalty_factor: float = constant(10.0, "10", "Section 4", "factor by which the penalty rises", low=1)
+    epsilon_1: float = constant(0.1, "ε₁", "(2.12)", "share of the LP's gain that the step must make", high=1)
+    epsilon_2: float = constant(0.05, "ε₂", "(2.13)", "share of it that the model must show", high=1)
+    eta: float = constant(1e-4, "η", "(2.14)", "share of the predicted decrease that a trial must earn", high=1)
+    eta_1: float = constant(0.25, "η₁", "Section 4", "agreement with the model below which Δ shrinks", high=1)
+    eta_2: float = constant(0.75, "η₂", "Section 4", "agreement with the model above which Δ grows", high=1)
+    initial_radius: float = constant(1.0, "Δ₁", "(2.8)", "first radius of the LP")
+    min_radius: float = constant(1e-3, "Δ_min", "Step 7", "least radius")
+    max_radius: float = constant(1e3, "Δ_max", "Step 7", "greatest radius")
+
+
+def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, constants: Constants) -> Iterates:
+    """Algorithm I."""
+    hessian = memory.hessian
+    penalty = memory.penalty or constants.initial_penalty
+    radius = memory.numbers.get("radius", constants.initial_radius)
+    while True:
+        qp = QP(hessian.convex(point), point.g, point.J, point.lower, point.upper, problem.prices(penalty, point))
+        step = solver.solve(qp, hessian.multipliers)  # Step 1, (2.6)
+        if step is not None and step.violation:  # Step 2
+            if (best := least_violation_step(problem, solver, point, radius)) is None:  # Step 3, (2.8)
+                return Halt(point, NO_STEP)
+            if (certificate := certificate_among(problem, point, step.y / penalty, best.y)) is not None:  # (2.10)
+                return Halt(point, certificate=certificate)
+            while step is not None and penalty < GREATEST_PENALTY and _must_steer(qp, point, step, best, penalty, constants):
+                penalty *= constants.penalty_factor  # Steps 4 and 5
+                qp = QP(qp.H, qp.g, qp.J, qp.lower, qp.upper, problem.prices(penalty, point))
+                step = solver.solve(qp, constants.penalty_factor * step.multipliers)
+        elif step is not None:
+            penalty = relaxed(memory, penalty, T.get("sneed", 4.0) * norm_inf(step.y))
+        if step is None:
+            return Halt(point, NO_STEP)
+        memory.penalty, memory.numbers["radius"] = penalty, radius
+        yield Iterate(point, step.multipliers, step.d, (penalty, radius))
+
+        predicted = _model_decrease(qp, point, step, penalty, 1.0)
+        found = backtrack(problem, solver, qp, point, step, penalty, predicted, constants.eta)  # Step 6, (2.14)
+        if found is None:
+            return Halt(point, NO_DESCENT)
+        trial, length = found
+        if length < 1:
+            predicted = _model_decrease(qp, point, step, penalty, length)
+        actual = point.f - trial.f + penalty * (point.v - trial.v)
+        radius = _next_radius(length * norm_inf(step.d), actual, predicted, constants)  # Step 7
+        hessian.update(point, trial, step, length)
+        point = trial
+
+
+def _model_decrease(qp: QP, point: Point, step: Step, penalty: float, length: float) -> float:
+    """q(0) - q(length * d), for the model (2.5)."""
+    d = step.d
+    violation = step.violation if length == 1 else linear_violation(point, length * point.J.dot(d))
+    return penalty * (point.v - violation) - length * float(point.g.dot(d) + 0.5 * length * d.dot(qp.H.dot(d)))
+
+
+def _must_steer(qp: QP, point: Point, step: Step, best: Step, penalty: float, constants: Constants) -> bool:
+    """Whether one of the three steering conditions fails."""
+    if not step.violation:
+        return False
+    possible = point.v - best.violation
+    if not best.violation:  # (2.11)
+        return True
+    if possible <= 1e-12 * point.v:  # as good as the LP can tell
+        return False
+    if point.v - step.violation < constants.epsilon_1 * possible:  # (2.12)
+        return True
+    return _model_decrease(qp, point, step, penalty, 1.0) < constants.epsilon_2 * penalty * possible  # (2.13)
+
+
+def _next_radius(moved: float, actual: float, predicted: float, constants: Constants) -> float:
+    factor = 0.5 if actual < constants.eta_1 * predicted else 2.0 if actual > constants.eta_2 * predicted else 1.0
+    return min(max(factor * moved, constants.min_radius), constants.max_radius)

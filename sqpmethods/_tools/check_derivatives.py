@@ -1,0 +1,45 @@
+"""Checks the derivatives of a problem before it is solved."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._problem.checking import wrong_entries
+from .._problem.functions import Budget
+from .._problem.model import Model
+
+
+def check_derivatives(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Callable[..., Any] | None = None,
+    bounds: Any = None,
+    constraints: Any = (),
+) -> list[dict[str, Any]]:
+    """List the entries of the given derivatives that disagree with finite differences at `x0`.
+
+    No function is called outside the bounds. A mistake that vanishes at `x0` goes unseen, so choose a point
+    without zeros or symmetry.
+
+    Parameters
+    ----------
+    fun, x0, args, jac, hess, hessp, bounds, constraints
+        As for `scipy.optimize.minimize`.
+
+    Returns
+    -------
+    list of dict
+        Empty if all is well. Each has ``constraint`` (its index, or ``"objective"``), ``order`` (1 or 2),
+        ``row``, ``column``, ``given`` and ``estimated``. A gradient is one row. A constraint's Hessian is
+        that of a weighted sum of its rows, with weight 1 on the first.
+    """
+    budget = Budget()
+    with np.errstate(all="ignore"):
+        model = Model(fun, x0, args, jac, hess, hessp, bounds, constraints, budget)
+        return list(wrong_entries(model, model.x0, (1, 2), np.arange(model.n)))

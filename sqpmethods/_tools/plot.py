@@ -1,0 +1,66 @@
+"""Pictures of how runs converged."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from .._status import Status
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+PANELS = {"fun": "objective", "violation": "violation", "optimality": "optimality"}
+
+
+def plot(*results: OptimizeResult) -> Figure:
+    """Draw the objective, the violation and the optimality by iteration, for one run or several.
+
+    Parameters
+    ----------
+    *results : OptimizeResult
+        Of runs with ``options={'history': True}``.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        With three axes. On the two logarithmic ones, an exact zero is drawn on a dotted line at the bottom.
+    """
+    try:
+        from matplotlib import pyplot
+        from matplotlib.ticker import MaxNLocator
+    except ImportError as error:
+        raise ImportError("sqpmethods.plot needs matplotlib: pip install matplotlib") from error
+    if not results:
+        raise TypeError("plot needs at least one result")
+    for index, result in enumerate(results):
+        if not isinstance(result, dict) or not result.get("history"):
+            raise ValueError(f"results[{index}] has no history: solve with options={{'history': True}}")
+
+    figure, panels = pyplot.subplots(3, sharex=True, figsize=(7, 7), layout="constrained")
+    for axes, (key, title) in zip(panels, PANELS.items(), strict=True):
+        series = [np.array([row[key] for row in result["history"]], dtype=float) for result in results]
+        if key != "fun":
+            every = np.concatenate(series)
+            floor = 0.1 * every.min(initial=1.0, where=every > 0)
+            axes.set_yscale("log")
+            if np.any(every == 0):
+                axes.axhline(floor, color="grey", linestyle=":", linewidth=1)
+                axes.annotate("zero", (0, floor), (3, 3), ("axes fraction", "data"), "offset points", color="grey")
+            series = [np.maximum(values, floor) for values in series]
+        for index, (result, values) in enumerate(zip(results, series, strict=True)):
+            axes.plot([row["nit"] for row in result["history"]], values, marker=".", label=_label(index, results))
+        axes.set_ylabel(title)
+        axes.grid(alpha=0.3)
+    panels[0].legend()
+    panels[-1].set_xlabel("iteration")
+    panels[-1].xaxis.set_major_locator(MaxNLocator(integer=True))
+    return figure
+
+
+def _label(index: int, results: tuple[OptimizeResult, ...]) -> str:
+    names, status = [result["state"]["method"] for result in results], results[index]["status"]
+    name = names[index] if names.count(names[index]) == 1 else f"{names[index]} {index + 1}"
+    return name if status is None else f"{name}: {Status(status).name.lower().replace('_', ' ')}"
