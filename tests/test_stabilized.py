@@ -1,0 +1,94 @@
+"""The claims of Gill, Kungurtsev and Robinson: second-order points, and speed without independent constraints."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import brentq
+
+from sqpmethods import Status, stabilized
+
+from .checks import assert_solved, assert_status, assert_superlinear, distances
+from .problems import HS71, NACTIVE, UNIQUE, VALLEY, Problem
+
+# Each starts at a first-order point. `solution` holds the absolute values of the minimisers.
+STATIONARY = {
+    "saddle": Problem(lambda x: x[0] ** 2 + (x[1] ** 2 - 1) ** 2, [0, 0], solution=[0, 1]),
+    "maximum in a box": Problem(lambda x: -(x @ x), [0, 0], bounds=[(-1, 1), (-2, 2)], solution=[1, 2]),
+    "maximum on a circle": Problem(lambda x: x[1] + 2, [0, 1], eq=lambda x: [x @ x - 1], solution=[0, 1]),
+    "saddle on a sphere": Problem(
+        lambda x: x[0] ** 2 + 2 * x[1] ** 2 + 3 * x[2] ** 2, [0, 1, 0], eq=lambda x: [x @ x - 1], solution=[1, 0, 0]
+    ),
+    "maximum outside an ellipse": Problem(
+        lambda x: x @ x, [3, 0], ineq=lambda x: [x[0] ** 2 / 9 + x[1] ** 2 - 1], solution=[0, 1]
+    ),
+}
+
+DEGENERATE = {
+    "dependent equalities": Problem(
+        lambda x: x[0] + 2 * x[1] + 2 * x[2],
+        [-2, -1, -3],
+        eq=lambda x: [x @ x - 9, 2 * (x @ x - 9), (x @ x - 9) * (5 + x[0])],
+        solution=[-1, -2, -2],
+    ),
+    "dependent inequalities": Problem(
+        lambda x: 3 * x[0] + 4 * x[1],
+        [-1, -0.2],
+        ineq=lambda x: [1 - x @ x, 1 - x @ x, 3 - 3 * (x @ x)],
+        solution=[-0.6, -0.8],
+    ),
+    "more equalities than variables": Problem(
+        lambda x: x[0] - x[1],
+        [1.8, 2.9],
+        eq=lambda x: [x @ x - 5, x[0] * x[1] - 2, x[1] - x[0] ** 2 - 1, x[0] ** 3 + x[1] - 3],
+        solution=[1, 2],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", STATIONARY)
+def test_leaves_a_stationary_start_for_a_second_order_point(name):
+    problem = STATIONARY[name]
+    result = problem.solve(stabilized, 2)
+    assert_status(result, Status.SUCCESS)
+    assert_allclose(np.abs(result.x), problem.solution, atol=1e-5)
+    assert result.fun < problem.f(np.array(problem.x0)) - 0.5
+
+
+def test_does_not_stop_at_a_saddle_to_which_its_gradients_lead():
+    """On the axis x[1] = 0 no gradient points off it."""
+    result = STATIONARY["saddle"].but(x0=[2, 0]).solve(stabilized, 2)
+    assert_status(result, Status.SUCCESS)
+    assert_allclose(np.abs(result.x), [0, 1], atol=1e-5)
+
+
+@pytest.mark.parametrize("name", DEGENERATE)
+def test_converges_superlinearly_without_independent_constraints(name):
+    problem = DEGENERATE[name]
+    result, iterates = problem.trace(stabilized, 2)
+    assert_solved(result, problem.solution)
+    assert_superlinear(distances(iterates, problem.solution))
+
+
+@pytest.mark.parametrize("name", DEGENERATE)
+def test_the_first_order_variant_solves_them_too(name):
+    assert_solved(DEGENERATE[name].solve(stabilized, 1), DEGENERATE[name].solution)
+
+
+def test_unique_ends_at_the_least_squared_violation(order):
+    # At x[0] = 0 the sum of squares is (1 - t)² + 0.09 (exp t - 1)², with t = x[1].
+    height = brentq(lambda t: t - 1 + 0.09 * (np.exp(t) - 1) * np.exp(t), 0, 1)
+    result = UNIQUE.solve(stabilized, order)
+    assert_status(result, Status.INFEASIBLE)
+    assert_allclose(result.x, [0, height], atol=1e-3)
+
+
+def test_nactive_ends_at_the_least_squared_violation(order):
+    # At x[1] = 0 the sum of squares is (t + 1)² / 4 + t², with t = x[0].
+    result = NACTIVE.solve(stabilized, order)
+    assert_status(result, Status.INFEASIBLE)
+    assert_allclose(result.x, [-0.2, 0], atol=1e-3)
+
+
+def test_every_kind_of_iterate_occurs():
+    runs = [problem.solve(stabilized, 2, history=True) for problem in (HS71, VALLEY, UNIQUE, NACTIVE)]
+    assert {row["kind"] for run in runs for row in run.history} - {None} == set("VOMF")
