@@ -1,7 +1,7 @@
 """Judges results without any help from the package."""
 
 import numpy as np
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_equal
 from scipy.optimize import lsq_linear
 
 from sqpmethods import Status
@@ -60,5 +60,4 @@ def assert_superlinear(errors):
 
 
 def assert_same_run(result, other):
-    assert (result.status, result.nit, result.fun) == (other.status, other.nit, other.fun)
-    assert result.x.tolist() == other.x.tolist()
+    assert_equal(*[{name: each[name] for name in ("status", "nit", "fun", "x")} for each in (result, other)])
