@@ -210,6 +210,6 @@ def cam(count):
 TABLE_2 = {
     "Polygon-10": (polygon(10), -0.749137, 1e-6),
     "Sphere-20": (sphere(20), 150.882, 1e-5),
-    "Chain-50": (chain(50), 4.81198, 1e-3),
+    "Chain-50": (chain(50), 4.81198, 1e-5),
     "Cam-50": (cam(50), -214.761, 1e-5),
 }

@@ -9,7 +9,7 @@ import piqp
 import pytest
 import qpsolvers
 import quadprog
-from hypothesis import HealthCheck, Phase, given, settings
+from hypothesis import HealthCheck, Phase, example, given, settings
 from hypothesis import strategies as st
 from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize
 
@@ -26,7 +26,7 @@ quick = settings(
     derandomize=True,
     database=None,
     deadline=None,
-    phases=[Phase.generate],  # a smaller seed is no simpler a problem
+    phases=[Phase.explicit, Phase.generate],  # a smaller seed is no simpler a problem
     suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
 )
 seeds, sizes, orders = st.integers(0, 2**32), st.integers(1, 6), st.integers(0, 2)
@@ -164,6 +164,7 @@ targets = st.sampled_from(["objective", "objective derivative", "constraint", "c
 
 @settings(quick, max_examples=25)
 @given(seed=seeds, order=st.integers(0, 1), target=targets, k=st.integers(1, 12), lasting=st.booleans())
+@example(seed=1669216, order=1, target="objective", k=4, lasting=True)
 def test_nan_from_the_kth_call_gives_a_solution_or_a_failure(method, seed, order, target, k, lasting):
     problem = around_a_solution(np.random.default_rng(seed), 3)
     arguments, faulty = with_fault(problem, order, target, k, lambda value: value * np.nan, lasting)

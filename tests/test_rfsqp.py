@@ -97,7 +97,7 @@ def test_table_1_takes_at_most_half_as_many_objective_calls_again(table_1):
 @pytest.mark.parametrize("name", TABLE_2)
 def test_table_2_at_its_smallest_sizes(name):
     problem, value, rtol = TABLE_2[name]
-    result = problem.solve(rfsqp)
+    result = problem.solve(rfsqp, maxiter=560)  # twice the most that the paper needs for any of them
     assert_status(result, Status.SUCCESS)
     assert violation(problem, result.x) == 0
     assert_allclose(problem.f(result.x), value, rtol=rtol)

@@ -67,6 +67,7 @@ def test_converges_superlinearly_without_independent_constraints(name):
     result, iterates = problem.trace(stabilized, 2)
     assert_solved(result, problem.solution)
     assert_superlinear(distances(iterates, problem.solution))
+    assert result.nit <= 30
 
 
 @pytest.mark.parametrize("name", DEGENERATE)
