@@ -2,7 +2,7 @@
 
 A cold stream passes three counterflow exchangers, each fed by its own supply of hot oil. The design is the two
 temperatures between the exchangers and the three oil flows. An exchanger's area comes from the logarithm of its
-temperature differences, so `cost` raises if the temperatures cross, as they do at the start below. `rfsqp` calls
+temperature differences, so `cost` is meaningless if the streams cross, and raises at the start below. `rfsqp` calls
 the objective only where every inequality holds, finite differences included. The figures are invented.
 """
 
