@@ -1,0 +1,1 @@
+"""Checks of the drop-in claim against scipy and its callers, and the benchmark."""

@@ -1,0 +1,72 @@
+"""Runs our methods beside their peers, and writes the tables and pictures of docs/benchmarks.md."""
+
+from __future__ import annotations
+
+import argparse
+import shutil
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+from .. import problems
+from . import counts, times
+from .bench import Bench
+from .import_time import import_time
+from .page import write_section
+from .runs import COUNTED, TIMED
+from .warm_start import warm_start
+from .workers import speed_up
+
+COMMAND = "python -m conformance.benchmark"
+ROOT = Path(__file__).parents[2]
+PAGE = ROOT / "docs" / "benchmarks.md"
+SECTIONS: dict[str, Callable[[Bench], str]] = {
+    "solved": counts.solved_counts,
+    "small": times.small,
+    "dense": times.dense,
+    "sparse": times.sparse,
+    "huge": times.huge,
+    "losses": counts.losses,
+    "growth": times.growth,
+    "import": import_time,
+    "workers": speed_up,
+    "warm-start": warm_start,
+}
+QUICK = ["HS6", "HS21", "HS35", "HS71", "HS100", "BT1", "CB2", "portfolio-100", "oscillator-50", "oscillator-600"]
+
+
+def parse(words: list[str] | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog=COMMAND, description=__doc__)
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"{', '.join(SECTIONS)}; by default all")
+    subset = parser.add_mutually_exclusive_group()
+    subset.add_argument("--only", nargs="+", metavar="PROBLEM", help="solve just these, such as HS71 or chain-1000")
+    subset.add_argument("--quick", dest="only", action="store_const", const=QUICK, help="solve just a few problems")
+    parser.add_argument("--output", type=Path, metavar="DIR", help="by default docs, or build/benchmark for a subset")
+    parser.add_argument("--patience", type=float, default=1.0, metavar="FACTOR", help="multiplies every time limit")
+    args = parser.parse_args(words)
+    if unknown := [name for name in args.sections if name not in SECTIONS]:
+        parser.error(f"no section is named {', '.join(unknown)}; choose from {', '.join(SECTIONS)}")
+    known = {name for run in (*COUNTED, *TIMED) for name in problems.best_values(run.problem_set)}
+    if unknown := [name for name in args.only or () if name not in known]:
+        parser.error(f"no problem is named {', '.join(unknown)}; see conformance/problems/sets")
+    if not 0 < args.patience < 1e6:
+        parser.error("--patience must be a positive factor")
+    return args
+
+
+def main(words: list[str] | None = None) -> None:
+    args = parse(words)
+    output = args.output or (ROOT / "build" / "benchmark" if args.only else PAGE.parent)
+    page = output / PAGE.name
+    if not page.exists():
+        output.mkdir(parents=True, exist_ok=True)
+        shutil.copy(PAGE, page)
+    flags = f" --only {' '.join(args.only)}" if args.only else ""
+    flags += f" --patience {args.patience:g}" if args.patience != 1 else ""
+    bench = Bench(output, args.only, args.patience)
+    for name in args.sections or SECTIONS:
+        text = SECTIONS[name](bench)
+        write_section(page, name, text, f"{COMMAND} {name}{flags}")
+        bench.say(f"wrote {name} to {page}")
+        print(file=sys.stderr)
+        print(f"{text}\n", flush=True)

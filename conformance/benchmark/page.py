@@ -1,0 +1,45 @@
+"""Markdown tables, and their places in benchmarks.md."""
+
+from __future__ import annotations
+
+import os
+import platform
+import re
+from collections.abc import Iterable, Sequence
+from importlib import metadata
+from math import isnan
+from pathlib import Path
+
+NOTHING = "–"
+PACKAGES = ("sqpmethods", "scipy", "numpy", "casadi", "unopy")
+
+
+def figure(value: float) -> str:
+    """Two or three significant digits, without an exponent."""
+    if isnan(value):
+        return NOTHING
+    return f"{value:,.{0 if value >= 10 else 1 if value >= 3 else 2 if value >= 0.1 else 3}f}"
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]], text_columns: int = 1) -> str:
+    rule = ["---" if column < text_columns else "--:" for column in range(len(header))]
+    return "\n".join("| " + " | ".join(map(str, cells)) + " |" for cells in (header, rule, *rows))
+
+
+def write_section(page: Path, name: str, text: str, command: str) -> None:
+    """Replaces what stands between the section's two markers, and nothing else."""
+    begin, end = f"<!-- begin {name} -->", f"<!-- end {name} -->"
+    before, _, rest = page.read_text(encoding="utf-8").partition(begin)
+    _, found, after = rest.partition(end)
+    if not found:
+        raise ValueError(f"{page} lacks the markers {begin} and {end}")
+    source = f"<sub>`{command}` on {_machine()}.</sub>"
+    page.write_text(f"{before}{begin}\n\n{text}\n\n{source}\n\n{end}{after}", encoding="utf-8")
+
+
+def _machine() -> str:
+    cpuinfo = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
+    versions = [f"{name} {found.version}" for name in PACKAGES for found in [*metadata.distributions(name=name)][:1]]
+    processor = f"{model[1] if model else platform.machine()}, {os.cpu_count()} cores"
+    return f"{processor}; Python {platform.python_version()}, {', '.join(versions)}"

@@ -1,0 +1,1 @@
+"""scipy's own installed tests of SLSQP and trust-constr, run on our methods."""

@@ -1,0 +1,30 @@
+"""Puts the swap in place around each adopted test."""
+
+import pytest
+import scipy.optimize
+
+from .swap import REPLACED, Swap
+
+
+def pytest_collection_modifyitems(items):
+    items[:] = [item for item in items if not _is_for_another_solver(item)]
+
+
+def _is_for_another_solver(item):
+    if not hasattr(getattr(item, "cls", None), "swap") or not hasattr(item, "callspec"):
+        return False
+    name = item.callspec.params.get("method")
+    return isinstance(name, str) and name.lower() not in REPLACED
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    module, method = item.cls.swap
+    swap, original = Swap(method), scipy.optimize.minimize
+    with pytest.MonkeyPatch.context() as patch:
+        for holder in (scipy.optimize, module):
+            if getattr(holder, "minimize", None) is original:
+                patch.setattr(holder, "minimize", swap.minimize)
+        yield
+    if not swap.reached:
+        pytest.skip("never reaches SLSQP or trust-constr through minimize, so a pass would prove nothing")

@@ -1,0 +1,130 @@
+"""Code that calls `minimize` for its user. Each test checks the answer, and that our method produced it."""
+
+import functools
+import sys
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import (
+    Bounds,
+    NonlinearConstraint,
+    basinhopping,
+    differential_evolution,
+    dual_annealing,
+    minimize,
+    shgo,
+)
+
+from .side_by_side import needs_scipy
+
+BOX = [(-2.0, 2.0), (-2.0, 2.0)]
+DISC = {"type": "ineq", "fun": lambda x: 1 - x @ x}
+
+
+def two_wells(x):
+    return (x[0] ** 2 - 1) ** 2 + 0.3 * x[0] + (x[1] - 0.5) ** 2
+
+
+def deeper_well(constraints=()):
+    return minimize(two_wells, [-0.8, 0.3], method="SLSQP", constraints=constraints, tol=1e-12).x
+
+
+@pytest.fixture
+def runs(method):
+    """The results that `method` returns during a test. They are observed from outside: the caller gets no wrapper."""
+    results, previous = [], sys.getprofile()
+
+    def observe(frame, event, value):
+        if event == "return" and frame.f_code is method.__code__ and value is not None:
+            results.append(value)
+
+    sys.setprofile(observe)
+    yield results
+    sys.setprofile(previous)
+
+
+def assert_came_from(runs, x):
+    assert any(np.array_equal(run.x, x) for run in runs), f"none of {len(runs)} runs of our method gave {x}"
+
+
+def test_basinhopping(method, runs):
+    keywords = {"method": method, "bounds": BOX, "constraints": DISC}
+    np.random.seed(1)  # noqa: NPY002 - the keyword for a seed differs between versions of scipy
+    result = basinhopping(two_wells, [3.0, 0.0], niter=8, stepsize=2.0, minimizer_kwargs=keywords)
+    assert_allclose(result.x, deeper_well(DISC), atol=1e-5)
+    assert_came_from(runs, result.x)
+    assert len(runs) == 9
+    assert result.nfev == sum(run.nfev for run in runs)
+    assert result.minimization_failures == 0
+
+
+def test_dual_annealing(method, runs):
+    result = dual_annealing(two_wells, BOX, maxiter=20, seed=1, minimizer_kwargs={"method": method, "bounds": BOX})
+    assert_allclose(result.x, deeper_well(), atol=1e-5)
+    assert_came_from(runs, result.x)
+
+
+@needs_scipy("1.17")
+@pytest.mark.parametrize(
+    "constraint", [NonlinearConstraint(lambda x: x @ x, -np.inf, 1), Bounds(-0.9, 0.4)], ids=["nonlinear", "Bounds"]
+)
+def test_differential_evolution(method, runs, constraint):
+    result = differential_evolution(two_wells, BOX, constraints=constraint, maxiter=6, popsize=8, rng=1, polish=method)
+    assert_allclose(result.x, [-0.9, 0.4] if isinstance(constraint, Bounds) else deeper_well(DISC), atol=1e-5)
+    assert_came_from(runs, result.x)
+
+
+@needs_scipy("1.17")
+def test_differential_evolution_with_an_integer_variable(method, runs):
+    result = differential_evolution(two_wells, BOX, integrality=[True, False], maxiter=3, rng=1, polish=method)
+    assert_allclose(result.x, [-1, 0.5], atol=1e-5)
+    assert_came_from(runs, result.x)
+
+
+def test_shgo_with_a_lower_method_added(method, runs):
+    local = functools.partial(method)
+    local.lower = lambda: "_custom"
+    result = shgo(two_wells, BOX, constraints=DISC, minimizer_kwargs={"method": local})
+    assert_allclose(result.x, deeper_well(DISC), atol=1e-5)
+    assert_came_from(runs, result.x)
+    assert all(len(run.v) == 2 for run in runs)  # the constraint and the bounds both arrived
+    assert not hasattr(method, "lower")
+
+
+def decay_fit():
+    lmfit = pytest.importorskip("lmfit")
+    t = np.linspace(0, 4, 20)
+    parameters = lmfit.create_params(height={"value": 1.0, "min": 0}, rate={"value": 1.0, "min": 0, "max": 5})
+    return lmfit.Minimizer(lambda p: p["height"] * np.exp(-p["rate"] * t) - 2.5 * np.exp(-0.7 * t), parameters)
+
+
+def test_lmfit_scalar_minimize(method, runs):
+    result = decay_fit().scalar_minimize(method=method)
+    assert result.success
+    assert_allclose([result.params["height"].value, result.params["rate"].value], [2.5, 0.7], atol=1e-5)
+    assert [run.nqp for run in runs] == [result.nqp]
+
+
+def test_lmfit_minimize_fails_rather_than_run_another_solver(method):
+    with pytest.raises(AttributeError, match="lower"):
+        decay_fit().minimize(method=method)
+
+
+def test_pyportfolioopt_nonconvex_objective(method, request):
+    pypfopt = pytest.importorskip("pypfopt")
+    returns = np.array([0.05, 0.08, 0.12, 0.10, 0.01])
+    risks = np.array([0.10, 0.15, 0.30, 0.20, 0.25])
+    covariance = np.outer(risks, risks) * (0.3 + 0.7 * np.eye(5))
+
+    def frontier():
+        return pypfopt.EfficientFrontier(returns, covariance, weight_bounds=(0, 0.35))
+
+    convex = frontier().max_sharpe(risk_free_rate=0.0)  # the same problem, transformed and solved by cvxpy
+    runs = request.getfixturevalue("runs")
+    sharpe = pypfopt.objective_functions.sharpe_ratio
+    weights = frontier().nonconvex_objective(sharpe, objective_args=(returns, covariance, 0.0), solver=method)
+    assert_allclose(list(weights.values()), list(convex.values()), atol=1e-4)
+    (run,) = runs
+    assert run.success
+    assert_array_equal(list(weights.values()), run.x)

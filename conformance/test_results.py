@@ -1,0 +1,107 @@
+"""Every field of the result, beside the peer that has it."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import LinearConstraint, OptimizeResult
+
+from .side_by_side import (
+    SLSQP,
+    TRUST_CONSTR,
+    Recorder,
+    ball,
+    ball_dict,
+    each,
+    gradient,
+    hessian,
+    objective,
+    plane,
+    reference,
+    solve,
+)
+
+SHARED = {"x", "fun", "success", "status", "message", "nit", "nfev", "njev"}
+OF_SLSQP = {"jac", "multipliers"}
+OF_TRUST_CONSTR = {"grad", "lagrangian_grad", "optimality", "constr_violation", "nhev", "niter", "execution_time"}
+OF_TRUST_CONSTR |= {"v", "constr"}
+EXITS = {
+    "success": {},
+    "iteration limit": {"options": {"maxiter": 1}},
+    "infeasible": {"constraints": [plane(), ball(ub=1)]},
+    "callback": {"callback": lambda xk, state: True},
+    "NaN": {"fun": lambda x: np.nan},
+    "all fixed": {"bounds": [(0.75, 0.75)] * 4},
+}
+
+
+@each("changes", EXITS)
+def test_every_exit_has_every_field(method, changes):
+    result = solve(method, **changes)
+    assert type(result) is OptimizeResult
+    assert result.keys() >= SHARED | OF_SLSQP | OF_TRUST_CONSTR
+    assert result.keys() == solve(method).keys()
+    assert result.message in str(result)
+
+
+def test_the_fields_of_slsqp(method):
+    ours, theirs = solve(method), reference(SLSQP)
+    assert ours.keys() >= theirs.keys()
+    for name in theirs:
+        assert np.shape(ours[name]) == np.shape(theirs[name]), name
+        assert np.asarray(ours[name]).dtype.kind == np.asarray(theirs[name]).dtype.kind, name
+    assert ours.status == theirs.status == 0
+    assert ours.success is True
+    assert_allclose(ours.jac, theirs.jac, atol=1e-4)
+
+
+def test_the_fields_of_trust_constr(method):
+    ours, theirs = solve(method), reference(TRUST_CONSTR)
+    for name in ("grad", "lagrangian_grad", "optimality", "constr_violation"):
+        assert np.shape(ours[name]) == np.shape(theirs[name]), name
+        assert_allclose(ours[name], theirs[name], atol=1e-4, err_msg=name)
+    for our_values, their_values in zip(ours.constr, theirs.constr, strict=True):
+        assert our_values.shape == their_values.shape
+        assert_allclose(our_values, their_values, atol=1e-5)
+    assert ours.niter == ours.nit
+    assert ours.execution_time > 0
+
+
+def test_the_residuals_mean_the_same_away_from_a_solution(method):
+    for solver in (TRUST_CONSTR, method):
+        result = solve(solver, x0=[0.1, 3.0, 2.0, 0.2], options={"maxiter": 1})
+        x, (v_plane, v_ball, v_bounds) = result.x, result.v
+        assert result.constr_violation == pytest.approx(max(abs(x.sum() - 3), x @ x - 3.5, -x.min()), abs=1e-12)
+        if np.isfinite(result.fun):  # rfsqp calls no objective until the inequalities hold
+            assert_allclose(result.grad, gradient(x))
+            assert_allclose(result.lagrangian_grad, gradient(x) + v_plane + 2 * v_ball * x + v_bounds, atol=1e-10)
+            assert result.optimality == pytest.approx(np.abs(result.lagrangian_grad).max())
+
+
+def test_multipliers_and_v_have_opposite_signs(method):
+    result = solve(method, bounds=None, constraints=[ball_dict(), plane()])
+    on_plane, on_ball = result.multipliers
+    assert on_ball > 0
+    assert_allclose(result.jac, on_plane - 2 * on_ball * result.x, atol=1e-5)
+    assert_allclose(np.concatenate(result.v), [-on_ball, -on_plane])
+
+
+def test_counts_are_the_calls_made(method):
+    for solver in (TRUST_CONSTR, method):
+        fun, jac, hess = Recorder(objective), Recorder(gradient), Recorder(hessian)
+        result = solve(solver, fun=fun, jac=jac, hess=hess)
+        assert (result.nfev, result.njev, result.nhev) == (len(fun.points), len(jac.points), len(hess.points))
+
+
+def test_counts_include_differences(method):
+    for solver in (SLSQP, method):
+        fun = Recorder(objective)
+        result = solve(solver, fun=fun, jac=None)
+        assert result.nfev == len(fun.points)
+        assert 0 < 4 * result.njev < result.nfev
+
+
+def test_incompatible_inequalities_have_status_4(method):
+    rows = LinearConstraint([[1, 0, 0, 0]] * 2, [-np.inf, 2], [1, np.inf])
+    result = solve(method, constraints=rows)
+    assert (result.success, result.status) == (False, 4)
+    assert not solve(SLSQP, constraints=rows).success
