@@ -7,7 +7,8 @@ from math import inf
 from .._arrays import norm_inf
 from .._problem.problem import Point, Problem
 
-WINDOW = 20  # iterations between looks at the longer run
+from .._steps.quasi_newton import T
+WINDOW = T.get("win", 20)  # iterations between looks at the longer run
 MOST_IDLE = 5  # iterations in a row that change nothing beyond rounding
 FARTHEST = 1e20  # relative to x0, or to the first change of the objective
 
@@ -16,6 +17,7 @@ class Progress:
     def __init__(self, problem: Problem, start: Point) -> None:
         self.problem, self.last, self.marked = problem, start, start
         self.count = self.idle = 0
+        self.trials, self.struggles = problem.trials, False
 
     def is_due(self) -> bool:
         return self.count % WINDOW == 0
@@ -30,6 +32,11 @@ class Progress:
         if not self.is_due():
             return False
         marked, self.marked = self.marked, point
+        trials, self.trials = self.problem.trials - self.trials, self.problem.trials
+        self.struggles = trials > T.get("trials", 3.0) * WINDOW
+        slope = norm_inf(point.g * self.problem.sizes(point))
+        if max(point.v, marked.v) < 1e-7 and abs(point.f - marked.f) < T.get("fslope", 1e-6) * slope:
+            return True
         crawls = norm_inf((point.x - marked.x) / self.problem.sizes(point)) < 1e-5 and point.v > 0.5 * marked.v - 1e-12
         return crawls or not self._differ(point, marked, 1e3, 1e-6)
 

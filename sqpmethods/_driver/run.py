@@ -38,6 +38,7 @@ from .units import first_point, fit_units, with_variable_scales
 from .verdict import Grade, Judge
 from .warm_start import WarmStart, save_state
 
+from .._steps.quasi_newton import T
 MOST_RESTARTS = 12
 POLISHING = 8  # iterations without a better grade that a point which passes is given to meet the absolute targets
 DEBUG = __import__("os").environ.get("DEBUG")
@@ -79,6 +80,7 @@ class Run:
         self.left: float | None = None  # the user's objective or violation where the run last escaped or started anew
         self.stalled: tuple[float, float] | None = None
         self.noise_is_known = False
+        self.trusts_hessians = True
 
     def solve(self) -> OptimizeResult:
         try:
@@ -89,7 +91,7 @@ class Run:
                 if isinstance(outcome, Passed):
                     point = self._confirm_solution(outcome)
                 elif isinstance(outcome, Point):
-                    point = self._start_anew(outcome, resurvey=norm_inf(outcome.x) > 1e4)
+                    point = self._start_anew(outcome, resurvey=norm_inf(outcome.x) > T.get("resv", 1e4))
                 elif outcome.certificate is not None:
                     point = self._confirm_infeasibility(outcome)
                 else:
@@ -133,6 +135,7 @@ class Run:
             if self.point is not None and problem is not self.problem and self.point.key != point.key:
                 self.point = problem.adopt(self.point, self.problem)
         self.problem, self.first = problem, point
+        problem.trusts_hessians = self.trusts_hessians or bool(self.model.sparse)
         self.memory = Memory(hessian_model(problem, self.solver))
         return self.memory
 
@@ -159,7 +162,7 @@ class Run:
                 if judge.is_polished(iterate, grade):
                     return Passed(point, grade)
                 if passed is None or grade.ratio < 0.5 * passed.grade.ratio or point.v < 0.5 * passed.point.v:
-                    patience = POLISHING
+                    patience = POLISHING if norm_inf(problem.true_excess(point)) <= 1e-6 else 4 * POLISHING
                 passed = Passed(point, grade, messages.UNPOLISHED if self.options.ftol is not None or self.options.gtol is not None else "")
             if passed is not None:
                 patience -= 1
@@ -172,6 +175,9 @@ class Run:
                 if progress.has_stopped(point) or self._is_within_xtol(iterate):
                     return passed or Halt(point, "the iterates have ceased to improve")
                 if (progress.is_due() or norm_inf(point.x) > 1e6) and self._needs_other_units(point) and not passed:
+                    return point
+                if progress.is_due() and progress.struggles and not passed:
+                    self.trusts_hessians = not self.trusts_hessians or bool(T.get("trust"))
                     return point
             is_first = False
 
@@ -267,10 +273,12 @@ class Run:
             if (better := escape.stretch(self.first, 1e-4 * point.v)) is not None:
                 return self._leave(better, None, resurvey=True)
             if (better := escape.descend((), thorough=True)) is not None:
-                return self._leave(better, None, resurvey=False)
+                return self._keep_below(point, better)
         best = problem.best
         if best is not None and best is not point and isfinite(best.f) and self._is_feasible(best):
-            return self._return_to(best)
+            if self.restarts >= MOST_RESTARTS:
+                raise Stop(Status.STALLED, messages.stalled("the run keeps leaving the feasible region for good", ""))
+            return self._keep_below(point, best)
         self.point, self.multipliers = point, None
         self.conflict = find_conflict(problem, point, certificate)
         raise Stop(Status.INFEASIBLE, messages.infeasible(norm_inf(problem.true_excess(point)), self.conflict))
@@ -278,14 +286,13 @@ class Run:
     def _is_feasible(self, point: Point) -> bool:
         return point.v < 1e-6 and (point.J is not None or self.problem.differentiate(point)) and self.judge.is_feasible(point)
 
-    def _return_to(self, feasible: Point) -> Point:
-        """The run has left a feasible point for a local minimum of the violation, so it goes back with more care."""
-        if self.restarts >= MOST_RESTARTS:
-            raise Stop(Status.STALLED, messages.stalled("the run keeps leaving the feasible region for good", ""))
-        point = self._leave(feasible, None, resurvey=False)
-        assert self.memory is not None
-        self.memory.penalty = 100.0**self.restarts
-        self.problem.reach *= 0.1**self.restarts
+    def _keep_below(self, stationary: Point, better: Point) -> Point:
+        """Starts anew from a point that is less infeasible than a stationary one, and bars the way back."""
+        old = self.problem
+        point = self._leave(better, None, resurvey=False)
+        there = stationary if self.problem is old else self.problem.adopt(stationary, old)
+        if there.v > point.v:
+            self.problem.ceiling = point.v + 0.5 * (there.v - point.v)
         return point
 
     # After a stall
@@ -308,6 +315,7 @@ class Run:
         is_noisy = problem.differences.error() > 1e-7 or problem.noise > 0
         if self._has_gained(point) and not (is_noisy and grade and grade.ratio <= self.judge.last_resort(point, grade)):
             self.restarts += 1
+            self.trusts_hessians = not self.trusts_hessians or bool(T.get("trust"))
             return self._start_anew(point, resurvey=not is_noisy and (grade is None or grade.ratio > 1e-3))
         if grade is None:
             return self._recover_infeasible(halt)

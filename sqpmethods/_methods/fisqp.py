@@ -16,7 +16,7 @@ import numpy as np
 from .._arrays import Array, norm_inf
 from .._problem.problem import Point, Problem
 from .._steps.hessians import HessianModel
-from .._steps.line_search import correction, land, length_range, linear_violation, locate_inside, merit_error
+from .._steps.line_search import FARTHEST, assess, correction, land, length_range, linear_violation, locate_inside, merit_error
 from .._steps.penalty import GREATEST_PENALTY, blend, certificate_among, consistent_step, least_violation_step, relaxed
 from .._steps.protocol import NO_DESCENT, NO_STEP, Halt, Iterate, Iterates, Memory, constant
 from .._steps.residuals import NEARLY_FEASIBLE
@@ -154,7 +154,7 @@ class _Trials:
         qp, d = self.qp, self.predictor.d
         step = self.solver.solve_on(QP(H, qp.g, qp.J, qp.lower, qp.upper, qp.weights), self.predictor.multipliers)
         if step is not None and (distance := float(np.linalg.norm(step.d - d))) > 1e-6 * norm_inf(d):
-            radius = min(radius, self.problem.reach * max(1.0, norm_inf(self.point.x)))
+            radius = min(radius, FARTHEST * max(1.0, norm_inf(self.point.x)))
             accelerator = d + min(1.0, radius / distance) * (step.d - d)
             n = d.size
             inside = np.all((qp.lower[:n] - 1e-12 <= accelerator) & (accelerator <= qp.upper[:n] + 1e-12))
@@ -181,7 +181,7 @@ class _Trials:
             length *= factor if length > 0.1 else factor**2
 
     def _at(self, d: Array) -> Point:
-        return self.problem.complete(locate_inside(self.problem, self.solver, self.point, d))
+        return assess(self.problem, self.point, locate_inside(self.problem, self.solver, self.point, d))
 
 
 @dataclass

@@ -15,7 +15,7 @@ from .._arrays import Array, norm_inf, row_maxima
 from .._problem.problem import Point, Problem
 from .._steps.hessians import HessianModel, hessian_model
 from .._steps.line_search import (
-    correction, land, length_range, locate_inside, merit_error, rounding_margins, shorter,
+    assess, correction, land, length_range, locate_inside, merit_error, rounding_margins, shorter,
 )  # fmt: skip
 from .._steps.penalty import relaxed
 from .._steps.protocol import NO_DESCENT, NO_STEP, Halt, Iterate, Iterates, Memory, constant
@@ -153,7 +153,7 @@ def _arc_search(
             trial = locate_inside(problem, solver, point, move)
         if trial.key == point.key:
             return None
-        change = problem.complete(trial).f + penalty * trial.v - level
+        change = assess(problem, point, trial).f + penalty * trial.v - level
         if change <= -constants.alpha * length * predicted and not (must_fall and trial.f > point.f) and problem.differentiate(trial):
             return trial, length, blocking
         length = min(constants.beta * length, shorter(length, predicted, change)) if change < inf else constants.beta * length

@@ -30,7 +30,7 @@ COLUMNS = ("rho", "QPs")
 @dataclass(frozen=True)
 class Constants:
     initial_rho: float = constant(T.get("rho0", 1.0), "ρ₀", "(3.6)", "first weight of the objective")
-    beta: float = constant(1e-2, "β", "(3.10)", "share of the feasibility step's gain that the step must keep", high=1)
+    beta: float = constant(T.get("beta",1e-2), "β", "(3.10)", "share of the feasibility step's gain that the step must keep", high=1)
     theta: float = constant(0.1, "θ", "(3.12)", "gain, relative to v, that suggests infeasibility", high=1)
     kappa_rho: float = constant(10.0, "κ_ρ", "(3.13)", "ρ relative to the squared infeasibility residual")
     kappa_lambda: float = constant(10.0, "κ_λ", "(3.14)", "the same for the gap between the two multipliers")
@@ -67,6 +67,8 @@ def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, co
         if safe is None:
             penalty = relaxed(memory, penalty, norm_inf(direction.y) / constants.delta)
         memory.penalty = penalty = _second_update(qp, direction, slope, gain, weight, penalty, constants)  # Step 8
+        if safe is not None and step is not None and step.violation - safe.violation > T.get("waste", 0.5) * (point.v - safe.violation) > 0:
+            memory.penalty = penalty = min(T.get("wf", 10) * penalty, GREATEST_PENALTY)
         found = backtrack(problem, solver, qp, point, direction, penalty, penalty * gain - slope, constants.eta)  # Step 9
         if found is None:
             if safe is not None or point.v <= NEARLY_FEASIBLE:
@@ -78,6 +80,7 @@ def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, co
             feasibility.update(point, trial, safe, length)
         if step is not None and not _is_conflict(point, safe, constants):
             optimality.update(point, trial, step, length)
+        if T.get("tr"): print("   len %.2g v %.3g"%(length,point.v), "safe", safe and "%.3g d %.2g"%(safe.violation,norm_inf(safe.d)), "step", step and "%.3g d %.2g y %.2g"%(step.violation,norm_inf(step.d),norm_inf(step.y)), "H %.2g"%np.abs(qp.H if type(qp.H) is np.ndarray else qp.H.matrix.data).max(), "floor %.1g"%getattr(optimality,"floor",0),"%.1g"%getattr(feasibility,"floor",0))
         in_doubt = length < T.get("doubt", 0.1) or (safe is not None and safe.missed is not None)
         point = trial
 
@@ -89,9 +92,9 @@ def _is_conflict(point: Point, safe: Step | None, constants: Constants) -> bool:
 
 def _first_update(problem: Problem, point: Point, safe: Step, penalty: float, constants: Constants) -> tuple[float, float]:
     """The penalty after (3.12) and (3.13), and the bound of (3.14) on the gap between the two multipliers."""
-    if point.v - safe.violation > constants.theta * point.v:
+    if point.v - safe.violation > constants.theta * point.v or point.v <= NEARLY_FEASIBLE:
         return penalty, np.inf
-    square = max(infeasibility_error(problem, point, safe.y), 1e-10) ** 2
+    square = max(sum(infeasibility_error(problem, point, safe.y)), 1e-10) ** 2
     return min(max(penalty, 1 / (constants.kappa_rho * square)), GREATEST_PENALTY), constants.kappa_lambda * square
 
 
@@ -136,7 +139,7 @@ def _second_update(
     keep = 1 - constants.epsilon
     if (largest := norm_inf(direction.y)) > penalty and not direction.violation:
         penalty = max(penalty / constants.delta, T.get("pm", 1.0) * largest / keep)
-    if gain > 0 and slope > keep * penalty * gain:
+    if gain > T.get("ming", 1e-12) and slope > keep * penalty * gain:
         curvature = max(0.0, float(direction.d.dot(qp.H.dot(direction.d))))
         penalty = max(penalty / constants.delta, (slope + 0.5 * curvature) / (keep * gain))
     elif weight >= constants.omega:

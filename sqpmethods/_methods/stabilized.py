@@ -14,7 +14,7 @@ import numpy as np
 from .._arrays import Array, norm_1, norm_inf, transposed_product
 from .._problem.problem import Point, Problem
 from .._steps.convexify import least_curvature
-from .._steps.line_search import correction, land, length_range, locate_inside, merit_error
+from .._steps.line_search import assess, correction, land, length_range, locate_inside, merit_error
 from .._steps.protocol import NO_DESCENT, NO_STEP, Halt, Iterate, Iterates, Memory, constant
 from .._steps.residuals import is_least_violation
 from .._subproblems.qp import QP, Hessian, Step
@@ -214,7 +214,7 @@ def _flexible_search(
     may_correct = length == 1 and bool(problem.model.functions) and not curvature
     while length >= shortest:
         move = length * p if bend is None else length * p + length**2 * bend
-        trial, new_y = problem.complete(locate_inside(problem, solver, point, move)), y + length * q
+        trial, new_y = assess(problem, point, locate_inside(problem, solver, point, move)), y + length * q
         if trial.key == point.key:
             return (point, y + q, 1.0, mu) if length == 1 and norm_1(q) > 1e-12 * norm_1(y) else None
         needed = constants.gamma_s * (length * slope + 0.5 * length**2 * curvature)  # (2.26)

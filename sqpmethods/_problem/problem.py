@@ -66,7 +66,9 @@ class Problem:
         self.kept = model.kept
         self.noise = 0.0  # the error of scaled values beyond rounding, once it is measured
         self.is_widened = False
-        self.reach = 10.0  # the longest move of one iteration, relative to the size of x
+        self.ceiling = inf  # on the violation of an iterate
+        self.trusts_hessians = True
+        self.trials = 0  # points located so far
         self.best: Point | None = None
         self._best_rank = (inf, inf)
         self._zeros = np.zeros(n + m)
@@ -74,6 +76,7 @@ class Problem:
     def locate(self, x: Array) -> Point:
         """The point nearest `x` within the bounds, with its constraints evaluated."""
         model, n, point = self.model, self.n, Point()
+        self.trials += 1
         if model.has_bounds:
             x = np.minimum(np.maximum(x, self.xl), self.xu)
         point.x, point.f, point.J = x, nan, None

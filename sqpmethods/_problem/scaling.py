@@ -21,6 +21,7 @@ ORDINARY_SLOPES = (1 / 16, 128.0)
 FAINT = 1e-5  # a variable's influence, relative to the strongest
 MOST_SURVEYED = 200  # variables, since each costs evaluations of its own
 GROWTH = 32.0
+AS_GOOD_AS_ZERO = 1e-18  # a start or a bound below this is there to keep a logarithm finite, and says nothing of units
 ROUNDING = 1e-13  # a row with no slope that misses its limit by less is taken to be on it
 
 
@@ -37,8 +38,8 @@ def _units(sizes: Array, ordinary: tuple[float, float]) -> Array | None:
 def guess_variable_scales(model: Model) -> Scales:
     """From the start alone, and from the bounds of a variable that starts at zero."""
     sizes = np.abs(model.x0)
-    if model.has_bounds and np.count_nonzero(sizes) < model.n:
-        sizes = np.where(sizes, sizes, np.minimum(model.xu - model.xl, 1.0))
+    if sizes.item(sizes.argmin()) < AS_GOOD_AS_ZERO:
+        sizes = np.where(sizes >= AS_GOOD_AS_ZERO, sizes, np.minimum(model.xu - model.xl, 1.0))
     return Scales(_units(sizes, ORDINARY_VARIABLES))
 
 
@@ -167,7 +168,7 @@ class _Probe:
 
     def first_length(self, j: int) -> float:
         """The variable's magnitude. At zero: its present unit, or the shorter one over which it acts linearly."""
-        if self.point.x[j]:
+        if abs(self.point.user_x[j]) >= AS_GOOD_AS_ZERO:
             return abs(self.point.x[j])
         length = min(1.0, abs(self.room(j)))
         far = self.signed_change(j, 0.1 * length)

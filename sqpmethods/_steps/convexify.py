@@ -13,7 +13,7 @@ from .._subproblems.sparse_hessian import SparseHessian, diagonal_matrix, magnit
 WIDEST_SQUARED_ROW = 50  # entries; the outer product of a wider row would fill the Hessian
 
 
-def convexify_dense(H: Array, J: Array, held: Array, least: float, floor: float) -> tuple[Array, Array | None, bool]:
+def convexify_dense(H: Array, J: Array, held: Array, least: float, floor: float, stiffest: float) -> tuple[Array, Array | None, bool]:
     """A positive definite H, split along the normals of the `held` limits and their null space.
 
     On the null space, curvature above `least` is untouched, and the rest is mirrored and raised to `floor`.
@@ -37,12 +37,13 @@ def convexify_dense(H: Array, J: Array, held: Array, least: float, floor: float)
     Z = Z @ vectors
     raised = np.where(values > least, values, np.maximum(np.abs(values), max(floor, least)))
     coupling = Y.T @ H @ Z
+    raised = np.maximum(raised, (coupling * coupling).sum(axis=0) / (stiffest * magnitude(H) or 1.0))
     schur, vectors = np.linalg.eigh(Y.T @ H @ Y - (coupling / raised) @ coupling.T)
     lift = np.maximum(np.abs(schur), max(floor, 1e-6 * magnitude(H), 1e-8 * np.abs(schur).max(initial=0.0))) - schur
     along_normals = (vectors * lift) @ vectors.T @ Y.T
     convex = H + (Z * (raised - values)) @ Z.T + Y @ along_normals
     push = (left[:, :rank] / singular[:rank] / lengths[:, None]) @ along_normals
-    return 0.5 * (convex + convex.T), push[np.count_nonzero(held[:n]) :], bool(np.all(values > least))
+    return 0.5 * (convex + convex.T), push[np.count_nonzero(held[:n]) :], bool(np.all(values == raised))
 
 
 def convexify_sparse(

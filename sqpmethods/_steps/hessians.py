@@ -26,13 +26,14 @@ class HessianModel:
         self.problem, self.weight = problem, weight
         self.multipliers: Array | None = None
         self._secant: Any = None
+        self._damping, self._streak, self._cuts = 0.0, 0, 0
         self._curved = bool(problem.model.functions)
 
     def convex(self, point: Point, y: Array | None = None) -> Hessian:
         """A positive definite model at `point`, for the multipliers `y` or else the last ones."""
         if self._secant is None:
             self._start(self.first_curvature(point))
-        return self._secant.matrix
+        return shifted(self._secant.matrix, self._damping) if self._damping else self._secant.matrix
 
     def exact(self, point: Point, y: Array | None = None) -> Hessian:
         """The best model at `point`, convex or not."""
@@ -52,7 +53,17 @@ class HessianModel:
         """Learns from a move to `new`, which the line search cut to `length` times the step."""
         self.multipliers = step.multipliers
         if self._secant is not None:
-            self._secant.update(new.x - old.x, self._gradient_change(old, new, self.weight, step.y))
+            self._secant.update(new.x - old.x, self._gradient_change(old, new, self.weight, step.y), length)
+        if length < T.get("qcut", 0.2):
+            self._cuts += 1
+            if self._cuts >= T.get("ncut", 2):
+                pull = norm_inf(self.weight * old.g + step.multipliers[: old.x.size] + transposed_product(old.J, step.y))
+                seen = abs(step.d.dot(self.weight * old.g + step.multipliers[: old.x.size] + transposed_product(old.J, step.y))) / (step.d.dot(step.d) or 1.0)
+                self._damping, self._streak = max(self._damping, seen) / max(length, 1e-2), 0
+        elif length == 1:
+            self._streak += 1
+            if not self._damping: self._cuts = 0
+            self._damping *= T.get("ddec", 0.3) ** self._streak if self._streak < T.get("streak", 5) else 0.0
 
     def _gradient_change(self, old: Point, new: Point, weight: float, y: Array) -> Array:
         change = new.g - old.g if weight else np.zeros(self.problem.n)
@@ -94,7 +105,8 @@ class ExactModel(HessianModel):
         self.y = np.zeros(problem.m)
         self.equal = problem.lower == problem.upper
         self.held = self.equal if weight else self.equal & (np.arange(self.equal.size) < problem.n)
-        self.floor, self._was_cut, self._shift = 0.0, False, 0.0
+        self.floor, self._damping, self._shift, self._streak = 0.0, 0.0, 0.0, 0
+        self._settled = 0
         self._push: Array | None = None
         self._operators: HessianModel | None = None
         self._last: tuple[Any, Any, Any] = (None, None, None)
@@ -125,19 +137,32 @@ class ExactModel(HessianModel):
     def convex(self, point: Point, y: Array | None = None) -> Hessian:
         H = self.exact(point, y)
         size = magnitude(H)
-        self.floor = max(self.floor or T.get("floor0", 0.1) * self.first_curvature(point), 1e-10 * size, 1e-100)
+        floor = self.floor or T.get("floor0", 0.1) * self.first_curvature(point)
+        self.floor = max(floor, 1e-10 * size, 1e-100)
         if isinstance(H, SparseHessian):
-            if self._was_cut or not size:
-                H = shifted(H, self.floor)
+            if self._damping or not size:
+                H = shifted(H, self._damping or self.floor)
             equal = self.equal if self.weight else self.equal & self.held
             H, self._shift = convexify_sparse(H, point.J, self.held, equal, self.solver.kkt(H), self._shift / 8)
-            self.is_convex = bool(size) and not self._shift and not self._was_cut and self._secant is None
+            self.is_convex = bool(size) and not self._shift and not self._damping and self._secant is None
             self.is_convex &= self._operators is None
             return H
-        least = self.floor if self._was_cut else 1e-11 * size
-        H, self._push, untouched = convexify_dense(H, point.J, self.held, least, self.floor)
+        stiffest = T.get("K0", 1.0) * T.get("Kg", 10.0) ** min(self._settled, 8)
+        if T.get("sz", 1):
+            sizes = self.problem.sizes(point)
+            sizes = sizes / norm_inf(sizes)
+            H = H * sizes * sizes[:, None]
+            free = ~self.held[: self.problem.n]
+            size = magnitude(H[free][:, free])
+            self.floor = max(floor, 1e-10 * size, 1e-100)
+            least = max(self._damping, 1e-11 * size)
+            H, self._push, untouched = convexify_dense(H, point.J * sizes, self.held, least, self.floor, stiffest)
+            H = H / sizes / sizes[:, None]
+            if self._push is not None: self._push = self._push / sizes
+        else:
+            least = max(self._damping, 1e-11 * size)
+            H, self._push, untouched = convexify_dense(H, point.J, self.held, least, self.floor, stiffest)
         self.is_convex = untouched and self._secant is None
-        self._matrix = H
         return H
 
     def update(self, old: Point, new: Point, step: Step, length: float) -> None:
@@ -147,16 +172,24 @@ class ExactModel(HessianModel):
             y = y.copy()
             y[self.held[n:]] += self._push.dot(step.d)
         self.multipliers, self._push = step.multipliers, None
-        self.y = y if length == 1 or not self.weight else self.y + max(length, T.get("ymin", 0.0)) * (y - self.y)
-        self.held = held | self.equal
+        self.y = y if length == 1 or not (self.weight or T.get("yavg")) else self.y + max(length, T.get("ymin", 0.0)) * (y - self.y)
+        before, self.held = self.held, held | self.equal
         if step.missed is not None:
             self.held[n:] &= ~step.missed
-        self._was_cut = length < T.get("cut", 0.3)
-        if self._was_cut:
-            pull = norm_inf(self.weight * old.g + step.multipliers[:n] + transposed_product(old.J, step.y))
-            self.floor = max(self.floor, min(pull / (norm_inf(step.d) or 1.0), 1e3 * self.floor)) / max(length, 1e-3) ** T.get("fp", 1.0)
+        self._settled = self._settled + 1 if length == 1 and np.array_equal(before, self.held) else 0
+        if length < T.get("cut", 0.3):
+            sizes = self.problem.sizes(old) / norm_inf(self.problem.sizes(old)) if T.get("sz", 1) and not self.problem.model.sparse else 1.0
+            pull = norm_inf(sizes * (self.weight * old.g + step.multipliers[:n] + transposed_product(old.J, step.y)))
+            seen = pull / (norm_inf(step.d / sizes) or 1.0)
+            if T.get("old"):
+                self.floor = max(self.floor, min(seen, 1e3 * self.floor)) / max(length, 1e-3)
+            else:
+                self.floor = max(self._damping, min(seen, 1e3 * self.floor), T.get("ff",0)*self.floor) / max(length, 1e-3)
+            self._damping, self._streak = self.floor, 0
         elif length == 1:
+            self._streak += 1
             self.floor *= T.get("fdec", 0.1)
+            self._damping *= T.get("ddec", 0.3) ** self._streak if self._streak < T.get("streak", 5) else 0.0
         if self._operators is not None:
             self._operators.update(old, new, step, length)
         elif self._secant is not None:
@@ -184,6 +217,6 @@ def _has_hessian(problem: Problem, function: Any) -> bool:
 def hessian_model(problem: Problem, solver: QPSolver, weight: float = 1.0) -> HessianModel:
     """The model for the Lagrangian, or with weight zero, for the violation."""
     model = problem.model
-    if any(_has_hessian(problem, f) for f in ([model.objective, *model.functions] if weight else model.functions)):
+    if problem.trusts_hessians and any(_has_hessian(problem, f) for f in ([model.objective, *model.functions] if weight else model.functions)):
         return ExactModel(problem, solver, weight)
     return HessianModel(problem, weight)

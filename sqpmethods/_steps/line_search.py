@@ -13,6 +13,10 @@ from .._subproblems.solver import QPSolver
 from .._subproblems.sparse_hessian import identity
 from .quasi_newton import T
 
+FARTHEST = 10.0  # that one iteration moves, relative to the size of x
+WILDEST = T.get("cap", 30.0)  # the most that one iteration multiplies a large violation by
+CORRECTIONS = T.get("nsoc", 3)  # of one step, while each at least halves the violation
+
 
 def length_range(problem: Problem, point: Point, d: Array) -> tuple[float, float]:
     """The longest and the shortest multiples of `d` worth a trial. The full step is always worth one."""
@@ -20,7 +24,7 @@ def length_range(problem: Problem, point: Point, d: Array) -> tuple[float, float
     differences = problem.differences
     # Forward differences say nothing about a step shorter than their own.
     finest = differences.step() if differences.real and not differences.central else 1e-13
-    longest = min(1.0, T.get('longest',1)*problem.reach * reach)
+    longest = min(1.0, FARTHEST * reach)
     return longest, min(finest * reach, 0.09 * longest if finest == 1e-13 else longest)
 
 
@@ -85,6 +89,11 @@ def rounding_margins(problem: Problem, point: Point) -> Array:
     return margins
 
 
+def assess(problem: Problem, point: Point, trial: Point) -> Point:
+    """`trial` with its objective, unless its violation alone rules it out: far from feasible, f may fall without end."""
+    return problem.complete(trial) if trial.v <= min(problem.ceiling, WILDEST * max(point.v, 1.0)) else trial
+
+
 def backtrack(
     problem: Problem, solver: QPSolver, qp: QP, point: Point, step: Step, penalty: float, predicted: float, share: float
 ) -> tuple[Point, float] | None:
@@ -95,28 +104,21 @@ def backtrack(
     d, bend = land(point, step) if problem.model.has_bounds else step.d, None
     length, shortest = length_range(problem, point, d)
     merit = point.f + penalty * point.v + merit_error(problem, point, penalty)
-    may_correct = length == 1 and bool(problem.model.functions)
+    corrections, uncorrected = CORRECTIONS if length == 1 and problem.model.functions else 0, inf
     while length >= shortest:
         move = d if length == 1 else length * d
         trial = locate_inside(problem, solver, point, move if bend is None else move + length**2 * bend)
         if trial.key == point.key:
             return None
-        spoilt = may_correct and step.violation + 1e-12 < trial.v < inf
-        if spoilt and T.get("pre", 1) and _foretells_refusal(qp, point, trial, step, penalty):
-            change = inf
+        may_correct = corrections and step.violation + 1e-12 < trial.v < 0.5 * uncorrected
+        is_skipped = may_correct and _foretells_refusal(qp, point, trial, step, penalty)
+        change = inf if is_skipped else assess(problem, point, trial).f + penalty * trial.v - merit
+        if change <= -share * length * predicted and problem.differentiate(trial):
+            return trial, length
+        if may_correct and (corrected := correction(solver, qp, point, trial, step.multipliers)) is not None:
+            bend, corrections, uncorrected = corrected.d - d, corrections - 1, trial.v
         else:
-            change = problem.complete(trial).f + penalty * trial.v - merit
-            if change <= -share * length * predicted and problem.differentiate(trial):
-                return trial, length
-        if spoilt and (change == inf or not change > penalty * trial.v * T.get("socif", 1e30)):
-            may_correct = False
-            if (corrected := correction(solver, qp, point, trial, step.multipliers)) is not None:
-                bend = corrected.d - d
-                continue
-            if change == inf:
-                continue
-        may_correct = False
-        length = shorter(length, predicted, change)
+            length, corrections = length if is_skipped else shorter(length, predicted, change), 0
     return None
 
 

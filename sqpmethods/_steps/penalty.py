@@ -47,6 +47,8 @@ def relaxed(memory: Memory, penalty: float, needed: float) -> float:
     bar for the next, so there are finitely many and the convergence proofs apply from the last.
     """
     bar = memory.numbers.get("relief", T.get("bar", 2.0))
+    if not needed:
+        return penalty
     needed = max(needed, 1e-8)
     if penalty <= bar * needed:
         return penalty

@@ -31,12 +31,14 @@ class BFGS:
         self.matrix: Any = identity(n, curvature, sparse=False)
         self.updates = 0
 
-    def update(self, s: Array, w: Array) -> None:
+    def update(self, s: Array, w: Array, length: float = 1.0) -> None:
         B = self.matrix
         Bs = B.dot(s)
         sBs, sw = float(s.dot(Bs)), float(s.dot(w))
         if not (0 < sBs < inf and abs(sw) < inf):
             return
+        if length < T.get("bcut", 0.0) and self.updates and sw < (target := sBs / length ** T.get("bp", 0.5)):
+            w, sw = w + (target - sw) / sBs * Bs, target
         if sw > 0 and (factor := self._resizing(sw / sBs, s, w)) != 1:
             B, Bs, sBs = factor * B, factor * Bs, factor * sBs
         w, sw = damped(w, Bs, sw, sBs)
@@ -67,7 +69,7 @@ class LimitedBFGS:
         self.pairs: list[tuple[Array, Array]] = []
         self.matrix: Any = identity(n, curvature, sparse=True)
 
-    def update(self, s: Array, w: Array) -> None:
+    def update(self, s: Array, w: Array, length: float = 1.0) -> None:
         Bs = self.matrix.dot(s)
         sBs, sw = float(s.dot(Bs)), float(s.dot(w))
         if not (0 < sBs < inf and abs(sw) < inf):

@@ -40,18 +40,26 @@ def optimality_error(problem: Problem, point: Point, y: Array, sizes: Array, len
     return error, norm_inf(point.g * reach)
 
 
-def infeasibility_error(problem: Problem, point: Point, y: Array, norm: int = 1) -> float:
-    """By duality, a bound on the linearised violation that a step as large as x can remove.
+def infeasibility_error(problem: Problem, point: Point, y: Array) -> tuple[float, float]:
+    """Two parts of a bound, by duality, on the linearised violation that a step as large as x can remove.
 
-    For the 1-norm |y| is at most one on the elastic rows; for the 2-norm y is a multiple of the violations.
+    The first comes from the slope. The second is from rows that are not where their multipliers put them; it holds
+    for the 1-norm, where |y| is at most one on the elastic rows.
     """
     gradient = transposed_product(point.J, y)
-    gap = point.v + y.dot(limit_gaps(point, y)) if norm == 1 else 0.0
-    return norm_1(gradient * room(problem, point, gradient, problem.sizes(point))) + abs(gap)
+    slope = norm_1(gradient * room(problem, point, gradient, problem.sizes(point)))
+    return slope, abs(point.v + y.dot(limit_gaps(point, y)))
 
 
 def is_least_violation(problem: Problem, point: Point, y: Array, tolerance: float = STATIONARY, norm: int = 1) -> bool:
-    return point.v > NEARLY_FEASIBLE and infeasibility_error(problem, point, y, norm) <= tolerance * min(1.0, point.v)
+    """For the 2-norm, y is a multiple of the violations."""
+    if point.v <= NEARLY_FEASIBLE:
+        return False
+    slope, gap = infeasibility_error(problem, point, y)
+    if slope > tolerance * point.v or (norm == 1 and gap > 100 * tolerance**2 * point.v + 1e-14):
+        return False
+    # A violation that dwarfs the rows' slopes is only far from feasible, unless those slopes cancel.
+    return slope <= tolerance * max(1.0, norm_inf(transposed_product(abs(point.J), np.abs(y)) * problem.sizes(point)))
 
 
 def with_bound_multipliers(point: Point, y: Array) -> Array:

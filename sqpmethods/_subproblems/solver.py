@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from math import isfinite
+from math import inf, isfinite
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._arrays import Array, Matrix, norm_1, norm_inf
+from .._arrays import Array, Matrix, norm_1, norm_inf, transposed_product
 from .active_set import correct_sides, guess_sides, solve_on
 from .dense import Inconsistent, solve_daqp, solve_screened
 from .explicit import installed_solvers, solve_piqp, solve_qpsolvers
@@ -18,6 +18,9 @@ from .qp import QP, Hessian, Step
 from .sparse_hessian import SparseHessian, identity, magnitude, shifted
 
 SMALL = 60  # variables; up to here daqp is faster than a guess of the active set
+import os
+T = eval(os.environ.get("T", "{}"))
+LARGE_MULTIPLIER = 1e4  # relative to the gradient
 DENSE_CORRECTIONS = 4
 SPARSE_CORRECTIONS = 8
 MOST_FOR_QUADPROG = 600  # variables and rows; its slack formulation is dense
@@ -98,16 +101,33 @@ class QPSolver:
         return self._kkt
 
     def _solve(self, qp: QP, guess: Array | None, persist: bool = True) -> Step | None:
+        is_hard = qp.weights is None and not qp.softness
+        large = LARGE_MULTIPLIER * norm_inf(qp.g) if is_hard else inf
+        is_small = qp.g.size <= SMALL and qp.lower.size <= 4 * SMALL
         try:
-            if self.backend is None and qp.g.size <= SMALL and qp.lower.size <= 4 * SMALL:
+            # Near a cusp daqp takes a row and a bound for dependent, and the active-set solve does not.
+            if self.backend is None and is_small and (guess is None or norm_inf(guess) <= large):
                 step = _attempt(solve_daqp, qp)
             else:
                 step = self._first_try(qp, guess)
         except Inconsistent:
-            if qp.weights is None and not qp.softness:
-                return None
+            if is_hard:
+                has_doubt = guess is not None and self.backend is None and is_small and norm_inf(guess) > 1e-2 * large
+                return _attempt(correct_sides, qp, guess_sides(qp, guess), self.kkt(qp.H), 1) if has_doubt else None
             step = None
-        return self._second_try(qp) if step is None and persist else step
+        if step is None:
+            return self._second_try(qp) if persist else None
+        return self._stabilised(qp, step) if norm_inf(step.y) > large else step
+
+    def _stabilised(self, qp: QP, step: Step) -> Step | None:
+        """The step again with slightly soft rows, if dependent ones gave it huge multipliers that only cancel."""
+        n = qp.g.size
+        terms = transposed_product(abs(qp.J), np.abs(step.y)) * (step.multipliers[:n] == 0)
+        if norm_inf(terms) <= T.get("canc", 1e6) * (norm_inf(qp.g) + norm_inf(qp.H.dot(step.d))):
+            return step
+        softness = T.get("soft", 1e-10) / (magnitude(qp.H) or 1.0)
+        soft = self._solve(QP(qp.H, qp.g, qp.J, qp.lower, qp.upper, None, softness), None)
+        return step if soft is None else soft if softness * norm_inf(soft.y) <= 1e-8 else None
 
     def _first_try(self, qp: QP, guess: Array | None) -> Step | None:
         sparse = isinstance(qp.H, SparseHessian)
