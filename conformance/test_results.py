@@ -105,3 +105,11 @@ def test_incompatible_inequalities_have_status_4(method):
     result = solve(method, constraints=rows)
     assert (result.success, result.status) == (False, 4)
     assert not solve(SLSQP, constraints=rows).success
+
+
+def test_a_wrong_gradient_never_gives_a_point_worse_than_x0(method):
+    """scipy's test_no_increase gives up on SLSQP before it checks this."""
+    x0 = np.full(4, 0.5)
+    result = solve(method, x0=x0, jac=lambda x: -gradient(x), bounds=None, constraints=())
+    assert not result.success
+    assert result.fun == objective(result.x) <= objective(x0)

@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Collection, Iterable
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from dataclasses import dataclass
+from importlib import import_module
 from math import nan
 from pathlib import Path
 from statistics import geometric_mean
@@ -89,6 +90,7 @@ class Bench:
 
 def _load_libraries() -> None:
     """Imports on first use would otherwise be charged to every solve, since each has a new process."""
+    import_module("qpsolvers")
     for name, sparse in (("chain-5", False), ("oscillator-150", True)):
         Setup(problems.load(name), 2, sparse).prepare(OURS[0])()
 

@@ -43,7 +43,7 @@ HS_VALUES = Run("hs", 0, (*OURS, SLSQP, TUNED, TRUST_CONSTR), base=SLSQP)
 HS_GRADIENTS = Run("hs", 1, (*OURS, SLSQP, TUNED, TRUST_CONSTR, IPOPT, UNO), base=SLSQP)
 DENSE = Run("dense", 1, (*OURS, TUNED, IPOPT, UNO), limit=10, base=TUNED)
 SPARSE_HESSIANS = Run("sparse", 2, (*OURS, TRUST_CONSTR, IPOPT), limit=8, base=IPOPT)
-SPARSE_GRADIENTS = Run("sparse", 1, ("squid", IPOPT), limit=15, base=IPOPT)
+SPARSE_GRADIENTS = Run("sparse", 1, ("squid", IPOPT), limit=10, base=IPOPT)
 HUGE = Run("huge", 2, ("squid", IPOPT), limit=40, base=IPOPT)
 
 COUNTED = (

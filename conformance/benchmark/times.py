@@ -63,6 +63,9 @@ def growth(bench: Bench) -> str:
 def _ratios(bench: Bench, run: Run, calls: bool = False) -> str:
     rows = bench.timed(run)
     lines = [[f"Solved, of {len(rows['squid'])}", *(count_cell(of_one) for of_one in rows.values())]]
+    timeouts = [sum(row.verdict == "timeout" for row in of_one.values()) for of_one in rows.values()]
+    if any(timeouts):
+        lines.append([f"Stopped at {run.limit * bench.patience:g} s", *timeouts])
     costs = {"Time": "seconds", "Objective calls": "calls"} if calls else {"Time": "seconds"}
     if run.base in rows:
         for title, cost in costs.items():

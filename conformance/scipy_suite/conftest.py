@@ -8,10 +8,16 @@ from .swap import REPLACED, Swap
 
 def pytest_collection_modifyitems(items):
     items[:] = [item for item in items if not _is_for_another_solver(item)]
+    for item in filter(_is_adopted, items):  # a known bug of scipy's solvers is no excuse for ours
+        item.own_markers[:] = [mark for mark in item.own_markers if mark.name != "xfail"]
+
+
+def _is_adopted(item):
+    return hasattr(getattr(item, "cls", None), "swap")
 
 
 def _is_for_another_solver(item):
-    if not hasattr(getattr(item, "cls", None), "swap") or not hasattr(item, "callspec"):
+    if not _is_adopted(item) or not hasattr(item, "callspec"):
         return False
     name = item.callspec.params.get("method")
     return isinstance(name, str) and name.lower() not in REPLACED

@@ -1,5 +1,8 @@
 """Which of scipy's tests run. A name that the installed scipy lacks has no effect."""
 
+import scipy
+from numpy.lib import NumpyVersion
+
 # Every test of the other three modules runs. test_optimize.py covers all of scipy.optimize, and these are its
 # tests that reach SLSQP or trust-constr through `minimize`.
 FROM_TEST_OPTIMIZE = {
@@ -47,3 +50,7 @@ EXCLUDED = {
         "test_all_bounds_equal": "the wording of the messages that minimize writes before it would call SLSQP",
     },
 }
+if NumpyVersion(scipy.__version__) < "1.16.0":
+    EXCLUDED["test_slsqp"] = {
+        "TestSLSQP::test_parameters_stay_within_bounds": "a warning that SLSQP stepped outside the bounds; we never do",
+    }
