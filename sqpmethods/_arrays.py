@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
-from scipy.linalg.blas import dasum, idamax
+from scipy.linalg.blas import dasum, ddot, idamax
 
 Array = NDArray[Any]
 Matrix = Any  # a 2-D array, or a sparse one in CSR format
@@ -24,6 +24,11 @@ def norm_inf(vector: Array) -> float:
 
 def norm_1(vector: Array) -> float:
     return dasum(vector) if vector.size else 0.0
+
+
+def inner(one: Array, two: Array) -> float:
+    """The dot product of two vectors that are not empty."""
+    return ddot(one, two)
 
 
 def is_finite(matrix: Matrix) -> bool:
@@ -39,6 +44,16 @@ def compressed(matrix: Any) -> Matrix:
     result = sp.csr_array(matrix, dtype=float, copy=True)
     result.sum_duplicates()
     return result
+
+
+def stacked(parts: list[Matrix], n: int) -> Matrix:
+    """CSR matrices of n columns, one above the other."""
+    if len(parts) <= 1:
+        return parts[0] if parts else sp.csr_array((0, n))
+    offsets = np.cumsum([0, *(part.nnz for part in parts)]).tolist()
+    starts = np.concatenate([[0], *(part.indptr[1:] + offset for part, offset in zip(parts, offsets, strict=False))])
+    data, indices = np.concatenate([part.data for part in parts]), np.concatenate([part.indices for part in parts])
+    return sp.csr_array((data, indices, starts.astype(indices.dtype)), shape=(starts.size - 1, n))
 
 
 def entry_rows(matrix: Matrix) -> Array:

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from scipy.optimize import linprog
 
 from .._arrays import Array, norm_inf, row_maxima, scaled, transposed_product
+from .._problem.arguments import first_crossed
 from .._problem.model import Model
 from .._problem.problem import Point, Problem
 from .._subproblems.sparse_hessian import diagonal_matrix
@@ -30,10 +31,10 @@ def find_conflict(problem: Problem, point: Point, certificate: Array) -> list[di
     above = (support & (point.upper < np.inf) & ((certificate >= 0) | (point.lower == point.upper))).nonzero()[0]
     limits, signs = np.append(below, above), np.repeat([-1.0, 1.0], [below.size, above.size])
     normals = sp.vstack([diagonal_matrix(np.ones(n)), sp.csr_array(point.J)], format="csr")[limits]
-    normals = scaled(normals, signs, problem.sizes(point))
+    normals = scaled(normals, signs, point.sizes)
     violations = np.append(point.lower[below], -point.upper[above]) / point.v
     residual = certificate[:n] + transposed_product(point.J, certificate[n:])
-    blur = max(1e-10, 10 * norm_inf(residual * problem.sizes(point)), problem.differences.error())
+    blur = max(1e-10, 10 * norm_inf(residual * point.sizes), problem.differences.error())
     identity = diagonal_matrix(np.ones(n))
     matrix = sp.block_array([[normals.T, identity, -identity], [sp.csr_array(violations[None]), None, None]])
     prices = np.append(np.ones(limits.size), np.full(2 * n, min(1e7, 0.1 / blur + 10)))
@@ -48,10 +49,8 @@ def find_conflict(problem: Problem, point: Point, certificate: Array) -> list[di
 
 def crossed_limits(model: Model) -> list[dict[str, Any]]:
     """The two sides of the first row whose lower limit is above its upper one, if there is any."""
-    crossed = (model.lower > model.upper) | (model.lower == np.inf) | (model.upper == -np.inf)
-    if not np.count_nonzero(crossed):
+    if not model.m or (limit := first_crossed(model.lower, model.upper)) is None:
         return []
-    limit = int(crossed.argmax())
     value = model.constraints(model.x0, model.x0.tobytes())[limit - model.n]
     return [
         _entry(model, limit, -1.0, min(0.0, value - model.lower[limit])),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import zip_longest
 from typing import Any
 
 from scipy.optimize import OptimizeResult
@@ -16,8 +17,10 @@ class Log:
         self.printed = printed
         self.rows: list[dict[str, Any]] = []
 
-    def add(self, *values: Any) -> None:
-        row = dict(zip(self.columns, values, strict=True))
+    def add(self, state: OptimizeResult, step: float, notes: tuple[Any, ...] | None) -> None:
+        """`notes` are the method's own columns, which a step of the driver's leaves empty."""
+        values = (state.nit, state.nfev, state.fun, state.constr_violation, state.optimality, step, *(notes or ()))
+        row = dict(zip_longest(self.columns, values))
         if self.printed:
             if not self.rows:
                 print("".join(f"{name:>{WIDTHS.get(name, WIDTH)}}" for name in row), flush=True)
@@ -26,8 +29,11 @@ class Log:
 
 
 def _cell(name: str, value: Any) -> str:
-    text = f"{value:.{7 if name == 'fun' else 2}e}" if isinstance(value, float) else "-" if value is None else str(value)
-    return f"{text:>{WIDTHS.get(name, WIDTH)}}"
+    if value is None or value != value:
+        value = "-"
+    elif isinstance(value, float):
+        value = f"{value:.{7 if name == 'fun' else 2}e}"
+    return f"{value:>{WIDTHS.get(name, WIDTH)}}"
 
 
 def print_summary(result: OptimizeResult) -> None:

@@ -12,19 +12,22 @@ UNPOLISHED = "The tolerance asked for is finer than the arithmetic allows here; 
 KINK = "The point lies on a kink, so this was shown from the gradients of nearby points together."
 
 
-def against(measure: str, value: float, threshold: float) -> str:
-    return f"relative {measure} {value:.1e} {'<=' if value <= threshold else '>'} {threshold:.0e}"
+def against(error: float, threshold: float) -> str:
+    return f"relative KKT error {error:.1e} {'<=' if error <= threshold else '>'} {threshold:.0e}"
 
 
 def success(error: float, tolerance: float, remark: str) -> str:
-    if error > tolerance:
-        return f"Optimization terminated successfully: feasible, with relative optimality {error:.1e}. {remark}"
-    return f"Optimization terminated successfully: feasible, with {against('optimality', error, tolerance)}. {remark}".strip()
+    return f"Optimization terminated successfully: feasible, with {against(error, tolerance)}. {remark}".strip()
 
 
-def limited(tolerance: float, noise: float) -> str:
-    cause = f"noise of about {noise:.0e} in the functions" if noise else "the precision of the functions"
-    return f"That is within {tolerance:.0e}, and as close as {cause} allows."
+def limited(noise: float) -> str:
+    if noise:
+        return f"That is as close as noise of about {noise:.0e} in the functions allows."
+    return "The run could get no closer than that."
+
+
+def undefined(cause: str) -> str:
+    return f"Evaluation error: {cause}. Start where every function is defined."
 
 
 def infeasible(violation: float, conflict: list[dict[str, Any]]) -> str:
@@ -35,12 +38,12 @@ def infeasible(violation: float, conflict: list[dict[str, Any]]) -> str:
 
 
 def crossed(conflict: list[dict[str, Any]]) -> str:
-    return f"The constraints are infeasible: no value lies between the limits of {name_conflict(conflict)}. Check lb and ub."
+    return f"The constraints are infeasible: no value lies between {name_conflict(conflict)}. Check lb and ub."
 
 
 def unbounded(f: float, size: float) -> str:
     return (
-        f"The problem appears unbounded: the objective is {f:.3g} and still falling at a feasible x of size {size:.3g}. "
+        f"The problem appears unbounded: the objective is {f:.3g} and falling at a feasible x of size {size:.3g}. "
         "Check the sign of the objective, and add the missing bounds or constraints."
     )
 
@@ -49,9 +52,9 @@ def iteration_limit(maxiter: float) -> str:
     return f"Iteration limit reached: maxiter = {maxiter:.0f}. Raise maxiter, or resume with warm_start."
 
 
-def stalled(reason: str, figure: str) -> str:
+def stalled(reason: str) -> str:
     return (
-        f"Stalled: {reason}{', and ' if figure else ''}{figure}. "
+        f"Stalled: {reason}. "
         "Check that the functions are smooth and repeatable, pass derivatives, or try another method or x0."
     )
 
@@ -61,10 +64,10 @@ def wrong_derivative(entry: dict[str, Any], model: Model) -> str:
     function = model.objective if owner == "objective" else model.blocks[owner].body
     assert isinstance(function, Function)
     name = function.name.format("jac")
-    what = f"{name}, the objective's gradient, has entry {entry['column']}"
+    what = f"entry {entry['column']} of {name} (the objective's gradient)"
     if owner != "objective":
-        what = f"{name} has entry ({entry['row']}, {entry['column']})"
+        what = f"entry ({entry['row']}, {entry['column']}) of {name}"
     return (
-        f"Stalled: a derivative appears to be wrong. Near this point {what} = {entry['given']:.6g}, where differences "
-        f"give {entry['estimated']:.6g}. sqpmethods.check_derivatives lists all such entries."
+        f"Stalled: a derivative appears to be wrong. Near this point, {what} is {entry['given']:.6g}, but "
+        f"differences give {entry['estimated']:.6g}. sqpmethods.check_derivatives lists all such entries."
     )

@@ -18,6 +18,7 @@ from .._problem.model import Model
 from .._problem.workers import Workers
 from .log import print_summary
 from .options import Options, read_constants
+from .loop import solve as solve_run
 from .run import Method, Run
 
 DOCSTRING = """{summary}
@@ -31,7 +32,7 @@ DOCSTRING = """{summary}
     maxiter : int, optional
         The most iterations. By default 3000, or ten for each variable if that is more.
     tol : float, optional
-        Sets `ftol` and `gtol`, where they are not given.
+        Sets `ftol` and `gtol`, unless either is given.
     ftol : float, optional
         The absolute accuracy wanted of the objective and the constraints.
     gtol : float, optional
@@ -49,6 +50,7 @@ DOCSTRING = """{summary}
         ``disp=True`` or ``verbose=1`` prints a summary; ``verbose=2``, or ``iprint=2`` with `disp`, each iteration.
     eps, finite_diff_rel_step : float or array_like, optional
         The absolute, or the relative, step of finite differences. By default it suits the functions' precision.
+        A run that can get no further with it moves on to steps of its own.
     diff_scheme : {{'2-point', '3-point', 'cs'}}, optional
         How to difference. '2-point', the default, moves on to central differences when they are needed.
     workers : int, map-like callable or concurrent.futures.Executor, optional
@@ -75,7 +77,7 @@ DOCSTRING = """{summary}
 
 
 def define(name: str) -> Callable[..., OptimizeResult]:
-    """The public function for the module of `_methods` with this name, which has `iterate`, `Constants`, `SUMMARY` and `COLUMNS`."""
+    """The public function for a module of `_methods`, which has `iterate`, `Constants`, `SUMMARY` and `COLUMNS`."""
     paper = import_module(f".._methods.{name}", __package__)
     method = Method(name, paper.iterate, paper.COLUMNS, getattr(paper, "KEEPS_FEASIBLE", False))
     defaults = paper.Constants()
@@ -118,11 +120,12 @@ def define(name: str) -> Callable[..., OptimizeResult]:
         )  # fmt: skip
         chosen = read_constants(defaults, constants) if constants else defaults
         budget = Budget(options.maxfev, options.maxtime)
-        with np.errstate(all="ignore"), nullcontext() if workers is None else Workers(workers) as pool:
+        with np.errstate(all="ignore"), _UsersStopIteration():
             model = Model(fun, x0, args, jac, hess, hessp, bounds, constraints, budget)
             if method.keeps_feasible:
                 model.keep_inequalities()
-            result = Run(method, chosen, model, _differences(model, options, pool), options, callback).solve()
+            with nullcontext() if workers is None else Workers(workers) as pool:
+                result = solve_run(Run(method, model, _differences(model, options, pool), options, callback), chosen)
         if options.verbose >= 1:
             print_summary(result)
         return result
@@ -131,6 +134,19 @@ def define(name: str) -> Callable[..., OptimizeResult]:
     solve.__module__ = "sqpmethods"  # where pickle finds it
     solve.__doc__ = DOCSTRING.format(summary=paper.SUMMARY, constants=_describe(defaults))
     return solve
+
+
+class _UsersStopIteration:
+    """Python turns a StopIteration that passes through a generator into a RuntimeError. For ours, this undoes that."""
+
+    def __enter__(self) -> None:
+        return None
+
+    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
+        if kind is RuntimeError and error is not None and isinstance(cause := error.__cause__, StopIteration):
+            left = cause.__traceback__
+            if left is not None and left.tb_frame.f_globals["__name__"].startswith("sqpmethods."):
+                raise cause from cause.__cause__
 
 
 def _differences(model: Model, options: Options, workers: Workers | None) -> Differences:

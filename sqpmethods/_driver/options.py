@@ -49,8 +49,8 @@ class Options:
         for name in ("maxiter", "tol", "ftol", "gtol", "xtol", "feastol", "maxfev", "maxtime"):
             if (value := getattr(self, name)) is not None:
                 setattr(self, name, _number(name, value))
-        if self.tol is not None:
-            self.ftol, self.gtol = (self.tol if given is None else given for given in (self.ftol, self.gtol))
+        if self.ftol is None and self.gtol is None:
+            self.ftol = self.gtol = self.tol
         self.maxfev = inf if self.maxfev is None else self.maxfev
         self.maxtime = inf if self.maxtime is None else self.maxtime
         if self.diff_scheme is not None and self.diff_scheme not in SCHEMES:
@@ -60,7 +60,7 @@ class Options:
                 raise ValueError(f"{name} must be True or False, but is {getattr(self, name)!r}")
         check_backend(self.qp_solver)
         # 0 prints nothing, 1 a summary, 2 the iterations too.
-        self.verbose = _number("verbose", self.verbose or 0)
+        self.verbose = _number("verbose", self.verbose) if self.verbose else 0
         if self.disp:
             self.verbose = max(self.verbose, 1 if self.iprint is None else _number("iprint", self.iprint, -inf))
 

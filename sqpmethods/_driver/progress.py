@@ -1,4 +1,4 @@
-"""Notices a run that goes nowhere, or without end."""
+"""Notices a run that goes nowhere, or only with great effort."""
 
 from __future__ import annotations
 
@@ -7,40 +7,44 @@ from math import inf
 from .._arrays import norm_inf
 from .._problem.problem import Point, Problem
 
-from .._steps.quasi_newton import T
-WINDOW = T.get("win", 20)  # iterations between looks at the longer run
+WINDOW = 20  # iterations between looks at the longer run
 MOST_IDLE = 5  # iterations in a row that change nothing beyond rounding
-FARTHEST = 1e20  # relative to x0, or to the first change of the objective
+MOST_TRIALS = 3  # points tried in an iteration, on average
+MOST_NEWTON = 100  # iterations in one go, with exact Hessians
 
 
 class Progress:
-    def __init__(self, problem: Problem, start: Point) -> None:
-        self.problem, self.last, self.marked = problem, start, start
-        self.count = self.idle = 0
-        self.trials, self.struggles = problem.trials, False
+    """`is_due` holds at the end of each window, and `struggles` if the models served poorly during it."""
 
-    def is_due(self) -> bool:
-        return self.count % WINDOW == 0
+    def __init__(self, problem: Problem, start: Point, is_exact: bool) -> None:
+        self.problem, self.last, self.marked, self.is_exact = problem, start, start, is_exact
+        self.count = self.idle = 0
+        self.trials = problem.trials
+        self.is_due = self.struggles = False
 
     def has_stopped(self, point: Point) -> bool:
         """Takes in the next iterate. True once the iterates have ceased to change anything."""
         last, self.last = self.last, point
         self.count += 1
+        self.is_due = not self.count % WINDOW
         self.idle = 0 if self._differ(point, last, 4.0, 1e-12) else self.idle + 1
-        if self.idle >= MOST_IDLE + (4 * MOST_IDLE if point is last else 0):
+        if self.idle >= MOST_IDLE and (point is not last or self.idle >= 5 * MOST_IDLE):
             return True
-        if not self.is_due():
-            return False
+        return self.is_due and self._crawls(point)
+
+    def _crawls(self, point: Point) -> bool:
         marked, self.marked = self.marked, point
         trials, self.trials = self.problem.trials - self.trials, self.problem.trials
-        self.struggles = trials > T.get("trials", 3.0) * WINDOW
-        slope = norm_inf(point.g * self.problem.sizes(point))
-        if max(point.v, marked.v) < 1e-7 and abs(point.f - marked.f) < T.get("fslope", 1e-6) * slope:
+        self.struggles = trials > MOST_TRIALS * WINDOW or (self.is_exact and self.count >= MOST_NEWTON)
+        if max(point.v, marked.v) < 1e-7 and abs(point.f - marked.f) < 1e-8 * norm_inf(point.g * point.sizes):
             return True
-        crawls = norm_inf((point.x - marked.x) / self.problem.sizes(point)) < 1e-5 and point.v > 0.5 * marked.v - 1e-12
-        return crawls or not self._differ(point, marked, 1e3, 1e-6)
+        if norm_inf((point.x - marked.x) / point.sizes) < 1e-5 and point.v > 0.5 * marked.v - 1e-12:
+            return True
+        return not self._differ(point, marked, 1e3, 1e-6)
 
     def _differ(self, point: Point, other: Point, errors: float, share: float) -> bool:
-        if abs(point.f - other.f) > errors * self.problem.value_error(point) * min(1.0, 1e3 * abs(point.f) + (self.problem.noise > 0)):
+        noise = self.problem.noise
+        if abs(point.v - other.v) > share * point.v + 1e-14 + noise or point.v == inf:
             return True
-        return abs(point.v - other.v) > share * point.v + 1e-14 + self.problem.noise or point.v == inf
+        error = errors * self.problem.value_error(point)
+        return abs(point.f - other.f) > (error if noise else error * min(1.0, 1e3 * abs(point.f)))

@@ -6,15 +6,16 @@ from math import isfinite
 
 import numpy as np
 
-from .._arrays import Array, dense, is_finite, norm_inf
+from .._arrays import Array, dense, is_finite
 from .._problem.problem import Point, Problem, Scales
 from .._problem.scaling import fit_function_scales, looks_misjudged, survey
 from .._status import Status, Stop
+from . import messages
 
 
 def first_point(problem: Problem, user_x: Array) -> Point:
     """The start, with its derivatives. Stops the run, naming the function, if any value is not finite."""
-    point = problem.evaluate(user_x if problem.scales.x is None else user_x / problem.scales.x)
+    point = problem.evaluate(problem.scaled_x(user_x))
     model, key = problem.model, point.key
     if point.v == np.inf or (problem.admits(point) and not isfinite(point.f)):
         culprits = (f for f in model.functions if not is_finite(f.value(point.user_x, key)))
@@ -26,7 +27,7 @@ def first_point(problem: Problem, user_x: Array) -> Point:
 
 
 def _undefined(cause: str) -> Stop:
-    return Stop(Status.EVALUATION_ERROR, f"Evaluation error: {cause}. Start where every function is defined.")
+    return Stop(Status.EVALUATION_ERROR, messages.undefined(cause))
 
 
 def _name_bad_derivative(problem: Problem, point: Point) -> str:
@@ -66,7 +67,7 @@ def fit_units(problem: Problem, point: Point, resurvey: bool = False) -> tuple[P
 def with_variable_scales(problem: Problem, point: Point, x_scales: Array | None) -> tuple[Problem, Point]:
     problem, point = rescaled(problem, point, problem.scales._replace(x=x_scales))
     if problem.differences.real:
-        _redifference(problem, point)
+        problem.differentiate(point)
     return _fit_functions(problem, point)
 
 
@@ -78,18 +79,12 @@ def _fit_functions(problem: Problem, point: Point) -> tuple[Problem, Point]:
         if not differences.real:
             return rescaled(problem, point, scales)
         size, step = abs(point.f), differences.step()
-        if problem.model.objective.jac is None and norm_inf(point.g) * step < 1e3 * problem.model.objective.precision * size:
+        if problem.model.objective.jac is None and point.slope * step < 1e3 * problem.model.objective.precision * size:
             if size < 1e10:  # the objective's change is lost in rounding, so assume that it is small
                 scales = scales._replace(f=problem.scales.f * 2.0 ** np.ceil(np.log2(max(1e5, 1e5 / size))))
         problem, point = rescaled(problem, point, scales)
         differences.noise = problem.differenced_error(point)
         if 1 / 30 < differences.step() / step < 30:
             break
-        _redifference(problem, point)
+        problem.differentiate(point)
     return rescaled(problem, point, fit_function_scales(problem, point)) if abs(point.f) > 1e4 else (problem, point)
-
-
-def _redifference(problem: Problem, point: Point) -> None:
-    known = point.g, point.J
-    if not problem.differentiate(point):
-        point.g, point.J = known

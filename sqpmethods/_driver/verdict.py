@@ -8,33 +8,35 @@ that vanishes too, against how much the slope varies nearby.
 from __future__ import annotations
 
 from collections import deque
+from dataclasses import dataclass
 from math import inf, isfinite
-from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import EPS, Array, norm_inf, transposed_product
+from .._arrays import EPS, Array, inner, norm_inf, transposed_product
 from .._problem.problem import Point, Problem
 from .._steps.protocol import Iterate
-from .._steps.quasi_newton import T
 from .._steps.residuals import optimality_error
 from .options import Options
 
-OPTIMAL = T.get("opt", 1e-6)
-FEASIBLE = T.get("feas", 1e-8)
-ACCEPTABLE = 1e-4  # in place of OPTIMAL, once no remedy brings the run any further
+OPTIMAL = 1e-6
+FEASIBLE = 1e-8
+ACCEPTABLE = 1e-4  # in place of OPTIMAL, once the run gets no further
 NOISIEST = 1e-2  # in its place at most, however noisy the functions
-NEARBY = T.get("nearby", 0.1)  # relative to the size of x
-VF = T.get("vf", 0.1)
+POLISHED = 1e-6  # the absolute violation and KKT error that a run works on for, if the user names none
+NEARBY = 0.1  # relative to the size of x
 
 
-class Grade(NamedTuple):
-    """The KKT error of a point, and the change of the objective that it is held against."""
+@dataclass(slots=True)
+class Grade:
+    """The KKT error of a feasible point, and the change of the objective that it is held against."""
 
+    point: Point
+    multipliers: Array
     error: float
     reference: float
-    multipliers: Array
     is_interior: bool  # the objective's slope is too small to be the reference
+    is_polished: bool = False
 
     @property
     def ratio(self) -> float:
@@ -49,88 +51,78 @@ class Judge:
         self.trail: deque[Point] = deque(maxlen=4 if problem.model.sparse else 40)
         self.steepest = 0.0
         # A loose ftol or gtol relaxes the test, though never so far that the units decide.
-        asked = min((given for given in (options.ftol, options.gtol) if given is not None), default=0.0)
-        self.tolerance = min(NOISIEST, max(OPTIMAL, asked))
+        asked = [given for given in (options.ftol, options.gtol) if given is not None]
+        self.tolerance = min(NOISIEST, max(OPTIMAL, min(asked))) if asked else OPTIMAL
+        self._violation_goal = options.feastol or min([POLISHED, *asked])
+        self._screened_violation = inf if options.feastol else 1e-6 * problem.m
 
     def observe(self, point: Point) -> None:
         if not self.trail or point is not self.trail[-1]:
             self.trail.append(point)
-            self.steepest = max(self.steepest, norm_inf(point.g))
+            if point.slope > self.steepest:
+                self.steepest = point.slope
 
-    def screen(self, iterate: Iterate) -> Grade | None:
-        """The grade of an iterate that passes the test; None, and usually at little cost, for any other."""
-        point, n = iterate.point, self.problem.n
-        size = max(1.0, norm_inf(point.x))
-        if (point.v > 1e-6 * size * self.problem.m and not self.options.feastol) or not iterate.may_stop:
+    def screen(self, iterate: Iterate, tolerance: float) -> Grade | None:
+        """The grade of an iterate that is within `tolerance`; None, and usually at little cost, for any other."""
+        point, step, n = iterate.point, iterate.step, self.problem.n
+        if point.v > self._screened_violation * point.size or not iterate.may_stop:
             return None
-        is_still = norm_inf(iterate.d) <= 1e-9 * size
-        if not is_still:
-            residual = point.g + iterate.multipliers[:n] + transposed_product(point.J, iterate.multipliers[n:])
-            if norm_inf(residual) > self.tolerance * self.steepest * size and self.steepest:
+        is_still = step.length <= 1e-9 * point.size
+        if not is_still and (bound := tolerance * self.steepest * point.size):
+            if abs(inner(point.g, step.d)) > n * bound * step.length + bound:
                 return None
-        if not isfinite(point.f) or not self.is_feasible(point):
+            residual = point.g + step.multipliers[:n]
+            if norm_inf(residual + transposed_product(point.J, step.y) if step.largest else residual) > bound:
+                return None
+        if not isfinite(point.f):
             return None
-        grade = self.grade(point, iterate.multipliers, probe=is_still and norm_inf(iterate.d) <= 1e-9 * self._extent())
-        return grade if grade.error <= self.tolerance * grade.reference else None
-
-    def _extent(self) -> float:
-        return max(norm_inf(point.x) for point in self.trail)
+        is_still = is_still and step.length <= 1e-9 * max(norm_inf(point.x) for point in self.trail)
+        grade = self.grade(point, step.multipliers, tolerance, probe=is_still)
+        return grade if grade.error <= tolerance * grade.reference and self.is_feasible(point) else None
 
     def is_feasible(self, point: Point) -> bool:
-        problem = self.problem
-        if not point.v and not problem.is_widened:
+        problem, feastol = self.problem, self.options.feastol
+        if point.v <= (1e-2 * FEASIBLE if feastol is None else 0.0) and not problem.is_widened:
             return True
         excess = np.abs(problem.true_excess(point))
-        if self.options.feastol is not None and norm_inf(excess) <= self.options.feastol:
+        if feastol is not None and norm_inf(excess) <= feastol:
             return True
         if problem.scales.c is not None:
             excess = excess * problem.scales.c
-        share = FEASIBLE if self.options.feastol is None else 0.0
-        return not np.count_nonzero(excess > self._allowance(point, share))
+        return not np.count_nonzero(excess > self._allowance(point, FEASIBLE if feastol is None else 0.0))
 
     def _allowance(self, point: Point, share: float) -> Array:
         """`share` of each row's change over the size of x, and what its rounding or noise hides."""
         problem = self.problem
-        change = np.maximum(abs(point.J).dot(problem.sizes(point)), 1e-2)
+        change = np.maximum(abs(point.J).dot(point.sizes), 1e-2)
         precision = max([EPS, *(function.precision for function in problem.model.functions)])
         return (share + 8 * precision) * change + (8 * precision * np.abs(point.c) + 2 * problem.noise)
 
-    def grade(self, point: Point, multipliers: Array, probe: bool) -> Grade:
+    def grade(self, point: Point, multipliers: Array, tolerance: float, probe: bool) -> Grade:
         """With `probe`, one gradient is taken nearby if the run has left none there."""
-        problem, sizes = self.problem, self.problem.sizes(point)
-        y = multipliers[problem.n :]
-        error, slope = optimality_error(problem, point, y, sizes, bool(self.options.feastol))
-        if problem.differences.real and problem.m:  # large multipliers could cancel the slope with the rows' errors
-            error = max(error, 0.1 * problem.differences.error() * norm_inf(y) - 1e-3 * slope)
-        if error <= self.tolerance * slope:
-            return Grade(error, slope, multipliers, False)
-        if norm_inf(y) and (bare := optimality_error(problem, point, 0 * y, sizes, False)[0]) < error:
+        problem, y = self.problem, multipliers[self.problem.n :]
+        error, slope = optimality_error(problem, point, y, bool(self.options.feastol))
+        largest = norm_inf(y)
+        if problem.differences.real:  # large multipliers could cancel the slope with the rows' errors
+            error = max(error, 0.1 * problem.differences.error() * largest - 1e-3 * slope)
+        # The slope cannot vary nearby by much more than it was at its steepest.
+        if error <= tolerance * slope or (error > 20 * tolerance * self.steepest * point.size and not probe):
+            return Grade(point, multipliers, error, slope, False)
+        if largest and (bare := optimality_error(problem, point, 0 * y)[0]) < error:
             error, multipliers = bare, np.append(np.where(multipliers[: problem.n], -point.g, 0.0), 0 * y)
-        reference = max(slope, 1e-6 * norm_inf(point.g * sizes), VF * self._variation(point, list(self.trail), sizes))
-        if probe and error > self.tolerance * reference:
-            reference = max(reference, VF * self._variation(point, self._neighbour(point, y, sizes), sizes))
-        return Grade(error, reference, multipliers, reference > slope)
+        reference = max(slope, 1e-6 * point.slope, _variation(point, list(self.trail)))
+        if probe and error > tolerance * reference:
+            reference = max(reference, _variation(point, self._neighbour(point, y)))
+        return Grade(point, multipliers, error, reference, reference > slope)
 
-    def _variation(self, point: Point, others: list[Point], sizes: Array) -> float:
-        """The most that the objective's gradient changes between `point` and those of `others` that are nearby."""
-        if not others:
-            return 0.0
-        distances = np.abs((np.array([other.x for other in others]) - point.x) / sizes).max(axis=1)
-        changes = np.abs((np.array([other.g for other in others]) - point.g) * sizes).max(axis=1)
-        # From a closer point the change is scaled up, but only so far that a kink cannot pass for curvature.
-        stretch = np.clip(NEARBY * norm_inf(point.x / sizes) / np.maximum(distances, 1e-300), 1.0, 100.0)
-        return float((changes * stretch).max(initial=0.0, where=distances <= NEARBY))
-
-    def _neighbour(self, point: Point, y: Array, sizes: Array) -> list[Point]:
+    def _neighbour(self, point: Point, y: Array) -> list[Point]:
         """A point a little way along the residual, on either side."""
-        problem = self.problem
+        problem, sizes = self.problem, point.sizes
         residual = (point.g + transposed_product(point.J, y)) * sizes
         residual *= np.where(residual > 0, point.lower[: problem.n], point.upper[: problem.n]) != 0
         for sign in (-0.5, 0.5) if norm_inf(residual) else ():
             near = problem.locate(point.x + sign * NEARBY * sizes * residual / norm_inf(residual))
-            if not problem.admits(near) or (problem.model.objective.jac is None and not problem.complete(near).f < inf):
-                continue
-            if problem.differentiate(near, objective=True):
+            if problem.admits(near) and problem.complete(near).f < inf and problem.differentiate(near):
                 return [near]
         return []
 
@@ -140,22 +132,37 @@ class Judge:
         These decide only when to stop. If the arithmetic does not allow them, the point succeeds without.
         """
         problem, options, point = self.problem, self.options, iterate.point
-        violation = norm_inf(problem.true_excess(point)) if point.v else 0.0
-        if violation > (options.feastol or min(1e-6, options.ftol or inf, options.gtol or inf)):
+        if not self.is_within_goal(point):
             return False
-        slope = 0.0 if grade.is_interior else grade.reference
-        if grade.error > T.get("abs", 1.0) * self.tolerance * max(slope, problem.scales.f):
+        if grade.error > self.tolerance * max(0.0 if grade.is_interior else grade.reference, problem.scales.f):
             return False
         if options.ftol is not None:
-            gain = abs(point.g.dot(iterate.d)) + np.abs(iterate.multipliers).dot(np.abs(point.excess))
+            gain = abs(inner(point.g, iterate.step.d)) + inner(np.abs(iterate.step.multipliers), np.abs(point.excess))
             if gain > options.ftol * problem.scales.f:
                 return False
         return options.gtol is None or norm_inf(problem.user_residual(point, grade.multipliers)) <= options.gtol
 
-    def last_resort(self, point: Point, grade: Grade) -> float:
+    def is_within_goal(self, point: Point) -> bool:
+        """Whether the violation, in the user's units, is as small as was asked."""
+        if not point.v or (self.problem.scales.c is None and point.v <= self._violation_goal):
+            return True
+        return norm_inf(self.problem.true_excess(point)) <= self._violation_goal
+
+    def last_resort(self, grade: Grade) -> float:
         """The tolerance for a run that can get no further: ACCEPTABLE, or what noise leaves of the gradient."""
-        if not grade.reference:
-            return ACCEPTABLE
         problem = self.problem
         blur = 3 * problem.differences.error() + (problem.noise * grade.reference) ** 0.5
-        return max(self.tolerance, min(NOISIEST, max(ACCEPTABLE, blur / grade.reference)))
+        return max(self.tolerance, min(NOISIEST, max(ACCEPTABLE, blur / (grade.reference or inf))))
+
+
+def _variation(point: Point, others: list[Point]) -> float:
+    """A tenth of the most that the objective's gradient changes from `point` to the nearby ones of `others`."""
+    if not others:
+        return 0.0
+    sizes = point.sizes
+    distances = np.maximum.reduce(np.abs((np.array([other.x for other in others]) - point.x) / sizes), axis=1)
+    changes = np.maximum.reduce(np.abs((np.array([other.g for other in others]) - point.g) * sizes), axis=1)
+    # From a closer point the change is scaled up, but only so far that a kink cannot pass for curvature.
+    reach, pairs = NEARBY * min(1.0, norm_inf(point.x)), zip(changes.tolist(), distances.tolist(), strict=True)
+    stretched = [change * min(100.0, max(1.0, reach / way)) for change, way in pairs if 0 < way <= NEARBY]
+    return 0.1 * max(stretched, default=0.0)

@@ -18,22 +18,22 @@ VERSION = 1
 def save_state(method: str, problem: Problem, user_x: Array, memory: Memory | None) -> dict[str, Any]:
     """`x` is the last iterate, which after a failure may not be the best point. All else is in scaled units."""
     model, scales = problem.model, problem.scales
-    return {
+    state = {
         "version": VERSION,
         "method": method,
         "sizes": [block.lower.size for block in model.blocks],
-        "equal": np.roll(model.lower == model.upper, model.m),  # the rows, and then the bounds
+        "equal": model.equal,
         "x0": model.given_start,
         "x": user_x.copy(),
-        "x_scales": scales.x,
-        "f_scale": scales.f,
-        "c_scales": scales.c,
+        "scales": list(scales),
         "central": problem.differences.central,
         "noise": problem.noise,
-        "penalty": None if memory is None or memory.penalty is None else float(memory.penalty),
-        "numbers": {} if memory is None else {name: float(value) for name, value in memory.numbers.items()},
-        "hessian": None if memory is None else memory.hessian.save(),
     }
+    if memory is not None:  # `numbers` is a list, since scipy cannot print an empty dict
+        state["numbers"] = [[name, float(value)] for name, value in memory.numbers.items()]
+        state["penalty"] = memory.penalty and float(memory.penalty)
+        state["hessian"] = memory.hessian.save()
+    return state
 
 
 class WarmStart:
@@ -58,8 +58,12 @@ class WarmStart:
         # The earlier call's x0, or its answer, both mean "go on from there". Any other x0 is meant as given.
         resumes = any(np.array_equal(model.given_start, known) for known in (state["x0"], result["x"]))
         self.x = np.clip(state["x"], model.xl, model.xu) if resumes else model.x0
-        self.scales = Scales(state["x_scales"], state["f_scale"], state["c_scales"])
-        self.has_learnt = state["hessian"] is not None
+        self.scales = Scales(*state["scales"])
+        self.has_learnt = "hessian" in state
+
+    def restore_differences(self, problem: Problem) -> None:
+        problem.differences.central |= self.state["central"]
+        problem.noise = self.state["noise"]
 
     def restore(self, method: str, memory: Memory) -> None:
         memory.penalty = self.state["penalty"]

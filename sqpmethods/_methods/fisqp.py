@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, norm_inf
+from .._arrays import Array, inner, norm_inf
 from .._problem.problem import Point, Problem
 from .._steps.hessians import HessianModel
 from .._steps.line_search import FARTHEST, assess, correction, land, length_range, linear_violation, locate_inside, merit_error
@@ -22,7 +22,6 @@ from .._steps.protocol import NO_DESCENT, NO_STEP, Halt, Iterate, Iterates, Memo
 from .._steps.residuals import NEARLY_FEASIBLE
 from .._subproblems.qp import QP, Hessian, Step
 from .._subproblems.solver import QPSolver
-from .._steps.quasi_newton import T
 
 SUMMARY = """Minimise by FiSQP, a filter SQP method with no restoration phase.
 
@@ -60,7 +59,7 @@ def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, co
     while True:
         qp, predictor = consistent_step(solver, point, convex)  # (2.12a)
         steering = predictor  # Ours: if it lies within the radius, it solves the LP too.
-        if point.v > NEARLY_FEASIBLE and (predictor is None or norm_inf(predictor.d) > radius):
+        if point.v > NEARLY_FEASIBLE and (predictor is None or predictor.length > radius):
             steering = least_violation_step(problem, solver, point, radius)  # line 5, (2.10)
             if steering is not None and (steering.violation or predictor is None):  # line 8, (2.12b)
                 qp = QP(qp.H, qp.g, qp.J, qp.lower, qp.upper, problem.prices(penalty, point))
@@ -69,13 +68,13 @@ def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, co
             return Halt(point, NO_STEP)
         if steering.violation and (y := certificate_among(problem, point, predictor.y / penalty, steering.y)) is not None:
             return Halt(point, certificate=y)  # line 7
-        yield Iterate(point, predictor.multipliers, predictor.d, (penalty, kind))  # line 9
+        yield Iterate(point, predictor, (penalty, kind))  # line 9
 
         possible = point.v - steering.violation
         s, gain = _direction(problem, point, steering, predictor, constants)  # line 11
         if not predictor.violation:
-            penalty = relaxed(memory, penalty, 4 * norm_inf(predictor.y))
-        penalty = _descent_penalty(penalty, -float(point.g.dot(s)), gain, possible, constants)  # line 12
+            penalty = relaxed(memory, penalty, 4 * predictor.largest)
+        penalty = _descent_penalty(penalty, -inner(point.g, s), gain, possible, constants)  # line 12
         H = hessian.exact(point, predictor.y) if hessian.is_exact else qp.H
         trials = _Trials(problem, solver, qp, point, predictor, s)
         if hessian.is_exact and constants.accelerate:
@@ -88,7 +87,7 @@ def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, co
             entries.append(pairs.own_entry(length))
         in_penalty_mode = kind == "b" or (kind == "p" and not all(entry.admits(trial) for entry in entries))
         memory.penalty = penalty = _raised_penalty(qp, point, predictor, s, gain, possible, penalty, constants)  # line 34
-        radius = min(max((2 if length < 1 else T.get("frad", 10)) * norm_inf(trial.x - point.x), constants.min_radius), constants.max_radius)
+        radius = min(max((2 if length < 1 else 10) * norm_inf(trial.x - point.x), constants.min_radius), constants.max_radius)
         hessian.update(point, trial, predictor, length)
         if convex is not hessian:
             convex.update(point, trial, predictor, length)
@@ -99,7 +98,7 @@ def _direction(problem: Problem, point: Point, steering: Step, predictor: Step, 
     """(2.15) and (2.16): the search direction, and its gain in linearised violation."""
     goal = point.v - constants.eta_v * (point.v - steering.violation)
     if predictor.violation <= goal or predictor is steering:
-        return land(point, predictor) if problem.model.has_bounds else predictor.d, point.v - predictor.violation
+        return land(problem, point, predictor), point.v - predictor.violation
     weight, violation = blend(point, steering.d, predictor.d, goal)
     return weight * steering.d + (1 - weight) * predictor.d, point.v - violation
 
@@ -124,7 +123,7 @@ def _raised_penalty(
 
     if decrease(s, gain) < constants.eta_phi * decrease(predictor.d, point.v - predictor.violation):
         penalty += constants.penalty_increase
-    return min(10 * penalty, GREATEST_PENALTY) if point.v - predictor.violation < T.get("fshare", 0.5) * possible else penalty
+    return min(10 * penalty, GREATEST_PENALTY) if point.v - predictor.violation < 0.5 * possible else penalty
 
 
 class Entry(NamedTuple):
@@ -154,7 +153,7 @@ class _Trials:
         qp, d = self.qp, self.predictor.d
         step = self.solver.solve_on(QP(H, qp.g, qp.J, qp.lower, qp.upper, qp.weights), self.predictor.multipliers)
         if step is not None and (distance := float(np.linalg.norm(step.d - d))) > 1e-6 * norm_inf(d):
-            radius = min(radius, FARTHEST * max(1.0, norm_inf(self.point.x)))
+            radius = min(radius, FARTHEST * self.point.size)
             accelerator = d + min(1.0, radius / distance) * (step.d - d)
             n = d.size
             inside = np.all((qp.lower[:n] - 1e-12 <= accelerator) & (accelerator <= qp.upper[:n] + 1e-12))
@@ -164,7 +163,7 @@ class _Trials:
     def along(self, factor: float) -> Iterator[tuple[Point, float, bool]]:
         """Each point with its step length, and whether it lies along the search direction itself."""
         problem, point, bend = self.problem, self.point, None
-        length, shortest = length_range(problem, point, self.s)
+        length, shortest = length_range(problem, point, norm_inf(self.s))
         while length >= shortest:
             if self.accelerator is not None and length > 0.2:
                 yield self._at(length * self.accelerator), length, False
@@ -199,7 +198,7 @@ class _Pairs:
     constants: Constants
 
     def search(self, trials: _Trials, in_penalty_mode: bool) -> tuple[Point, float, str] | None:
-        self.f_gain, self.curvature = -float(self.point.g.dot(self.s)), float(self.s.dot(self.H.dot(self.s)))
+        self.f_gain, self.curvature = -inner(self.point.g, self.s), inner(self.s, self.H.dot(self.s))
         for trial, length, may_block in trials.along(self.constants.xi):
             if not trial.f < inf:
                 continue

@@ -6,19 +6,20 @@ to call the objective outside them, in differences as well.
 
 from __future__ import annotations
 
+from collections.abc import Generator
 from dataclasses import dataclass
 from math import inf
 
 import numpy as np
 
-from .._arrays import Array, norm_inf, row_maxima
+from .._arrays import Array, inner, norm_inf, row_maxima
 from .._problem.problem import Point, Problem
 from .._steps.hessians import HessianModel, hessian_model
 from .._steps.line_search import (
     assess, correction, land, length_range, locate_inside, merit_error, rounding_margins, shorter,
 )  # fmt: skip
-from .._steps.penalty import relaxed
-from .._steps.protocol import NO_DESCENT, NO_STEP, Halt, Iterate, Iterates, Memory, constant
+from .._steps.penalty import WILD, feasibility_step, relaxed, unpriced
+from .._steps.protocol import NO_DESCENT, NO_INTERIOR, NO_STEP, Halt, Iterate, Iterates, Memory, constant
 from .._steps.residuals import NEARLY_FEASIBLE, is_least_violation, reachable_limits
 from .._subproblems.qp import QP, Step
 from .._subproblems.solver import QPSolver
@@ -30,7 +31,6 @@ SUMMARY = """Minimise by RFSQP, an SQP method whose iterates all satisfy the ine
     (Lawrence and Tits, SIAM J. Optim. 11, 2001)."""
 COLUMNS = ("phase", "tilt")
 KEEPS_FEASIBLE = True
-NO_INTERIOR = "the inequalities leave no interior here, so no step stays inside them (write opposite ones as an equality)"
 
 
 @dataclass(frozen=True)
@@ -48,14 +48,14 @@ class Constants:
 def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, constants: Constants) -> Iterates:
     """Algorithm RFSQP, with a step of the first phase wherever it has none to offer."""
     hessian, feasibility, n = memory.hessian, None, problem.n
-    tilted = problem.model.is_nonlinear() & (problem.lower < problem.upper)[n:]
+    tilted = problem.model.is_nonlinear() & (~problem.model.equal)[n:]
     factors, size, penalty = tilted.astype(float), constants.epsilon_l**2, memory.penalty or 0.0
     while True:
         found, step = None, None
         if problem.admits(point):
             qp, step = _tilted_step(problem, solver, point, hessian, factors * size, penalty)  # Step 1(i)
         if step is not None:
-            yield Iterate(point, step.multipliers, step.d, (2, size * norm_inf(factors)))
+            yield Iterate(point, step, (2, size * norm_inf(factors)))
             memory.penalty = penalty = _equality_penalty(problem, memory, point, step, penalty)
             bend = _maratos_correction(problem, solver, qp, point, step, tilted, constants)  # Step 1(ii)
             found = _arc_search(problem, solver, point, step, bend, penalty, constants)  # Step 2
@@ -105,7 +105,7 @@ def _tilted_step(
     step = step or solver.solve(qp, guess)
     if step is None and point.v <= NEARLY_FEASIBLE:
         step = solver.solve(qp := QP(qp.H, qp.g, qp.J, *reachable_limits(point)), guess)
-    is_wild = step is not None and point.v > NEARLY_FEASIBLE and norm_inf(step.d) > 1e3 * max(1.0, norm_inf(point.x))
+    is_wild = step is not None and point.v > NEARLY_FEASIBLE and step.length > WILD * point.size
     return qp, None if is_wild else step
 
 
@@ -121,18 +121,20 @@ def _maratos_correction(
     problem: Problem, solver: QPSolver, qp: QP, point: Point, step: Step, tilted: Array, constants: Constants
 ) -> Array | None:
     """QPᶜ: from the constraints' values at x + d, a bend that ends a little inside the curved ones."""
-    d = land(point, step) if problem.model.has_bounds else step.d
-    if not problem.model.functions or length_range(problem, point, d)[0] < 1:
+    d = land(problem, point, step)
+    if not problem.model.functions or length_range(problem, point, step.length)[0] < 1:
         return None
     trial = problem.locate(point.x + d)
     if trial.v == inf or (not trial.v and not np.count_nonzero(step.y[tilted])):
         return None
-    reach = max(1.0, norm_inf(point.x))
+    reach = point.size
     length = norm_inf(d) / reach
     margins = rounding_margins(problem, point)
-    margins[problem.n :] += tilted * (T.get("marg", 1.0) * reach * min(1e-2 * length, length**constants.tau)) * row_maxima(point.J)
+    inward = tilted * (reach * min(1e-2 * length, length**constants.tau)) * row_maxima(point.J)
+    cost, gain = inner(np.abs(step.y), inward), max(0.0, -inner(point.g, d))
+    margins[problem.n :] += inward if cost <= 0.1 * gain else inward * (0.1 * gain / cost)  # Ours: at a bounded cost.
     corrected = correction(solver, _inward(problem, qp, margins), point, trial, step.multipliers)
-    return None if corrected is None else (land(point, corrected) if problem.model.has_bounds else corrected.d) - d
+    return None if corrected is None else land(problem, point, corrected) - d
 
 
 def _arc_search(
@@ -141,9 +143,9 @@ def _arc_search(
     """The first point of the arc that is feasible and lower, its length, and the rows that shortened it."""
     d, blocking = step.d, np.zeros(problem.m, dtype=bool)
     predicted = max(0.0, penalty * point.v - float(point.g.dot(d)))
-    length, shortest = length_range(problem, point, d)
+    length, shortest = length_range(problem, point, step.length)
     # From a feasible point the objective must fall: not even rounding may let it rise.
-    must_fall = point.v <= 1e-12 and not (problem.model.is_nonlinear() & (problem.lower == problem.upper)[problem.n :]).any()
+    must_fall = point.v <= 1e-12 and not (problem.model.is_nonlinear() & (problem.model.equal)[problem.n :]).any()
     level = point.f + penalty * point.v + merit_error(problem, point, penalty)
     while length >= shortest:
         move = length * d if bend is None else length * d + length**2 * bend
@@ -189,17 +191,17 @@ def _why_stuck(problem: Problem, solver: QPSolver, point: Point, reason: str) ->
     return NO_INTERIOR if solver.solve(_inward(problem, qp, 1e6 * rounding_margins(problem, point))) is None else reason
 
 
-def _first_phase(problem: Problem, solver: QPSolver, point: Point, hessian: HessianModel, is_new: bool):
+def _first_phase(problem: Problem, solver: QPSolver, point: Point, hessian: HessianModel, is_new: bool) -> Generator[Iterate, None, Point | Halt]:
     """Ours: one SQP step on the 1-norm of the violation, which needs no objective. Returns the point or a halt."""
-    qp = QP(hessian.convex(point), np.zeros(problem.n), point.J, point.lower, point.upper, problem.prices(1.0, point))
-    if (step := solver.solve(qp, hessian.multipliers)) is None:
+    qp, step = feasibility_step(problem, solver, point, hessian)
+    if step is None:
         return Halt(point, NO_STEP)
     if is_least_violation(problem, point, step.y):
         return Halt(point, certificate=step.y)
     if is_new:
-        yield Iterate(point, np.zeros(point.lower.size), step.d, (1, None), may_stop=False)
-    d, bend, gain = land(point, step), None, point.v - step.violation
-    length, shortest = length_range(problem, point, d)
+        yield Iterate(point, unpriced(step), (1, None), may_stop=False)
+    d, bend, gain = land(problem, point, step), None, point.v - step.violation
+    length, shortest = length_range(problem, point, step.length)
     may_correct, was_inside = length == 1 and bool(problem.model.functions), problem.admits(point)
     while length >= shortest:
         move = length * d if bend is None else length * d + length**2 * bend

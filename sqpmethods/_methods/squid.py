@@ -9,16 +9,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Array, norm_inf
+from .._arrays import Array, inner, norm_inf
 from .._problem.problem import Point, Problem
 from .._steps.hessians import HessianModel, hessian_model
 from .._steps.line_search import backtrack
-from .._steps.penalty import GREATEST_PENALTY, blend, consistent_step, relaxed
+from .._steps.penalty import GREATEST_PENALTY, blend, consistent_step, feasibility_step, relaxed, unpriced
 from .._steps.protocol import NO_DESCENT, NO_STEP, Halt, Iterate, Iterates, Memory, constant
 from .._steps.residuals import NEARLY_FEASIBLE, infeasibility_error, is_least_violation
 from .._subproblems.qp import QP, Step
 from .._subproblems.solver import QPSolver
-from .._steps.quasi_newton import T
 
 SUMMARY = """Minimise by SQuID, an SQP method that detects infeasibility quickly.
 
@@ -29,8 +28,8 @@ COLUMNS = ("rho", "QPs")
 
 @dataclass(frozen=True)
 class Constants:
-    initial_rho: float = constant(T.get("rho0", 1.0), "ρ₀", "(3.6)", "first weight of the objective")
-    beta: float = constant(T.get("beta",1e-2), "β", "(3.10)", "share of the feasibility step's gain that the step must keep", high=1)
+    initial_rho: float = constant(1.0, "ρ₀", "(3.6)", "first weight of the objective")
+    beta: float = constant(1e-2, "β", "(3.10)", "share of the feasibility step's gain that the step must keep", high=1)
     theta: float = constant(0.1, "θ", "(3.12)", "gain, relative to v, that suggests infeasibility", high=1)
     kappa_rho: float = constant(10.0, "κ_ρ", "(3.13)", "ρ relative to the squared infeasibility residual")
     kappa_lambda: float = constant(10.0, "κ_λ", "(3.14)", "the same for the gap between the two multipliers")
@@ -41,7 +40,7 @@ class Constants:
 
 
 def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, constants: Constants) -> Iterates:
-    """Algorithm 1."""
+    """Algorithm 1. `safe` is the feasibility step d̄, and `step` the optimality step d̂."""
     optimality, feasibility = memory.hessian, None
     penalty = memory.penalty or 1 / constants.initial_rho
     in_doubt = False  # whether the linearised constraints may be inconsistent, or poor models
@@ -51,25 +50,24 @@ def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, co
             qp, step = consistent_step(solver, point, optimality)
         if step is None:
             feasibility = feasibility or hessian_model(problem, solver, weight=0.0)
-            qp = QP(feasibility.convex(point), np.zeros(problem.n), point.J, point.lower, point.upper, problem.prices(1.0, point))
-            if (safe := solver.solve(qp, feasibility.multipliers)) is None:  # Step 2, (3.7)
+            qp, safe = feasibility_step(problem, solver, point, feasibility)  # Step 2, (3.7)
+            if safe is None:
                 return Halt(point, NO_STEP)
             if is_least_violation(problem, point, safe.y):  # Step 3
                 return Halt(point, certificate=safe.y)
             penalty, spread = _first_update(problem, point, safe, penalty, constants)  # Step 4
             if solver.count - first_qp < 2:
                 qp, step = _optimality_step(solver, qp, point, safe, optimality, penalty, spread)  # Step 5
-        multipliers = np.zeros(point.lower.size) if step is None else step.multipliers
         direction, weight = _blend(point, safe, step, constants)  # Step 7
-        yield Iterate(point, multipliers, direction.d, (1 / penalty, solver.count - first_qp))  # Step 6
+        yield Iterate(point, step or unpriced(direction), (1 / penalty, solver.count - first_qp))  # Step 6
 
-        slope, gain = float(point.g.dot(direction.d)), point.v - direction.violation
+        slope, gain = inner(point.g, direction.d), point.v - direction.violation
         if safe is None:
-            penalty = relaxed(memory, penalty, norm_inf(direction.y) / constants.delta)
+            penalty = relaxed(memory, penalty, direction.largest / constants.delta)
+        elif step is not None and step.violation - safe.violation > 0.5 * (point.v - safe.violation) > 0:
+            penalty *= 10  # Ours: the objective has cost most of the gain that was possible.
         memory.penalty = penalty = _second_update(qp, direction, slope, gain, weight, penalty, constants)  # Step 8
-        if safe is not None and step is not None and step.violation - safe.violation > T.get("waste", 0.5) * (point.v - safe.violation) > 0:
-            memory.penalty = penalty = min(T.get("wf", 10) * penalty, GREATEST_PENALTY)
-        found = backtrack(problem, solver, qp, point, direction, penalty, penalty * gain - slope, constants.eta)  # Step 9
+        found = backtrack(problem, solver, qp, point, direction, penalty, penalty * gain - slope, constants.eta)  # 9
         if found is None:
             if safe is not None or point.v <= NEARLY_FEASIBLE:
                 return Halt(point, NO_DESCENT)
@@ -78,19 +76,15 @@ def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, co
         trial, length = found
         if feasibility is not None and safe is not None:
             feasibility.update(point, trial, safe, length)
-        if step is not None and not _is_conflict(point, safe, constants):
+        if step is not None and (safe is None or safe.violation <= constants.theta * point.v):
             optimality.update(point, trial, step, length)
-        if T.get("tr"): print("   len %.2g v %.3g"%(length,point.v), "safe", safe and "%.3g d %.2g"%(safe.violation,norm_inf(safe.d)), "step", step and "%.3g d %.2g y %.2g"%(step.violation,norm_inf(step.d),norm_inf(step.y)), "H %.2g"%np.abs(qp.H if type(qp.H) is np.ndarray else qp.H.matrix.data).max(), "floor %.1g"%getattr(optimality,"floor",0),"%.1g"%getattr(feasibility,"floor",0))
-        in_doubt = length < T.get("doubt", 0.1) or (safe is not None and safe.missed is not None)
+        in_doubt = length < 0.1 or (safe is not None and safe.missed is not None)
         point = trial
 
 
-def _is_conflict(point: Point, safe: Step | None, constants: Constants) -> bool:
-    """Whether the feasibility step leaves a real share of the violation."""
-    return safe is not None and safe.violation > constants.theta * point.v
-
-
-def _first_update(problem: Problem, point: Point, safe: Step, penalty: float, constants: Constants) -> tuple[float, float]:
+def _first_update(
+    problem: Problem, point: Point, safe: Step, penalty: float, constants: Constants
+) -> tuple[float, float]:
     """The penalty after (3.12) and (3.13), and the bound of (3.14) on the gap between the two multipliers."""
     if point.v - safe.violation > constants.theta * point.v or point.v <= NEARLY_FEASIBLE:
         return penalty, np.inf
@@ -137,11 +131,11 @@ def _second_update(
 ) -> float:
     """(3.18) and (3.19): a penalty above the multipliers, for which the direction lowers the merit."""
     keep = 1 - constants.epsilon
-    if (largest := norm_inf(direction.y)) > penalty and not direction.violation:
-        penalty = max(penalty / constants.delta, T.get("pm", 1.0) * largest / keep)
-    if gain > T.get("ming", 1e-12) and slope > keep * penalty * gain:
-        curvature = max(0.0, float(direction.d.dot(qp.H.dot(direction.d))))
+    if direction.largest > penalty and not direction.violation:
+        penalty = max(penalty / constants.delta, direction.largest / keep)
+    if gain > 1e-12 and slope > keep * penalty * gain:
+        curvature = max(0.0, inner(direction.d, qp.H.dot(direction.d)))
         penalty = max(penalty / constants.delta, (slope + 0.5 * curvature) / (keep * gain))
     elif weight >= constants.omega:
         penalty /= constants.delta
-    return min(penalty, GREATEST_PENALTY)
+    return penalty if penalty < GREATEST_PENALTY else GREATEST_PENALTY

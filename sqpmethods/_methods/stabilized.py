@@ -81,9 +81,9 @@ def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, co
                 return Halt(point, NO_STEP)
         memory.numbers.update(regularization=parameters.mu, mu=mu)
         is_convex = u is None or xi <= 1e-6 * magnitude(H)
-        yield Iterate(point, step.multipliers, step.d, (parameters.mu, kind), may_stop=is_convex)  # (2.30)
+        yield Iterate(point, step, (parameters.mu, kind), may_stop=is_convex)  # (2.30)
 
-        p, q, curvature = land(point, step) if problem.model.has_bounds else step.d, step.y - y, 0.0
+        p, q, curvature = land(problem, point, step), step.y - y, 0.0
         if u is not None and not is_convex:  # Step 4, Algorithm 3
             s = _negative_curvature_step(point, y, p, u, xi, active, parameters)
             p, curvature = p + s, -xi * float(s.dot(s))
@@ -210,7 +210,7 @@ def _flexible_search(
     slope = min(0.0, max(_slope(point, y, p, q, parameters), -1e-3 * float(p.dot(p) + small * q.dot(q))))
     error = merit_error(problem, point, norm_inf(y) + point.v / small)
     levels = {each: _merit(point, y, estimate, each) + error for each in (mu, small)}
-    (length, shortest), bend = length_range(problem, point, p), None
+    (length, shortest), bend = length_range(problem, point, norm_inf(p)), None
     may_correct = length == 1 and bool(problem.model.functions) and not curvature
     while length >= shortest:
         move = length * p if bend is None else length * p + length**2 * bend

@@ -5,14 +5,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from .._arrays import norm_inf
+from .._arrays import inner
 from .._problem.problem import Point, Problem
 from .._steps.line_search import backtrack, linear_violation
 from .._steps.penalty import GREATEST_PENALTY, certificate_among, least_violation_step, relaxed
 from .._steps.protocol import NO_DESCENT, NO_STEP, Halt, Iterate, Iterates, Memory, constant
 from .._subproblems.qp import QP, Step
 from .._subproblems.solver import QPSolver
-from .._steps.quasi_newton import T
 
 SUMMARY = """Minimise by an exact penalty SQP method that steers its own penalty.
 
@@ -53,11 +52,11 @@ def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, co
                 qp = QP(qp.H, qp.g, qp.J, qp.lower, qp.upper, problem.prices(penalty, point))
                 step = solver.solve(qp, constants.penalty_factor * step.multipliers)
         elif step is not None:
-            penalty = relaxed(memory, penalty, T.get("sneed", 4.0) * norm_inf(step.y))
+            penalty = relaxed(memory, penalty, 4 * step.largest)
         if step is None:
             return Halt(point, NO_STEP)
         memory.penalty, memory.numbers["radius"] = penalty, radius
-        yield Iterate(point, step.multipliers, step.d, (penalty, radius))
+        yield Iterate(point, step, (penalty, radius))
 
         predicted = _model_decrease(qp, point, step, penalty, 1.0)
         found = backtrack(problem, solver, qp, point, step, penalty, predicted, constants.eta)  # Step 6, (2.14)
@@ -67,7 +66,7 @@ def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, co
         if length < 1:
             predicted = _model_decrease(qp, point, step, penalty, length)
         actual = point.f - trial.f + penalty * (point.v - trial.v)
-        radius = _next_radius(length * norm_inf(step.d), actual, predicted, constants)  # Step 7
+        radius = _next_radius(length * step.length, actual, predicted, constants)  # Step 7
         hessian.update(point, trial, step, length)
         point = trial
 
@@ -76,7 +75,7 @@ def _model_decrease(qp: QP, point: Point, step: Step, penalty: float, length: fl
     """q(0) - q(length * d), for the model (2.5)."""
     d = step.d
     violation = step.violation if length == 1 else linear_violation(point, length * point.J.dot(d))
-    return penalty * (point.v - violation) - length * float(point.g.dot(d) + 0.5 * length * d.dot(qp.H.dot(d)))
+    return penalty * (point.v - violation) - length * (inner(point.g, d) + 0.5 * length * inner(d, qp.H.dot(d)))
 
 
 def _must_steer(qp: QP, point: Point, step: Step, best: Step, penalty: float, constants: Constants) -> bool:

@@ -10,7 +10,7 @@ from scipy.optimize import Bounds, HessianUpdateStrategy
 from scipy.sparse.linalg import LinearOperator
 
 from .._arrays import Array
-from .functions import Budget, Objective
+from .functions import FLOAT, Budget, Objective
 
 SCHEMES = ("2-point", "3-point", "cs")
 
@@ -28,6 +28,8 @@ def read_start(x0: Any) -> Array:
 def spread(values: Any, size: int, name: str) -> Array:
     """`values`, one number or `size` of them, as `size` floats."""
     array = np.asarray(values)
+    if array.dtype is FLOAT and array.shape == (size,):
+        return array.copy()
     if array.dtype.kind not in "fiub" and (array.dtype.kind != "O" or any(item is None for item in array.flat)):
         raise TypeError(f"{name} must hold numbers, with np.inf for no limit, but is {values!r}")
     if array.size not in (1, size):
@@ -39,21 +41,27 @@ def spread(values: Any, size: int, name: str) -> Array:
 
 def read_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
     if bounds is None:
-        return np.full(n, -np.inf), np.full(n, np.inf)
+        upper = np.zeros(n) + np.inf
+        return -upper, upper
     if isinstance(bounds, Bounds):
         lower, upper = spread(bounds.lb, n, "bounds.lb"), spread(bounds.ub, n, "bounds.ub")
     else:
         lower, upper = _read_pairs(bounds, n)
     # As in SLSQP, NaN means no bound. Adding zero turns -0.0 into 0.0, so that equal points have equal bytes.
     lower, upper = np.fmax(lower, -np.inf) + 0.0, np.fmin(upper, np.inf) + 0.0
-    crossed = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
-    if np.count_nonzero(crossed):
-        j = int(crossed.argmax())
+    if (j := first_crossed(lower, upper)) is not None:
         raise ValueError(
             "An upper bound is less than the corresponding lower bound. "
             f"bounds[{j}] is ({lower[j]}, {upper[j]}), which no number satisfies."
         )
     return lower, upper
+
+
+def first_crossed(lower: Array, upper: Array) -> int | None:
+    """The first pair of limits that no number lies between."""
+    widths = upper - lower  # NaN where both are the same infinity, and `argmin` finds a NaN first
+    narrowest = int(widths.argmin())
+    return None if widths.item(narrowest) >= 0 else int((widths >= 0).argmin())
 
 
 def _read_pairs(bounds: Any, n: int) -> tuple[Array, Array]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextvars import copy_context
+from functools import partial
 from math import inf, nan
 from time import perf_counter
 from typing import Any
@@ -16,6 +17,8 @@ from .._arrays import EPS, Array, Matrix, compressed
 from .._status import Status, Stop
 
 MEMO_BYTES = 1 << 26  # for one function's remembered points
+FLOAT = np.dtype(float)
+ERRSTATE_IS_IN_CONTEXT = np.lib.NumpyVersion(np.__version__) >= "2.0.0"
 
 
 class Budget:
@@ -27,7 +30,9 @@ class Budget:
         self.limited = False  # until `enforce`: the calls that read the problem are not to be cut short
         # The solver silences NumPy's overflow warnings in its own arithmetic. The user's code runs in
         # this copy of the caller's context, where the caller's `np.errstate` still holds.
-        self.run = copy_context().run
+        self.run: Callable[..., Any] = copy_context().run
+        if not ERRSTATE_IS_IN_CONTEXT:
+            self.run = partial(_call_with, np.geterr())
 
     def enforce(self) -> None:
         self.limited = self.maxfev < inf or self.maxtime < inf
@@ -46,6 +51,11 @@ class Budget:
                 f"Time limit reached: {spent:.3g} s > maxtime = {self.maxtime:.3g} s. "
                 "Raise maxtime, or resume with warm_start.",
             )
+
+
+def _call_with(settings: dict[str, Any], function: Callable[..., Any], /, *args: Any, **keywords: Any) -> Any:
+    with np.errstate(**settings):
+        return function(*args, **keywords)
 
 
 class Memo:
@@ -79,6 +89,7 @@ class Function:
     relative_step: Array | None = None
     sparsity: Matrix | None = None
     precision = EPS  # of the type that it returns
+    _shape: tuple[int, ...] | None = None  # of its derivative, once one has been checked
 
     def __init__(
         self, name: str, fun: Callable[..., Any], args: tuple[Any, ...], jac: Any, hess: Any, n: int, budget: Budget
@@ -102,7 +113,8 @@ class Function:
 
     def record(self, key: bytes, returned: Any) -> Any:
         """Counts and remembers what one call returned, here or in a worker."""
-        value = self._floats(returned, "fun")
+        is_plain = type(returned) is np.ndarray and returned.dtype is FLOAT
+        value = returned.copy() if is_plain else self._floats(returned, "fun")
         if value.ndim != 1:
             value = value.ravel()
         if not self.nfev:
@@ -121,8 +133,10 @@ class Function:
 
     def _keep_derivative(self, key: bytes, returned: Any) -> Matrix:
         self.njev += 1
-        matrix = self._shaped(returned)
+        is_plain = type(returned) is np.ndarray and returned.dtype is FLOAT and returned.shape == self._shape
+        matrix = returned.copy() if is_plain else self._shaped(returned)
         if self.derivatives is None:
+            self._shape = matrix.shape
             self.derivatives = Memo(8 * self.n + 16 * matrix.size)
         return self.derivatives.put(key, matrix)
 
@@ -156,8 +170,10 @@ class Function:
 
     def _floats(self, returned: Any, part: str) -> Array:
         """A private copy in floats. A complex value, as from a negative base, counts as undefined."""
-        if type(returned) is np.ndarray and returned.dtype.char == "d":
+        if type(returned) is np.ndarray and returned.dtype is FLOAT:
             return returned.copy()
+        if isinstance(returned, float):
+            return np.array(returned)
         try:
             if returned is None:
                 raise TypeError("it returned None")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._arrays import Array, Matrix, compressed, dense
+from .._arrays import Array, Matrix, compressed, dense, stacked
 from .arguments import read_bounds, read_objective, read_start
 from .constraints import read_constraints
 from .functions import Budget, Function
@@ -30,17 +30,20 @@ class Model:
         self.budget = budget
         self.has_bounds = bounds is not None
         self.xl, self.xu = read_bounds(bounds, n)
-        self.x0 = np.minimum(np.maximum(self.given_start + 0.0, self.xl), self.xu)
+        self.x0 = self.given_start + 0.0
+        if self.has_bounds:
+            self.x0 = np.minimum(np.maximum(self.x0, self.xl), self.xu)
         self.objective = read_objective(fun, args, jac, hess, hessp, n, budget)
         self.blocks = blocks = read_constraints(constraints, self.x0, budget)
         self.m = blocks[-1].rows.stop if blocks else 0
         self.lower = np.fmax(np.concatenate([self.xl, *[block.lower for block in blocks]]), -np.inf)
         self.upper = np.fmin(np.concatenate([self.xu, *[block.upper for block in blocks]]), np.inf)
+        self.equal = self.lower == self.upper
         self.functions = [block.body for block in blocks if isinstance(block.body, Function) and block.lower.size]
         self.linear = [block for block in blocks if not isinstance(block.body, Function)]
+        self._bodies = [block.body for block in blocks if block.lower.size]
         self.kept: Array | None = None  # rows outside which the objective is never called
         self.sparse: bool | None = None  # settled by the first Jacobian
-        self._linear_rows: Array | None = None
         self._refuse_oversize()
         for i, block in enumerate(blocks):
             if block.kept is not None:
@@ -78,13 +81,10 @@ class Model:
             rows[function.rows] = True
         return rows
 
-    def constraints(self, x: Array, key: bytes, out: Array | None = None) -> Array:
-        c = np.empty(self.m) if out is None else out
-        for block in self.linear:
-            c[block.rows] = block.body.dot(x)
-        for function in self.functions:
-            c[function.rows] = function.value(x, key)
-        return c
+    def constraints(self, x: Array, key: bytes) -> Array:
+        """The value of every row. It may share memory with a function's memo."""
+        values = [body.value(x, key) if type(body) is Function else body.dot(x) for body in self._bodies]
+        return values[0] if len(values) == 1 else np.concatenate(values) if values else np.zeros(0)
 
     def guarded_objective(self, x: Array, key: bytes) -> float:
         """The objective, or NaN without a call where a kept row is violated."""
@@ -103,6 +103,7 @@ class Model:
             self.sparse = entries <= SPARSE_DENSITY * n * (n + m) and not self._has_dense_hessian()
         for block in self.linear:
             block.body = compressed(block.body) if self.sparse else dense(block.body)
+        self._bodies = [block.body for block in self.blocks if block.lower.size]
 
     def _has_dense_hessian(self) -> bool:
         if not callable(self.objective.hess) or not self.admits(self.constraints(self.x0, self.x0.tobytes())):
@@ -112,23 +113,14 @@ class Model:
 
     def jacobian(self, parts: list[Matrix]) -> Matrix:
         """The whole Jacobian, from those of `functions`. It may share memory with them."""
+        if self.linear:
+            remaining = iter(parts)
+            parts = [next(remaining) if type(body) is Function else body for body in self._bodies]
         if self.sparse:
-            pieces = [(block.rows.start, block.body) for block in self.linear]
-            pieces += [(f.rows.start, sp.csr_array(part)) for f, part in zip(self.functions, parts, strict=True)]
-            ordered = [piece for _, piece in sorted(pieces, key=lambda pair: pair[0])] or [sp.csr_array((0, self.n))]
-            return ordered[0] if len(ordered) == 1 else sp.csr_array(sp.vstack(ordered, format="csr"))
-        if len(parts) == 1 and not self.linear:
+            return stacked([part if sp.issparse(part) else sp.csr_array(part) for part in parts], self.n)
+        if len(parts) == 1:
             return dense(parts[0])
-        if self._linear_rows is None:
-            self._linear_rows = np.zeros((self.m, self.n))
-            for block in self.linear:
-                self._linear_rows[block.rows] = block.body
-        if not parts:
-            return self._linear_rows
-        matrix = self._linear_rows.copy()
-        for function, part in zip(self.functions, parts, strict=True):
-            matrix[function.rows] = dense(part)
-        return matrix
+        return np.concatenate([dense(part) for part in parts]) if parts else np.zeros((0, self.n))
 
     def name_row(self, row: int) -> tuple[int, int]:
         """The index of the constraint that holds `row`, and the row's place within it."""

@@ -35,18 +35,35 @@ class Point:
     `f` is NaN until it is evaluated, and stays so where a kept row is violated. `g` and `J` come last.
     """
 
-    __slots__ = ("J", "c", "excess", "f", "g", "key", "lower", "upper", "user_x", "v", "x")
+    __slots__ = ("J", "_sizes", "c", "f", "g", "key", "lower", "size", "slope", "upper", "user_x", "v", "x")
     x: Array
     user_x: Array
     key: bytes
+    size: float  # of x, and at least one
     f: float
     c: Array
     lower: Array
     upper: Array
-    excess: Array  # of (x, c) over its limits: positive above, negative below
     v: float
     g: Array
+    slope: float  # the largest magnitude in g
     J: Matrix
+    _sizes: Array | None
+
+    @property
+    def excess(self) -> Array:
+        """Of (x, c) over its limits: positive above, negative below."""
+        return -np.minimum(np.maximum(self.lower, 0.0), self.upper)
+
+    @property
+    def sizes(self) -> Array:
+        """How far each variable must move for the move to count as large."""
+        if self._sizes is None:
+            self._sizes = np.maximum(np.abs(self.x), 1.0)
+        return self._sizes
+
+    def set_derivatives(self, g: Array, J: Matrix) -> None:
+        self.g, self.J, self.slope = g, J, norm_inf(g)
 
 
 class Problem:
@@ -58,7 +75,7 @@ class Problem:
         self.lower, self.upper = model.lower, model.upper
         self.units: Array | None = None  # scaled (x, c) = units * user's (x, c)
         if scales.x is not None or scales.c is not None:
-            self.units = np.ones(n + m)
+            self.units = np.empty(n + m)
             self.units[:n] = 1.0 if scales.x is None else 1 / scales.x
             self.units[n:] = 1.0 if scales.c is None else scales.c
             self.lower, self.upper = self.lower * self.units, self.upper * self.units
@@ -76,20 +93,23 @@ class Problem:
     def locate(self, x: Array) -> Point:
         """The point nearest `x` within the bounds, with its constraints evaluated."""
         model, n, point = self.model, self.n, Point()
+        x_scales, _, c_scales = self.scales
         self.trials += 1
         if model.has_bounds:
             x = np.minimum(np.maximum(x, self.xl), self.xu)
-        point.x, point.f, point.J = x, nan, None
-        point.user_x = user_x = x if self.scales.x is None else x * self.scales.x
-        point.key = user_x.tobytes()
-        values = np.empty(n + self.m)
-        values[:n] = x
-        point.c = c = model.constraints(user_x, point.key, values[n:])
-        if self.scales.c is not None:
-            c *= self.scales.c
-        point.lower, point.upper = self.lower - values, self.upper - values
-        point.excess = -np.minimum(np.maximum(point.lower, self._zeros), point.upper)
-        violation = norm_1(point.excess)
+        size = norm_inf(x)
+        point.x, point.size, point.f, point.J, point._sizes = x, size if size > 1 else 1.0, nan, None, None
+        point.user_x = user_x = x if x_scales is None else x * x_scales
+        point.key = key = user_x.tobytes()
+        if not self.m:
+            point.c, point.lower, point.upper = self._zeros[n:], self.lower - x, self.upper - x
+            point.v = 0.0 if norm_1(x) < inf else inf
+            return point
+        c = model.constraints(user_x, key)
+        point.c = c = c if c_scales is None else c * c_scales
+        values = np.concatenate((x, c))
+        point.lower, point.upper = lower, upper = self.lower - values, self.upper - values
+        violation = norm_1(np.minimum(np.maximum(lower, self._zeros), upper))
         point.v = violation if violation < inf else inf
         return point
 
@@ -105,19 +125,19 @@ class Problem:
 
     def complete(self, point: Point) -> Point:
         """Evaluates the objective at `point`, where that is allowed."""
+        f = inf
         if self.admits(point):
             f = self.model.objective.value(point.user_x, point.key) * self.scales.f
             if not isfinite(f):
                 return point
             point.f = f
-        self.consider(point)
+        # The best point is the lowest feasible one, or else the least infeasible.
+        if (rank := (point.v if point.v > NEGLIGIBLE_VIOLATION else 0.0, f)) <= self._best_rank:
+            self.best, self._best_rank = point, rank
         return point
 
-    def consider(self, point: Point) -> None:
-        """Keeps `point` if it is the best so far: the lowest feasible one, or else the least infeasible."""
-        rank = (point.v if point.v > NEGLIGIBLE_VIOLATION else 0.0, point.f if isfinite(point.f) else inf)
-        if rank <= self._best_rank:
-            self.best, self._best_rank = point, rank
+    def scaled_x(self, user_x: Array) -> Array:
+        return user_x if self.scales.x is None else user_x / self.scales.x
 
     def evaluate(self, x: Array) -> Point:
         return self.complete(self.locate(x))
@@ -128,6 +148,7 @@ class Problem:
         Unless `objective` says otherwise, the gradient is taken only where `f` is known, and is zero elsewhere.
         """
         model, x, key = self.model, point.user_x, point.key
+        earlier = (point.g, point.J) if point.J is not None else (self._zeros, None)
         wanted = isfinite(point.f) if objective is None else objective
         if self.differences.functions:
             gradient, parts = self._with_differences(point, wanted)
@@ -136,6 +157,9 @@ class Problem:
             parts = [function.derivative(x, key) for function in model.functions]
         if self.store(point, gradient, parts):
             return True
+        if earlier[1] is not None:  # as when central differences leave a domain that forward ones kept to
+            point.set_derivatives(*earlier)
+            return False
         # An infinite slope, as of a square root at zero, gives way to a difference.
         functions, known = (model.objective, *model.functions), [gradient, *parts]
         for i, function in enumerate(functions):
@@ -154,7 +178,7 @@ class Problem:
         if self.units is not None:
             jacobian = scaled(jacobian, scales.c, scales.x)
             gradient = gradient if scales.x is None else gradient * scales.x
-        point.g, point.J = gradient if scales.f == 1.0 else gradient * scales.f, jacobian
+        point.set_derivatives(gradient if scales.f == 1.0 else gradient * scales.f, jacobian)
         return isfinite(norm_1(point.g)) and (not parts or is_finite(jacobian))
 
     def _with_differences(self, point: Point, wanted: bool) -> tuple[Array, list[Matrix]]:
@@ -168,7 +192,9 @@ class Problem:
 
     def value_error(self, point: Point) -> float:
         """The error to expect in the scaled objective at `point`."""
-        return max(self.noise, self.model.objective.precision * max(1.0, abs(point.f)))
+        size = abs(point.f)
+        rounding = self.model.objective.precision * (size if size > 1 else 1.0)
+        return rounding if rounding > self.noise else self.noise
 
     def differenced_error(self, point: Point) -> float:
         """The same for the worst of the functions that are differenced."""
@@ -195,17 +221,19 @@ class Problem:
     def user_residual(self, point: Point, multipliers: Array) -> Array:
         """The gradient of the Lagrangian, in the user's units."""
         residual = point.g + multipliers[: self.n] + transposed_product(point.J, multipliers[self.n :])
-        return residual / self.scales.f if self.scales.x is None else residual / (self.scales.f * self.scales.x)
+        residual = residual if self.scales.f == 1 else residual / self.scales.f
+        return residual if self.scales.x is None else residual / self.scales.x
 
     def user_multipliers(self, multipliers: Array) -> Array:
-        return multipliers / self.scales.f if self.units is None else multipliers * self.units / self.scales.f
+        multipliers = multipliers if self.scales.f == 1 else multipliers / self.scales.f
+        return multipliers if self.units is None else multipliers * self.units
 
-    def sizes(self, point: Point) -> Array:
-        """How far each scaled variable must move for the move to count as large."""
-        return np.maximum(np.abs(point.x), 1.0)
+    def scaled_multipliers(self, multipliers: Array) -> Array:
+        multipliers = multipliers if self.scales.f == 1 else multipliers * self.scales.f
+        return multipliers if self.units is None else multipliers / self.units
 
     def user_sizes(self, point: Point) -> Array:
-        return self.sizes(point) if self.scales.x is None else self.sizes(point) * self.scales.x
+        return point.sizes if self.scales.x is None else point.sizes * self.scales.x
 
     def hessians(self, point: Point, weight: float, y: Array, functions: Iterable[Function]) -> Iterator[Any]:
         """The terms that `functions` add to the Hessian of weight * f + y @ c, as matrices or operators."""
@@ -252,11 +280,11 @@ class Problem:
     def adopt(self, point: Point, source: Problem) -> Point:
         """`point` of the differently scaled `source`, in this problem's units, with no new evaluation."""
         old, new = source.scales, self.scales
-        result = self.evaluate(point.user_x if new.x is None else point.user_x / new.x)
+        result = self.evaluate(self.scaled_x(point.user_x))
         if point.J is not None:
             columns = _ratio(new.x, old.x)
-            result.J = scaled(point.J, _ratio(new.c, old.c), columns)
-            result.g = (point.g if columns is None else point.g * columns) * (new.f / old.f)
+            gradient = (point.g if columns is None else point.g * columns) * (new.f / old.f)
+            result.set_derivatives(gradient, scaled(point.J, _ratio(new.c, old.c), columns))
         return result
 
 

@@ -6,9 +6,7 @@ and a least violation means what the user would compute.
 
 from __future__ import annotations
 
-from math import frexp, isfinite, ldexp
-
-from typing import Any
+from math import frexp, inf, isfinite, ldexp
 
 import numpy as np
 
@@ -31,8 +29,16 @@ def _nearest_power(sizes: Array) -> Array:
 
 def _units(sizes: Array, ordinary: tuple[float, float]) -> Array | None:
     """A power of two near each size, one for the ordinary and the unknown, and None if all are one."""
-    odd = (sizes > ordinary[1]) | ((sizes < ordinary[0]) & (sizes > 0))
-    return np.where(odd & np.isfinite(sizes), _nearest_power(sizes), 1.0) if np.count_nonzero(odd) else None
+    low, high = ordinary
+    if sizes.size > 30:
+        odd = (sizes > high) | ((sizes < low) & (sizes > 0))
+        return np.where(odd & np.isfinite(sizes), _nearest_power(sizes), 1.0) if np.count_nonzero(odd) else None
+    units = [_power_near(size) if 0 < size < low or high < size < inf else 1.0 for size in sizes.tolist()]
+    return None if min(units) == 1 == max(units) else np.array(units)
+
+
+def _power_near(size: float) -> float:
+    return ldexp(1.0, max(-300, min(300, frexp(size * 2**0.5)[1] - 1)))
 
 
 def guess_variable_scales(model: Model) -> Scales:
@@ -46,16 +52,17 @@ def guess_variable_scales(model: Model) -> Scales:
 def fit_function_scales(problem: Problem, point: Point) -> Scales:
     """Scales for the objective and the rows, from their slopes at `point`."""
     old = problem.scales
-    f_scale, slope = 1.0, norm_inf(point.g) / old.f
+    f_scale, slope = 1.0, point.slope / old.f
     if slope and not ORDINARY_SLOPES[0] <= slope <= ORDINARY_SLOPES[1]:
         f_scale = ldexp(1.0, min(300, 1 - frexp(slope)[1]))
     if not problem.m:
         return Scales(old.x, f_scale)
-    n, unscale = problem.n, 1.0 if old.c is None else 1 / old.c
-    slopes = row_maxima(point.J) * unscale
+    n, slopes = problem.n, row_maxima(point.J)
+    if old.c is not None:
+        slopes /= old.c
     if slopes.item(slopes.argmin()) < ORDINARY_SLOPES[0]:
         # A slope may be small by accident, so the distance to the limit counts too.
-        gaps = np.minimum(np.abs(point.lower[n:]), np.abs(point.upper[n:])) * unscale
+        gaps = np.minimum(np.abs(point.lower[n:]), np.abs(point.upper[n:])) / (1.0 if old.c is None else old.c)
         slopes = np.maximum(slopes, np.minimum(np.where(slopes, 0.1, gaps > ROUNDING) * gaps, 1.0))
     units = _units(slopes, ORDINARY_SLOPES)
     return Scales(old.x, f_scale, None if units is None else 1 / units)
@@ -63,7 +70,7 @@ def fit_function_scales(problem: Problem, point: Point) -> Scales:
 
 def has_drifted(problem: Problem, point: Point, start: Point) -> bool:
     """Whether the units chosen at `start` no longer suit `point`."""
-    if norm_inf(point.x) > 1e5 or norm_inf(point.g) > 1e7 or norm_inf(point.g) < 1e-9 * norm_inf(start.g):
+    if point.size > 1e5 or point.slope > 1e7 or point.slope < 1e-9 * start.slope:
         return True
     if not problem.m:
         return False
@@ -72,20 +79,28 @@ def has_drifted(problem: Problem, point: Point, start: Point) -> bool:
     return bool(np.count_nonzero(near & ((now > 1e6) | ((now < 1e-6 * then) & (now > 0)))))
 
 
-def outgrown_scales(problem: Problem, point: Point) -> Any:
-    """Smaller scales for free variables that ended far below the large size of their start. False if there are none."""
-    old = problem.scales.x
-    if old is None:
-        return False
-    shrunken = (old > 1) & (np.abs(point.x) < 1e-3) & (np.minimum(-point.lower, point.upper)[: problem.n] > 0)
-    if not np.count_nonzero(shrunken):
-        return False
-    return np.where(shrunken, _nearest_power(np.maximum(np.abs(point.user_x), 1.0)), old)
+def outgrown_scales(problem: Problem, point: Point, is_interior: bool) -> Array | None:
+    """Smaller scales for the free variables that ended far below theirs, if there are any such.
+
+    Either the start was large, or the variable matters as much at its tiny size as the others do at theirs.
+    """
+    lengths = np.abs(point.x)
+    if lengths.item(lengths.argmin()) >= 1e-3:
+        return None
+    small = (lengths < 1e-3) & (np.minimum(-point.lower, point.upper)[: problem.n] > 0)
+    old = np.ones(problem.n) if problem.scales.x is None else problem.scales.x
+    if np.count_nonzero(shrunken := small & (old > 1)):
+        return np.where(shrunken, _nearest_power(np.maximum(np.abs(point.user_x), 1.0)), old)
+    others = 0.0 if is_interior else norm_inf((point.g * point.sizes)[~small])
+    if not others or point.slope < 1e3 * others:
+        return None
+    steep = small & (np.abs(point.g) >= 1e3 * others) & (np.abs(point.g) * lengths >= 1e-2 * others)
+    return np.where(steep, _nearest_power(np.abs(point.user_x)), old) if np.count_nonzero(steep) else None
 
 
 def influences(problem: Problem, point: Point) -> Array:
     """Each variable's greatest share in the slope of a function, leaving aside rows that hold it alone."""
-    sizes = problem.sizes(point)
+    sizes = point.sizes
     slopes = np.abs(point.g) * sizes
     shares = slopes / (norm_inf(slopes) or 1.0)
     if problem.m:
@@ -98,19 +113,17 @@ def influences(problem: Problem, point: Point) -> Array:
 
 def looks_misjudged(problem: Problem, point: Point) -> bool:
     """Whether some variable has next to no influence at the size that x0 suggests."""
-    slopes = np.abs(point.g)
-    if slopes.item(slopes.argmin()) > FAINT * norm_inf(slopes) and (problem.scales.x is None or not _is_lost(problem, point)):
-        return False
-    if not np.count_nonzero(slopes) and problem.scales.x is None and not problem.differences.real:
+    slopes, is_scaled = np.abs(point.g), problem.scales.x is not None
+    if is_scaled and point.slope < FAINT * abs(point.f):
+        return True
+    if not is_scaled and not problem.differences.real:  # an exact zero is then no sign of a wrong unit
+        slopes = slopes[slopes.nonzero()]
+    if not slopes.size or slopes.item(slopes.argmin()) > FAINT * point.slope:
         return False
     shares = influences(problem, point)
     small = False if problem.scales.x is None else problem.scales.x < 1
     faint = (shares < FAINT) & ((shares > 1e-7 * problem.differences.real) | small) & (problem.xl < problem.xu)
-    return bool(np.count_nonzero(faint)) or (problem.scales.x is not None and _is_lost(problem, point))
-
-
-def _is_lost(problem: Problem, point: Point) -> bool:
-    return norm_inf(point.g) < FAINT * abs(point.f)
+    return bool(np.count_nonzero(faint))
 
 
 def survey(problem: Problem, point: Point) -> Array | None:
@@ -167,19 +180,23 @@ class _Probe:
         return np.abs(self.signed_change(j, length))
 
     def first_length(self, j: int) -> float:
-        """The variable's magnitude. At zero: its present unit, or the shorter one over which it acts linearly."""
+        """The variable's magnitude. At zero: its present unit, or a shorter one that some function needs.
+
+        That is the length over which the function acts linearly, or changes by no more than its own value.
+        """
         if abs(self.point.user_x[j]) >= AS_GOOD_AS_ZERO:
             return abs(self.point.x[j])
-        length = min(1.0, abs(self.room(j)))
-        far = self.signed_change(j, 0.1 * length)
+        length = shortest = min(1.0, abs(self.room(j)))
+        far, wild = self.signed_change(j, 0.1 * length), np.ones(self.base.size, dtype=bool)
         for shorter in length / GROWTH ** np.arange(1, 9):
             near = self.signed_change(j, 0.1 * shorter)
-            if not np.any(np.abs(near) > 1e3 * self.noise) and np.isfinite(near).all():
+            is_linear = np.abs(far - GROWTH * near) <= 0.9 * np.abs(far) + 1e5 * self.noise
+            if np.any(tame := wild & np.isfinite(far) & (is_linear | (np.abs(far) <= np.abs(self.base)))):
+                shortest, wild = shorter * GROWTH, wild & ~tame
+            if not np.any(wild & ~(np.abs(near) <= 1e3 * self.noise)):
                 break
-            if np.all(np.abs(far - GROWTH * near) <= 0.9 * np.abs(far) + 1e5 * self.noise) and np.isfinite(far).all():
-                return shorter * GROWTH
             far = near
-        return length
+        return shortest
 
     def grown(self, j: int, length: float, notable: Array) -> float:
         first, before = length, self.change(j, 0.1 * length)

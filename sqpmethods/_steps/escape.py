@@ -30,7 +30,7 @@ class Escape:
     def __init__(self, problem: Problem, solver: QPSolver, point: Point, multipliers: Array, norm: int = 0) -> None:
         self.problem, self.solver, self.point, self.norm = problem, solver, point, norm
         self.multipliers, self.y = multipliers, multipliers[problem.n :]
-        self.sizes = problem.sizes(point)
+        self.sizes = point.sizes
         self.gradient = self._gradient(point)
 
     def _gradient(self, point: Point) -> Array:
@@ -112,7 +112,7 @@ class Escape:
     def _held(self) -> Array:
         """The limits that a move must stay on: equalities, and those with a multiplier that matters."""
         point = self.point
-        least = 1e-6 * (norm_inf(self.y) if self.norm else norm_inf(point.g))
+        least = 1e-6 * (norm_inf(self.y) if self.norm else point.slope)
         held = (np.abs(self.multipliers) > max(least, 10 * self.problem.differences.error())) | (point.lower == point.upper)
         if not self.norm:
             return held
@@ -132,7 +132,7 @@ class Escape:
 
     def _slope_error(self, d: Array) -> float:
         """The gain that the point's remaining slope could explain, and that shows nothing new."""
-        slopes = self.gradient * (room(self.problem, self.point, self.gradient, self.sizes) > 1e-8)
+        slopes = self.gradient * (room(self.problem, self.point, self.gradient) > 1e-8)
         return 2 * float(np.abs(slopes).dot(np.abs(d)))
 
     def _project(self, direction: Array) -> Array | None:

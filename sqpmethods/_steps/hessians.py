@@ -7,13 +7,33 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from .._arrays import Array, compressed, dense, is_finite, norm_inf, transposed_product
+from .._arrays import Array, compressed, dense, inner, is_finite, norm_inf, transposed_product
+from .._problem.functions import Function
 from .._problem.problem import Point, Problem
 from .._subproblems.qp import Hessian, Step
 from .._subproblems.solver import QPSolver
 from .._subproblems.sparse_hessian import SparseHessian, identity, magnitude, shifted, sparse_sum
 from .convexify import convexify_dense, convexify_sparse
 from .quasi_newton import BFGS, SR1, LimitedBFGS, T
+
+CUT = 0.25  # a step that the line search cut to less than this share shows that the model lacks curvature
+
+
+class Damping:
+    """The least curvature that a model is given. Like a trust region, it follows what the line search accepts."""
+
+    def __init__(self) -> None:
+        self.level = 0.0
+        self.streak = 0  # of full steps
+
+    def tighten(self, curvature: float, length: float) -> None:
+        """To where a step that had this curvature would have been as short as the accepted one."""
+        self.level, self.streak = max(self.level, curvature) / length, 0
+
+    def loosen(self) -> None:
+        """Ever faster, and soon to nothing, so that convergence is superlinear again."""
+        self.streak += 1
+        self.level *= 0.3**self.streak if self.streak < 5 else 0.0
 
 
 class HessianModel:
@@ -25,15 +45,15 @@ class HessianModel:
     def __init__(self, problem: Problem, weight: float = 1.0) -> None:
         self.problem, self.weight = problem, weight
         self.multipliers: Array | None = None
+        self.damping = Damping()
         self._secant: Any = None
-        self._damping, self._streak, self._cuts = 0.0, 0, 0
-        self._curved = bool(problem.model.functions)
+        self._cuts = 0
 
     def convex(self, point: Point, y: Array | None = None) -> Hessian:
         """A positive definite model at `point`, for the multipliers `y` or else the last ones."""
         if self._secant is None:
             self._start(self.first_curvature(point))
-        return shifted(self._secant.matrix, self._damping) if self._damping else self._secant.matrix
+        return shifted(self._secant.matrix, self.damping.level) if self.damping.level else self._secant.matrix
 
     def exact(self, point: Point, y: Array | None = None) -> Hessian:
         """The best model at `point`, convex or not."""
@@ -43,40 +63,44 @@ class HessianModel:
         self._secant = (LimitedBFGS if self.problem.model.sparse else BFGS)(self.problem.n, curvature)
 
     def first_curvature(self, point: Point) -> float:
-        """The curvature that makes the first step about as long as x."""
-        reach = T.get("reach", 1.0) * max(1.0, norm_inf(point.x))
+        """The curvature that makes the first step about as long as x, or for the violation, ten times that."""
         if self.weight:
-            return (norm_inf(point.g) or 1.0) / reach
-        return T.get("feas0", 0.1) * (norm_inf(transposed_product(point.J, np.sign(point.excess[self.problem.n :]))) or 1.0) / reach
+            return (point.slope or 1.0) / point.size
+        pull = transposed_product(point.J, np.sign(point.excess[self.problem.n :]))
+        return 0.1 * (norm_inf(pull) or 1.0) / point.size
 
     def update(self, old: Point, new: Point, step: Step, length: float) -> None:
         """Learns from a move to `new`, which the line search cut to `length` times the step."""
         self.multipliers = step.multipliers
         if self._secant is not None:
-            self._secant.update(new.x - old.x, self._gradient_change(old, new, self.weight, step.y), length)
-        if length < T.get("qcut", 0.2):
+            self._secant.update(new.x - old.x, self._gradient_change(old, new, self.weight, step.y, step.largest))
+        if length < CUT:
             self._cuts += 1
-            if self._cuts >= T.get("ncut", 2):
-                pull = norm_inf(self.weight * old.g + step.multipliers[: old.x.size] + transposed_product(old.J, step.y))
-                seen = abs(step.d.dot(self.weight * old.g + step.multipliers[: old.x.size] + transposed_product(old.J, step.y))) / (step.d.dot(step.d) or 1.0)
-                self._damping, self._streak = max(self._damping, seen) / max(length, 1e-2), 0
-        elif length == 1:
-            self._streak += 1
-            if not self._damping: self._cuts = 0
-            self._damping *= T.get("ddec", 0.3) ** self._streak if self._streak < T.get("streak", 5) else 0.0
+            if self._cuts > 1:  # the update alone usually mends the model after one cut
+                curvature = abs(inner(step.d, self._pull(old, step))) / (inner(step.d, step.d) or 1.0)
+                self.damping.tighten(curvature, max(length, 1e-2))
+        elif length == 1 and self._cuts:
+            self._cuts *= bool(self.damping.level)
+            self.damping.loosen()
 
-    def _gradient_change(self, old: Point, new: Point, weight: float, y: Array) -> Array:
+    def _pull(self, point: Point, step: Step) -> Array:
+        """-H d, as the step's own QP had it."""
+        return self.weight * point.g + step.multipliers[: self.problem.n] + transposed_product(point.J, step.y)
+
+    def _gradient_change(self, old: Point, new: Point, weight: float, y: Array, has_prices: float) -> Array:
         change = new.g - old.g if weight else np.zeros(self.problem.n)
-        if self._curved:
-            change += transposed_product(new.J, y) - transposed_product(old.J, y)
+        if has_prices and self.problem.model.functions:
+            change += y.dot(new.J - old.J) if type(new.J) is np.ndarray else new.J.T @ y - old.J.T @ y
         return change
 
     def save(self) -> dict[str, Any]:
-        return {"multipliers": self.multipliers, **({} if self._secant is None else self._secant.save())}
+        saved = {} if self._secant is None else self._secant.save()
+        return {"multipliers": self.multipliers, "damping": self.damping.level, **saved}
 
     def load(self, saved: dict[str, Any]) -> None:
-        self.multipliers = saved["multipliers"]
-        if self._secant is None and ("pairs" if self.problem.model.sparse else "matrix") in saved:
+        self.multipliers, self.damping.level = saved["multipliers"], saved["damping"]
+        self._cuts = 2 if self.damping.level else 0
+        if self._secant is None and not self.is_exact and ("pairs" if self.problem.model.sparse else "matrix") in saved:
             self._start(1.0)
         if self._secant is not None:
             self._secant.load(saved)
@@ -85,8 +109,7 @@ class HessianModel:
 class ExactModel(HessianModel):
     """The user's Hessians, plus a quasi-Newton remainder for the functions that have none.
 
-    Where curvature is lacking, `floor` stands in for it. Like a trust region, it tightens when the line search
-    cuts a step and loosens when it does not.
+    Where curvature is lacking, `floor` stands in for it. It rises with the damping, and falls at every full step.
     """
 
     is_exact = True
@@ -103,10 +126,9 @@ class ExactModel(HessianModel):
         if len(self.given) < len(functions):
             self._secant = LimitedBFGS(problem.n, 1e-8) if model.sparse else SR1(problem.n)
         self.y = np.zeros(problem.m)
-        self.equal = problem.lower == problem.upper
-        self.held = self.equal if weight else self.equal & (np.arange(self.equal.size) < problem.n)
-        self.floor, self._damping, self._shift, self._streak = 0.0, 0.0, 0.0, 0
-        self._settled = 0
+        self.held = model.equal if weight else model.equal & (np.arange(model.equal.size) < problem.n)
+        self.floor = self._shift = 0.0
+        self._settled = 0  # full steps in a row that kept the active set
         self._push: Array | None = None
         self._operators: HessianModel | None = None
         self._last: tuple[Any, Any, Any] = (None, None, None)
@@ -118,7 +140,7 @@ class ExactModel(HessianModel):
         return self._last[2]
 
     def _assemble(self, point: Point, y: Array) -> Hessian:
-        problem = self.problem
+        problem, n = self.problem, self.problem.n
         terms = list(problem.hessians(point, self.weight, y, self.given))
         if any(isinstance(term, LinearOperator) for term in terms):
             # On the sparse path an operator cannot be factored: the limited-memory model takes over.
@@ -126,97 +148,96 @@ class ExactModel(HessianModel):
             return self._operators.convex(point)
         terms = [term for term in terms if is_finite(term)]
         if not problem.model.sparse:
-            H = sum(map(dense, terms), np.zeros((problem.n, problem.n)) if self._secant is None else self._secant.matrix)
+            H = sum(map(dense, terms), np.zeros((n, n)) if self._secant is None else self._secant.matrix)
             return 0.5 * (H + H.T)
-        matrix = sparse_sum([compressed(t) if type(t) is np.ndarray else t for t in terms] or [identity(problem.n, 0, True).matrix])
+        terms = [compressed(term) if type(term) is np.ndarray else term for term in terms]
         if self._secant is None:
-            return SparseHessian(matrix, definite=False)
-        remainder = self._secant.matrix
-        return SparseHessian(sparse_sum([matrix, remainder.matrix]), remainder.vectors, remainder.weights, False)
+            return SparseHessian(sparse_sum(terms or [identity(n, 0.0, True).matrix]), definite=False)
+        rest = self._secant.matrix
+        return SparseHessian(sparse_sum([*terms, rest.matrix]), rest.vectors, rest.weights, definite=False)
 
     def convex(self, point: Point, y: Array | None = None) -> Hessian:
         H = self.exact(point, y)
-        size = magnitude(H)
-        floor = self.floor or T.get("floor0", 0.1) * self.first_curvature(point)
-        self.floor = max(floor, 1e-10 * size, 1e-100)
-        if isinstance(H, SparseHessian):
-            if self._damping or not size:
-                H = shifted(H, self._damping or self.floor)
-            equal = self.equal if self.weight else self.equal & self.held
-            H, self._shift = convexify_sparse(H, point.J, self.held, equal, self.solver.kkt(H), self._shift / 8)
-            self.is_convex = bool(size) and not self._shift and not self._damping and self._secant is None
-            self.is_convex &= self._operators is None
-            return H
-        stiffest = T.get("K0", 1.0) * T.get("Kg", 10.0) ** min(self._settled, 8)
-        if T.get("sz", 1):
-            sizes = self.problem.sizes(point)
-            sizes = sizes / norm_inf(sizes)
-            H = H * sizes * sizes[:, None]
-            free = ~self.held[: self.problem.n]
-            size = magnitude(H[free][:, free])
-            self.floor = max(floor, 1e-10 * size, 1e-100)
-            least = max(self._damping, 1e-11 * size)
-            H, self._push, untouched = convexify_dense(H, point.J * sizes, self.held, least, self.floor, stiffest)
-            H = H / sizes / sizes[:, None]
-            if self._push is not None: self._push = self._push / sizes
-        else:
-            least = max(self._damping, 1e-11 * size)
-            H, self._push, untouched = convexify_dense(H, point.J, self.held, least, self.floor, stiffest)
-        self.is_convex = untouched and self._secant is None
+        self.floor = self.floor or 0.1 * self.first_curvature(point)
+        H, untouched = self._convex_sparse(point, H) if self.problem.model.sparse else self._convex_dense(point, H)
+        self.is_convex = untouched and self._secant is None and self._operators is None
         return H
 
+    def _convex_dense(self, point: Point, H: Array) -> tuple[Array, bool]:
+        """Works in units of each variable's present size, where eigenvalues can be compared."""
+        units, free = self._units(point), ~self.held[: self.problem.n]
+        H = H * units * units[:, None]
+        size = magnitude(H[free][:, free])
+        self.floor = max(self.floor, 1e-10 * size, 1e-100)
+        least, stiffest = max(self.damping.level, 1e-11 * size), 10.0 ** min(self._settled, 8)
+        H, push, untouched = convexify_dense(H, point.J * units, self.held, least, self.floor, stiffest)
+        self._push = None if push is None else push / units
+        return H / units / units[:, None], untouched
+
+    def _convex_sparse(self, point: Point, H: SparseHessian) -> tuple[SparseHessian, bool]:
+        size, equal = magnitude(H), self.problem.model.equal
+        self.floor = max(self.floor, 1e-10 * size, 1e-100)
+        if added := self.damping.level or (0.0 if size else self.floor):
+            H = shifted(H, added)
+        equal = equal if self.weight else equal & self.held
+        H, self._shift = convexify_sparse(H, point.J, self.held, equal, self.solver.kkt(H), self._shift / 8)
+        return H, not added and not self._shift
+
+    def _units(self, point: Point) -> Array:
+        return np.ones(self.problem.n) if self.problem.model.sparse else point.sizes / point.size
+
     def update(self, old: Point, new: Point, step: Step, length: float) -> None:
-        n, s = self.problem.n, new.x - old.x
-        y, held = step.y, step.held() != 0
-        if self._push is not None and np.array_equal(held[n:] | (self.held & self.equal)[n:], self.held[n:]):
-            y = y.copy()
-            y[self.held[n:]] += self._push.dot(step.d)
-        self.multipliers, self._push = step.multipliers, None
-        self.y = y if length == 1 or not (self.weight or T.get("yavg")) else self.y + max(length, T.get("ymin", 0.0)) * (y - self.y)
-        before, self.held = self.held, held | self.equal
-        if step.missed is not None:
-            self.held[n:] &= ~step.missed
-        self._settled = self._settled + 1 if length == 1 and np.array_equal(before, self.held) else 0
-        if length < T.get("cut", 0.3):
-            sizes = self.problem.sizes(old) / norm_inf(self.problem.sizes(old)) if T.get("sz", 1) and not self.problem.model.sparse else 1.0
-            pull = norm_inf(sizes * (self.weight * old.g + step.multipliers[:n] + transposed_product(old.J, step.y)))
-            seen = pull / (norm_inf(step.d / sizes) or 1.0)
-            if T.get("old"):
-                self.floor = max(self.floor, min(seen, 1e3 * self.floor)) / max(length, 1e-3)
-            else:
-                self.floor = max(self._damping, min(seen, 1e3 * self.floor), T.get("ff",0)*self.floor) / max(length, 1e-3)
-            self._damping, self._streak = self.floor, 0
+        y = self._follow_multipliers(step, length)
+        if length < CUT:
+            units = self._units(old)
+            curvature = norm_inf(units * self._pull(old, step)) / (norm_inf(step.d / units) or 1.0)
+            self.damping.tighten(min(curvature, 1e3 * self.floor), max(length, 1e-3))
+            self.floor = self.damping.level
         elif length == 1:
-            self._streak += 1
-            self.floor *= T.get("fdec", 0.1)
-            self._damping *= T.get("ddec", 0.3) ** self._streak if self._streak < T.get("streak", 5) else 0.0
+            self.floor *= 0.1
+            self.damping.loosen()
         if self._operators is not None:
             self._operators.update(old, new, step, length)
         elif self._secant is not None:
-            change = self._gradient_change(old, new, self._objective_left, self._rows_left * y)
-            error = 100 * self.problem.differences.error() * (self._objective_left + norm_inf(y))
-            if norm_inf(change) > error or norm_inf(s) > 1e-3:
-                self._secant.update(s, change if norm_inf(change) > error else 0 * change)
+            s = new.x - old.x
+            change = self._gradient_change(old, new, self._objective_left, self._rows_left * y, step.largest)
+            is_seen = norm_inf(change) > 100 * self.problem.differences.error() * (self._objective_left + norm_inf(y))
+            if is_seen or norm_inf(s) > 1e-3:
+                self._secant.update(s, change * is_seen)
 
-    def load(self, saved: dict[str, Any]) -> None:
-        if self._secant is not None:
-            self._secant.load(saved)
-        self.multipliers, self.floor = saved["multipliers"], saved.get("floor", 0.0)
-        if self.multipliers is not None:
-            self.y, self.held = self.multipliers[self.problem.n :], self.equal | (self.multipliers != 0)
+    def _follow_multipliers(self, step: Step, length: float) -> Array:
+        """Takes over the step's active set. Returns its multipliers, less what the convexification added to them."""
+        n, equal, before = self.problem.n, self.problem.model.equal, self.held
+        y, self.held = step.y, (step.held() != 0) | equal
+        if step.missed is not None:
+            self.held[n:] &= ~step.missed
+        if self._push is not None and np.array_equal(self.held[n:], before[n:]):
+            y = y.copy()
+            y[before[n:]] += self._push.dot(step.d)
+        self._settled = self._settled + 1 if length == 1 and np.array_equal(before, self.held) else 0
+        self.multipliers, self._push = step.multipliers, None
+        self.y = y if length == 1 or not self.weight else self.y + length * (y - self.y)
+        return y
 
     def save(self) -> dict[str, Any]:
         return {**super().save(), "floor": self.floor}
 
+    def load(self, saved: dict[str, Any]) -> None:
+        super().load(saved)
+        self.floor, self._settled = saved.get("floor", 0.0), 2
+        if self.multipliers is not None:
+            self.y, self.held = self.multipliers[self.problem.n :], self.problem.model.equal | (self.multipliers != 0)
 
-def _has_hessian(problem: Problem, function: Any) -> bool:
+
+def _has_hessian(problem: Problem, function: Function) -> bool:
     """A differenced Hessian is dense, so the sparse path does without it."""
-    return callable(function.hess) or (function.hess is not None and not problem.model.sparse)
+    return function.hess is not None and (callable(function.hess) or not problem.model.sparse)
 
 
 def hessian_model(problem: Problem, solver: QPSolver, weight: float = 1.0) -> HessianModel:
     """The model for the Lagrangian, or with weight zero, for the violation."""
     model = problem.model
-    if problem.trusts_hessians and any(_has_hessian(problem, f) for f in ([model.objective, *model.functions] if weight else model.functions)):
-        return ExactModel(problem, solver, weight)
+    for function in [model.objective, *model.functions] if weight else model.functions:
+        if problem.trusts_hessians and _has_hessian(problem, function):
+            return ExactModel(problem, solver, weight)
     return HessianModel(problem, weight)

@@ -6,7 +6,7 @@ inequality. The point is stationary when some mixture of planes from close by ba
 
 from __future__ import annotations
 
-from collections.abc import Generator
+from collections.abc import Iterator
 from math import inf
 
 import numpy as np
@@ -16,7 +16,6 @@ from .._problem.problem import Point, Problem
 from .._subproblems.qp import QP, Step
 from .._subproblems.solver import QPSolver
 from .line_search import locate_inside
-from .protocol import Iterate
 
 MOST_VARIABLES = 200
 TOLERANCE = 1e-5  # of the mixed gradient, relative to the gradients that it mixes
@@ -27,27 +26,29 @@ OFFSET = 2e-7  # differences are taken this far from a trial point, which tends 
 class Bundle:
     def __init__(self, problem: Problem, solver: QPSolver, centre: Point) -> None:
         self.problem, self.solver, self.centre = problem, solver, centre
-        inequalities = (problem.lower < problem.upper)[problem.n :]
+        inequalities = (~problem.model.equal)[problem.n :]
         self.cut = problem.model.is_nonlinear() & inequalities  # the rows that get a plane from every sample
         self.samples: list[Point] = []
-        self.stiffness = 10 * (norm_inf(centre.g) or 1.0) / max(1.0, norm_inf(centre.x))
+        self.stiffness = 10 * (centre.slope or 1.0) / centre.size
         self.penalty, self.error = 0.0, inf
+        self.multipliers: Array | None = None
 
-    def descend(self, notes: tuple[object, ...]) -> Generator[Iterate, None, Array | None]:
-        """Yields each better point. Returns the multipliers if the last is shown to be stationary."""
+    def descend(self) -> Iterator[tuple[Point, Array]]:
+        """Yields each better point with its multipliers, and sets `multipliers` if the last is shown to be stationary."""
         problem, refusals = self.problem, 0
         self.sample(self.centre, 0)
         for count in range(1, 300 + 60 * problem.n):
-            if not self.samples or (step := self.solver.solve(self.subproblem())) is None:
-                return None
+            if not self.samples or (step := self.solver.solve(qp := self.subproblem())) is None:
+                return
             d, multipliers, mixture = self.unpack(step)
             centre = self.centre
             self.penalty = max(0.9 * self.penalty, 2 * norm_inf(multipliers[problem.n :]), 1e-8)
             predicted = self.penalty * centre.v - float(step.d[-1])
-            slope = min(norm_inf(s.g * problem.sizes(centre)) for s, w in zip(self.samples, mixture, strict=True) if w)
-            self.error = max(self.stiffness * norm_inf(d * problem.sizes(centre)), 10 * predicted) / (slope or 1.0)
+            slope = min(norm_inf(s.g * centre.sizes) for s, w in zip(self.samples, mixture, strict=True) if w)
+            self.error = _mixed_error(qp, step, centre, slope or 1.0)
             if self.error <= TOLERANCE and centre.v <= 1e-9:
-                return multipliers
+                self.multipliers = multipliers
+                return
             trial = problem.complete(locate_inside(problem, self.solver, centre, d))
             gain = centre.f - trial.f + self.penalty * (centre.v - trial.v)
             self.forget(step)
@@ -55,19 +56,18 @@ class Bundle:
             if sampled and gain > 0.1 * predicted > 0 and problem.differentiate(trial):
                 self.stiffness *= 0.5 if gain > 0.6 * predicted and refusals < 2 else 1.0
                 self.centre, refusals = trial, 0
-                yield Iterate(trial, multipliers, d, notes)
+                yield trial, multipliers
             else:
                 refusals += 1
                 self.stiffness *= 1.05 if sampled else 4.0
                 if refusals > 50 + 10 * problem.n:
-                    break
-        return None
+                    return
 
     def sample(self, point: Point, count: int) -> bool:
         problem = self.problem
         if problem.differences.real:
             wobble = generic_vector(problem.n, count)
-            d = OFFSET * problem.sizes(point) * (wobble + np.sign(wobble))
+            d = OFFSET * point.sizes * (wobble + np.sign(wobble))
             point = problem.complete(locate_inside(problem, self.solver, self.centre, point.x + d - self.centre.x))
         if not (point.f < inf and problem.differentiate(point)):
             return False
@@ -82,18 +82,18 @@ class Bundle:
             back = centre.x - sample.x
             normals = np.vstack([sample.g, sample.J[cut]])
             misses = np.abs(np.append(centre.f - sample.f, (centre.c - sample.c)[cut]) - normals @ back)
-            lengths = np.abs(normals) @ problem.sizes(centre)
-            misses = np.maximum(misses, LOCALITY * lengths * norm_inf(back / problem.sizes(centre)) ** 2)
+            lengths = np.abs(normals) @ centre.sizes
+            misses = np.maximum(misses, LOCALITY * lengths * norm_inf(back / centre.sizes) ** 2)
             misses[1:] -= 4 * OFFSET * lengths[1:] * problem.differences.real  # what the offset may have hidden
             rows.append(normals)
             lower.append(np.append(-inf, centre.lower[n:][cut]) - misses)
             upper.append(np.append(0.0, centre.upper[n:][cut]) + misses)
         J = np.hstack([np.vstack(rows), np.zeros((sum(map(len, rows)), 1))])
         J[len(rows[0]) :: len(rows[1]), -1] = -1.0
-        slope = max(norm_inf(sample.g) for sample in self.samples) or 1.0
+        slope = max(sample.slope for sample in self.samples) or 1.0
         H = np.diag(np.append(np.full(n, self.stiffness), 1e-3 * self.stiffness / slope**2))
-        limits = [np.concatenate([ends[:n], [end], *parts]) for ends, end, parts in ((centre.lower, -inf, lower), (centre.upper, inf, upper))]
-        return QP(H, np.append(np.zeros(n), 1.0), J, *limits)
+        least = np.concatenate([centre.lower[:n], [-inf], *lower])
+        return QP(H, np.append(np.zeros(n), 1.0), J, least, np.concatenate([centre.upper[:n], [inf], *upper]))
 
     def _by_sample(self, step: Step) -> Array:
         return step.y[np.count_nonzero(~self.cut) :].reshape(len(self.samples), -1)
@@ -111,3 +111,15 @@ class Bundle:
         unused = (~self._by_sample(step).any(axis=1)).nonzero()[0]
         if len(self.samples) > 10 + 4 * self.problem.n and unused.size:
             del self.samples[unused[0]]
+
+
+def _mixed_error(qp: QP, step: Step, centre: Point, slope: float) -> float:
+    """What is left of the mixed planes' slope, and how far they lie below the centre, relative to `slope`.
+
+    Smooth rows that are nearly dependent can balance anything with huge multipliers, and then prove nothing.
+    """
+    n, y, multipliers = centre.x.size, step.y, step.multipliers
+    if norm_inf(np.abs(y).dot(np.abs(qp.J[:, :n])) * centre.sizes) > 100 * slope or y.dot(qp.J[:, n]) > -0.9:
+        return inf
+    gap = multipliers.dot(np.where(multipliers > 0, qp.upper, np.where(multipliers < 0, qp.lower, 0.0)))
+    return max(norm_inf((y.dot(qp.J[:, :n]) + multipliers[:n]) * centre.sizes), 10 * gap) / slope

@@ -6,58 +6,58 @@ from math import inf, isfinite
 
 import numpy as np
 
-from .._arrays import EPS, Array, norm_inf, row_maxima
+from .._arrays import EPS, Array, inner, norm_1, norm_inf, row_maxima
 from .._problem.problem import Point, Problem
 from .._subproblems.qp import QP, Step, row_excess
 from .._subproblems.solver import QPSolver
 from .._subproblems.sparse_hessian import identity
-from .quasi_newton import T
 
 FARTHEST = 10.0  # that one iteration moves, relative to the size of x
-WILDEST = T.get("cap", 30.0)  # the most that one iteration multiplies a large violation by
-CORRECTIONS = T.get("nsoc", 3)  # of one step, while each at least halves the violation
+WILDEST = 30.0  # the most that one iteration multiplies a large violation by
+CORRECTIONS = 3  # of one step, while each at least halves the violation
 
 
-def length_range(problem: Problem, point: Point, d: Array) -> tuple[float, float]:
-    """The longest and the shortest multiples of `d` worth a trial. The full step is always worth one."""
-    reach = max(1.0, norm_inf(point.x)) / (norm_inf(d) or 1e-300)
-    differences = problem.differences
-    # Forward differences say nothing about a step shorter than their own.
-    finest = differences.step() if differences.real and not differences.central else 1e-13
-    longest = min(1.0, FARTHEST * reach)
-    return longest, min(finest * reach, 0.09 * longest if finest == 1e-13 else longest)
+def length_range(problem: Problem, point: Point, step_length: float) -> tuple[float, float]:
+    """The longest and the shortest multiples of a step that are worth a trial. The longest is always worth one."""
+    reach, differences = point.size / (step_length or 1e-300), problem.differences
+    longest = 1.0 if FARTHEST * reach >= 1 else FARTHEST * reach
+    if differences.real and not differences.central:  # they say nothing about a step shorter than their own
+        return longest, min(differences.step() * reach, longest)
+    return longest, min(1e-13 * reach, 0.09 * longest)
 
 
 def merit_error(problem: Problem, point: Point, penalty: float) -> float:
     """The change in f + penalty * v that rounding or noise alone may cause."""
-    return 4 * problem.value_error(point) + penalty * (4 * EPS * norm_inf(point.x) + problem.noise) * (problem.m > 0)
+    return 4 * problem.value_error(point) + penalty * (4 * EPS * point.size + problem.noise) * (problem.m > 0)
 
 
 def linear_violation(point: Point, Jd: Array) -> float:
     """The 1-norm of the linearised violation after a step d."""
     n = point.x.size
-    return float(np.abs(row_excess(Jd, point.lower[n:], point.upper[n:])).sum())
+    return norm_1(row_excess(Jd, point.lower[n:], point.upper[n:]))
 
 
-def land(point: Point, step: Step) -> Array:
-    """The step, put exactly on the bounds that hold it, so that a variable at zero comes out as zero."""
-    n, d = step.d.size, step.d
-    z = step.multipliers[:n]
-    if np.count_nonzero(z):
-        np.copyto(d, point.lower[:n], where=z < 0)
-        np.copyto(d, point.upper[:n], where=z > 0)
+def land(problem: Problem, point: Point, step: Step) -> Array:
+    """The step, freed of the rounding that would leave a variable just off its bound, or just off zero."""
+    n, d = problem.n, step.d
+    if abs(step.length - point.size) <= 8 * EPS * point.size:  # it cancels x, but for rounding
+        d = np.where(np.abs(point.x + d) <= 8 * EPS * np.abs(point.x), -point.x, d)
+    if problem.model.has_bounds and norm_1(z := step.multipliers[:n]):
+        if n > 12:
+            return np.where(z < 0, point.lower[:n], np.where(z > 0, point.upper[:n], d))
+        for j, multiplier in enumerate(z.tolist()):
+            if multiplier:
+                d[j] = point.lower[j] if multiplier < 0 else point.upper[j]
     return d
 
 
 def correction(solver: QPSolver, qp: QP, point: Point, trial: Point, guess: Array | None) -> Step | None:
     """The step of `qp` again, with each row moved by the curvature that `trial` revealed. None if that is no help."""
-    n, d = point.x.size, trial.x - point.x
-    lower, upper = qp.lower.copy(), qp.upper.copy()
-    curvature = trial.c - point.c - point.J.dot(d)
-    lower[n:] -= curvature
-    upper[n:] -= curvature
-    step = solver.solve(QP(qp.H, qp.g, qp.J, lower, upper, qp.weights, qp.softness), guess)
-    return step if step is not None and 0 < norm_inf(step.d - d) <= T.get("socmax", 1.0) * norm_inf(d) else None
+    d = trial.x - point.x
+    curvature = np.zeros(qp.lower.size)
+    curvature[d.size :] = trial.c - point.c - point.J.dot(d)
+    step = solver.solve(QP(qp.H, qp.g, qp.J, qp.lower - curvature, qp.upper - curvature, qp.weights, qp.softness), guess)
+    return step if step is not None and 0 < norm_inf(step.d - d) <= norm_inf(d) else None
 
 
 def locate_inside(problem: Problem, solver: QPSolver, point: Point, d: Array) -> Point:
@@ -85,13 +85,14 @@ def locate_inside(problem: Problem, solver: QPSolver, point: Point, d: Array) ->
 def rounding_margins(problem: Problem, point: Point) -> Array:
     """For each row, how far inside its limit a step must aim for rounding to leave it inside."""
     margins = np.zeros(problem.n + problem.m)
-    margins[problem.n :] = 8 * EPS * (np.abs(point.c) + row_maxima(point.J) * max(1.0, norm_inf(point.x)))
+    margins[problem.n :] = 8 * EPS * (np.abs(point.c) + row_maxima(point.J) * point.size)
     return margins
 
 
 def assess(problem: Problem, point: Point, trial: Point) -> Point:
     """`trial` with its objective, unless its violation alone rules it out: far from feasible, f may fall without end."""
-    return problem.complete(trial) if trial.v <= min(problem.ceiling, WILDEST * max(point.v, 1.0)) else trial
+    is_wild = trial.v > problem.ceiling or (trial.v > WILDEST and trial.v > WILDEST * point.v)
+    return trial if is_wild else problem.complete(trial)
 
 
 def backtrack(
@@ -101,8 +102,8 @@ def backtrack(
 
     When curved rows spoil the full step, the search follows the arc through its second-order correction.
     """
-    d, bend = land(point, step) if problem.model.has_bounds else step.d, None
-    length, shortest = length_range(problem, point, d)
+    d, bend = land(problem, point, step), None
+    length, shortest = length_range(problem, point, step.length)
     merit = point.f + penalty * point.v + merit_error(problem, point, penalty)
     corrections, uncorrected = CORRECTIONS if length == 1 and problem.model.functions else 0, inf
     while length >= shortest:
@@ -111,7 +112,7 @@ def backtrack(
         if trial.key == point.key:
             return None
         may_correct = corrections and step.violation + 1e-12 < trial.v < 0.5 * uncorrected
-        is_skipped = may_correct and _foretells_refusal(qp, point, trial, step, penalty)
+        is_skipped = may_correct and _foretells_refusal(qp, point, trial, step, penalty, predicted)
         change = inf if is_skipped else assess(problem, point, trial).f + penalty * trial.v - merit
         if change <= -share * length * predicted and problem.differentiate(trial):
             return trial, length
@@ -122,13 +123,13 @@ def backtrack(
     return None
 
 
-def _foretells_refusal(qp: QP, point: Point, trial: Point, step: Step, penalty: float) -> bool:
+def _foretells_refusal(qp: QP, point: Point, trial: Point, step: Step, penalty: float, predicted: float) -> bool:
     """Whether the rows alone show that the merit will rise, so that the objective need not be called."""
-    if trial.v < 0.5 * point.v:
+    if (penalty + step.largest) * trial.v < 0.5 * predicted or trial.v < 0.5 * point.v:
         return False
     d = step.d
-    lagrangian = point.g.dot(d) + 0.5 * d.dot(qp.H.dot(d))
-    return lagrangian - step.y.dot(trial.c - point.c - point.J.dot(d)) + penalty * (trial.v - point.v) > 0
+    lagrangian = inner(point.g, d) + 0.5 * inner(d, qp.H.dot(d))
+    return lagrangian - inner(step.y, trial.c - point.c - point.J.dot(d)) + penalty * (trial.v - point.v) > 0
 
 
 def shorter(length: float, slope: float, change: float) -> float:

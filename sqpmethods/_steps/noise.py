@@ -12,7 +12,7 @@ SAMPLES = 11
 
 def measure_noise(problem: Problem, point: Point) -> float:
     """The error of a scaled value near `point`. The samples start a little way off, clear of a kink at the point."""
-    n, sizes = problem.n, problem.sizes(point)
+    n, sizes = problem.n, point.sizes
     direction = generic_vector(n, 0) * sizes
     roomier = np.where(point.upper[:n] > -point.lower[:n], 1.0, -1.0)
     room = np.maximum(point.upper[:n], -point.lower[:n])

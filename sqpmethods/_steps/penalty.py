@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from math import sqrt
 
-from .._arrays import Array, norm_inf
+import numpy as np
+
+from .._arrays import Array
 from .._problem.problem import Point, Problem
 from .._subproblems.qp import QP, Step
 from .._subproblems.solver import QPSolver
@@ -12,9 +14,9 @@ from .hessians import HessianModel
 from .residuals import NEARLY_FEASIBLE, is_least_violation, reachable_limits
 from .line_search import linear_violation
 from .protocol import Memory
-from .quasi_newton import T
 
 GREATEST_PENALTY = 1e20
+WILD = 1e3  # a step this many times as long as x shows that the rows all but conflict
 
 
 def least_violation_step(problem: Problem, solver: QPSolver, point: Point, radius: float) -> Step | None:
@@ -30,9 +32,20 @@ def consistent_step(solver: QPSolver, point: Point, hessian: HessianModel) -> tu
         if step is None and point.v:
             qp.lower, qp.upper = reachable_limits(point)
             step = solver.solve(qp, hessian.multipliers)
-    elif step is not None and norm_inf(step.d) > T.get("wild", 1e3) * max(1.0, norm_inf(point.x)):
+    elif step is not None and step.length > WILD * point.size:
         return qp, None
     return qp, step
+
+
+def feasibility_step(problem: Problem, solver: QPSolver, point: Point, hessian: HessianModel) -> tuple[QP, Step | None]:
+    """The SQP step on the 1-norm of the violation alone."""
+    qp = QP(hessian.convex(point), np.zeros(problem.n), point.J, point.lower, point.upper, problem.prices(1.0, point))
+    return qp, solver.solve(qp, hessian.multipliers)
+
+
+def unpriced(step: Step) -> Step:
+    """A feasibility step as the driver should see it: its multipliers say nothing of the objective."""
+    return Step(step.d, np.zeros(step.multipliers.size))
 
 
 def certificate_among(problem: Problem, point: Point, *candidates: Array) -> Array | None:
@@ -46,14 +59,11 @@ def relaxed(memory: Memory, penalty: float, needed: float) -> float:
     The papers only ever raise it, and one bad start then forces short steps to the end. Each relief raises the
     bar for the next, so there are finitely many and the convergence proofs apply from the last.
     """
-    bar = memory.numbers.get("relief", T.get("bar", 2.0))
-    if not needed:
+    bar = memory.numbers.get("relief", 2.0)
+    if not needed or penalty <= bar * needed:
         return penalty
-    needed = max(needed, 1e-8)
-    if penalty <= bar * needed:
-        return penalty
-    memory.numbers["relief"] = T.get("barg", 1.1) * bar
-    return max(needed, T.get("rel", 0.3) * sqrt(penalty * needed))
+    memory.numbers["relief"] = 1.1 * bar
+    return max(needed, 0.3 * sqrt(penalty * needed))
 
 
 def blend(point: Point, safe: Array, bold: Array, goal: float) -> tuple[float, float]:

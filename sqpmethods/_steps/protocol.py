@@ -9,20 +9,20 @@ from typing import Any
 
 from .._arrays import Array
 from .._problem.problem import Point
+from .._subproblems.qp import Step
 from .hessians import HessianModel
 
 
 @dataclass(slots=True)
 class Iterate:
-    """A point, with the multipliers and the step that the method's subproblem gives there.
+    """A point, with the step and the multipliers that the method's subproblem gives there.
 
     `notes` are the method's own columns of the log. `may_stop` is False while the method knows a way down
     that first derivatives do not show.
     """
 
     point: Point
-    multipliers: Array
-    d: Array
+    step: Step
     notes: tuple[Any, ...]
     may_stop: bool = True
 
@@ -31,8 +31,8 @@ class Iterate:
 class Halt:
     """Why a method ends by itself. Success is the driver's to declare, so this is never it.
 
-    With `certificate`, the rows' multipliers for the violation, the method holds `point` to be infeasible and stationary.
-    `norm` is that in which it measures violation.
+    With `certificate`, the rows' multipliers for the violation, the method holds `point` to be infeasible and
+    stationary. `norm` is that in which it measures violation.
     """
 
     point: Point
@@ -53,6 +53,7 @@ class Memory:
 Iterates = Generator[Iterate, None, Halt]
 NO_DESCENT = "the line search found no better point"
 NO_STEP = "no solver could solve the subproblem"
+NO_INTERIOR = "the inequalities leave no interior here, so no step stays inside (write opposite ones as an equality)"
 
 
 def constant(default: Any, symbol: str, where: str, meaning: str, low: float = 0.0, high: float = inf) -> Any:

@@ -8,57 +8,53 @@ from typing import Any
 import numpy as np
 from scipy.linalg.blas import dger
 
-from .._arrays import Array
+from .._arrays import Array, inner
 from .._subproblems.sparse_hessian import SparseHessian, identity
 
 DAMPING = 0.2  # Powell's: one update lowers the curvature along s to no less than this share
 PAIRS = 6  # that the limited-memory matrix keeps
 import os
 T = eval(os.environ.get("T", "{}"))
+LEAST_FIRST_FACTOR = 1e-2  # by which the first update may scale the whole matrix
+LEAST_FACTOR = 0.5  # the same for later ones
 
 
 def damped(w: Array, Bs: Array, sw: float, sBs: float) -> tuple[Array, float]:
-    if sw >= DAMPING * sBs:
-        return w, sw
     share = (1 - DAMPING) * sBs / (sBs - sw)
     return share * w + (1 - share) * Bs, DAMPING * sBs
 
 
 class BFGS:
-    """Damped BFGS. Each update makes a new array, so a factorisation can tell by identity that it is stale."""
+    """Damped BFGS. Each update makes a new array, so a factorisation can tell by identity that it is stale.
+
+    BFGS corrects too little curvature quickly and too much slowly, so too much is scaled away (Al-Baali).
+    """
 
     def __init__(self, n: int, curvature: float) -> None:
         self.matrix: Any = identity(n, curvature, sparse=False)
-        self.updates = 0
+        self.is_fresh = True
 
-    def update(self, s: Array, w: Array, length: float = 1.0) -> None:
-        B = self.matrix
-        Bs = B.dot(s)
-        sBs, sw = float(s.dot(Bs)), float(s.dot(w))
-        if not (0 < sBs < inf and abs(sw) < inf):
+    def update(self, s: Array, w: Array) -> None:
+        Bs = self.matrix.dot(s)
+        sBs, sw = inner(s, Bs), inner(s, w)
+        if not (0 < sBs < inf and -inf < sw < inf):
             return
-        if length < T.get("bcut", 0.0) and self.updates and sw < (target := sBs / length ** T.get("bp", 0.5)):
-            w, sw = w + (target - sw) / sBs * Bs, target
-        if sw > 0 and (factor := self._resizing(sw / sBs, s, w)) != 1:
-            B, Bs, sBs = factor * B, factor * Bs, factor * sBs
-        w, sw = damped(w, Bs, sw, sBs)
-        self.matrix = dger(-1 / sBs, Bs, Bs, a=dger(1 / sw, w, w, a=B.T), overwrite_a=1).T
-        self.updates += 1
-
-    def _resizing(self, ratio: float, s: Array, w: Array) -> float:
-        """BFGS corrects too little curvature quickly and too much slowly, so too much is scaled away."""
-        if not self.updates:
-            return min(max(ratio, T.get("r0lo", 1e-2)), T.get("r0hi", 1e30))
-        if self.updates < T.get("nss", 1000) and ratio < T.get("ssth", 1):
-            return max(ratio, T.get("sslo", 0.5))
-        return 1.0
+        factor = 1.0
+        if sw > 0 and (self.is_fresh or sw < sBs):
+            factor = max(sw / sBs, LEAST_FIRST_FACTOR if self.is_fresh else LEAST_FACTOR)
+        if sw < DAMPING * factor * sBs:
+            w, sw = damped(w, factor * Bs, sw, factor * sBs)
+        B = dger(-1 / sBs, Bs, Bs, 1, 1, self.matrix.T)
+        if factor != 1:
+            B *= factor
+        self.matrix, self.is_fresh = dger(1 / sw, w, w, 1, 1, B, 1, 1, 1).T, False
 
     def save(self) -> dict[str, Any]:
         return {"matrix": self.matrix}
 
     def load(self, saved: dict[str, Any]) -> None:
         if "matrix" in saved:
-            self.matrix, self.updates = np.array(saved["matrix"], dtype=float, order="C"), 1
+            self.matrix, self.is_fresh = np.array(saved["matrix"], dtype=float, order="C"), False
 
 
 class LimitedBFGS:
@@ -69,7 +65,7 @@ class LimitedBFGS:
         self.pairs: list[tuple[Array, Array]] = []
         self.matrix: Any = identity(n, curvature, sparse=True)
 
-    def update(self, s: Array, w: Array, length: float = 1.0) -> None:
+    def update(self, s: Array, w: Array) -> None:
         Bs = self.matrix.dot(s)
         sBs, sw = float(s.dot(Bs)), float(s.dot(w))
         if not (0 < sBs < inf and abs(sw) < inf):
@@ -90,7 +86,7 @@ class LimitedBFGS:
         self.matrix = SparseHessian(identity(self.n, self.curvature, sparse=True).matrix, vectors, weights)
 
     def save(self) -> dict[str, Any]:
-        return {"curvature": self.curvature, "pairs": [list(pair) for pair in self.pairs]}
+        return {"curvature": self.curvature, "pairs": np.array(self.pairs)}
 
     def load(self, saved: dict[str, Any]) -> None:
         if "pairs" in saved:

@@ -11,30 +11,31 @@ NEARLY_FEASIBLE = 1e-9  # scaled violation at which no method looks for infeasib
 STATIONARY = 1e-6  # the share of the violation that a unit step may still remove, at a point of least violation
 
 
-def room(problem: Problem, point: Point, gradient: Array, sizes: Array) -> Array:
+def room(problem: Problem, point: Point, gradient: Array) -> Array:
     """How far each variable can move against `gradient`, up to its size."""
     if not problem.model.has_bounds:
-        return sizes
+        return point.sizes
     n = problem.n
-    return np.minimum(sizes, np.where(gradient > 0, -point.lower[:n], point.upper[:n]))
+    return np.minimum(point.sizes, np.abs(np.where(np.signbit(gradient), point.upper[:n], point.lower[:n])))
 
 
 def limit_gaps(point: Point, y: Array) -> Array:
     """For each row with a multiplier, the change that puts it on the limit of the multiplier's side."""
     n = point.x.size
-    return np.where(y, np.where(y > 0, point.upper[n:], point.lower[n:]), 0.0)
+    return np.where(y, np.where(np.signbit(y), point.lower[n:], point.upper[n:]), y)
 
 
-def optimality_error(problem: Problem, point: Point, y: Array, sizes: Array, lenient: bool) -> tuple[float, float]:
+def optimality_error(problem: Problem, point: Point, y: Array, lenient: bool = False) -> tuple[float, float]:
     """The KKT error, and the objective's slope along the variables that can move.
 
     The error is the largest first-order change from moving one variable, or from putting one row on its limit.
     If `lenient`, a row that is beyond its limit does not count.
     """
-    gradient = point.g + transposed_product(point.J, y)
-    reach = room(problem, point, gradient, sizes)
+    has_prices = norm_1(y)
+    gradient = point.g + transposed_product(point.J, y) if has_prices else point.g
+    reach = room(problem, point, gradient)
     error = norm_inf(gradient * reach)
-    if problem.m:
+    if has_prices:
         gains = y * limit_gaps(point, y)
         error = max(error, norm_inf(np.maximum(gains, 0.0) if lenient else gains))
     return error, norm_inf(point.g * reach)
@@ -47,7 +48,7 @@ def infeasibility_error(problem: Problem, point: Point, y: Array) -> tuple[float
     for the 1-norm, where |y| is at most one on the elastic rows.
     """
     gradient = transposed_product(point.J, y)
-    slope = norm_1(gradient * room(problem, point, gradient, problem.sizes(point)))
+    slope = norm_1(gradient * room(problem, point, gradient))
     return slope, abs(point.v + y.dot(limit_gaps(point, y)))
 
 
@@ -59,7 +60,7 @@ def is_least_violation(problem: Problem, point: Point, y: Array, tolerance: floa
     if slope > tolerance * point.v or (norm == 1 and gap > 100 * tolerance**2 * point.v + 1e-14):
         return False
     # A violation that dwarfs the rows' slopes is only far from feasible, unless those slopes cancel.
-    return slope <= tolerance * max(1.0, norm_inf(transposed_product(abs(point.J), np.abs(y)) * problem.sizes(point)))
+    return slope <= tolerance * max(1.0, norm_inf(transposed_product(abs(point.J), np.abs(y)) * point.sizes))
 
 
 def with_bound_multipliers(point: Point, y: Array) -> Array:

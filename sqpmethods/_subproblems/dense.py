@@ -22,13 +22,15 @@ class Inconsistent(Exception):
 
 def solve_daqp(qp: QP, guess: Array | None = None) -> Step | None:
     if qp.weights is None and not qp.softness:
-        sense = np.zeros(qp.lower.size, dtype=np.intc)
+        sense = np.zeros(qp.lower.size, np.intc)
         d, _, flag, info = daqp.solve(qp.H, qp.g, qp.J, qp.upper, qp.lower, sense, dual_start=guess, **SETTINGS)
     else:
         d, flag, info = _solve_soft(qp, guess)
+    if flag > 0:
+        return Step(d, info["lam"])
     if flag in INCONSISTENT:
         raise Inconsistent
-    return Step(d, info["lam"]) if flag > 0 else None
+    return None
 
 
 def _solve_soft(qp: QP, guess: Array | None) -> tuple[Array, int, dict[str, Any]]:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import lapack
 from scipy.linalg.blas import dsyrk, dtrsm, dtrsv
-from scipy.linalg.lapack import dpotrf, dpotrs, dsytrf, dsytrs
+from scipy.linalg.lapack import dpotrf, dpotrs, dsytrf
 
 from .._arrays import Array, Matrix, entry_rows, norm_inf
 from .qp import Hessian
@@ -73,9 +75,16 @@ class DenseKKT:
         matrix[:free, :free], matrix[free:, :free] = self._reduced, self._normals
         softness = self._softness or 1e-2 * REGULARISATION / (magnitude(self._reduced) or 1.0)
         np.fill_diagonal(matrix[free:, free:], -softness)
-        self._ldl, self._pivots, failed = dsytrf(matrix, lower=1, lwork=64 * (free + k), overwrite_a=1)
-        paired = self._pivots < 0  # a 2-by-2 pivot has one eigenvalue of each sign
-        return not failed and np.count_nonzero(paired) // 2 + np.count_nonzero(self._ldl.diagonal()[~paired] < 0) == k
+        ldl, pivots, failed = dsytrf(matrix, lower=1, lwork=64 * (free + k))
+        paired = pivots < 0  # a 2-by-2 pivot has one eigenvalue of each sign
+        if failed or np.count_nonzero(paired) // 2 + np.count_nonzero(ldl.diagonal()[~paired] < 0) != k:
+            return False
+        if hasattr(lapack, "dsytrs"):
+            self._solve_indefinite = partial(lapack.dsytrs, ldl, pivots, lower=1)
+        else:  # before scipy 1.15
+            matrix[:free, free:] = self._normals.T
+            self._solve_indefinite = partial(lapack.dgetrs, *lapack.dgetrf(matrix)[:2])
+        return True
 
     def solve(self, rhs: Array) -> Array:
         top, bottom = rhs.take(self._free), rhs.take(self._rows)
@@ -91,7 +100,7 @@ class DenseKKT:
 
     def _solve_once(self, top: Array, bottom: Array) -> tuple[Array, Array]:
         if self._indefinite:
-            both = dsytrs(self._ldl, self._pivots, np.append(top, bottom), lower=1)[0]
+            both = self._solve_indefinite(np.append(top, bottom))[0]
             return both[: top.size], both[top.size :]
         if not top.size:
             return top, dpotrs(self._schur, -bottom, lower=1)[0] if bottom.size else bottom

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, Matrix, norm_1
+from .._arrays import Array, Matrix, norm_1, norm_inf
 
 Hessian = Any  # a dense array or a `SparseHessian`; both have `dot`, `+`, and `*` by a number
 FEASIBILITY = 1e-11  # of a step, in scaled units
@@ -37,27 +37,29 @@ class Step:
     """The solution of a `QP`.
 
     `multipliers` is (z, y), with g + H d + z + J.T y = 0: positive at an upper limit, negative at a lower one.
+    `length` and `largest` are the greatest magnitudes in d and in y.
     `violation` is the 1-norm by which d misses the rows, and `missed` marks those rows, if there are any.
     """
 
-    __slots__ = ("d", "missed", "multipliers", "violation", "y")
+    __slots__ = ("d", "largest", "length", "missed", "multipliers", "violation", "y")
 
     def __init__(self, d: Array, multipliers: Array) -> None:
         self.d, self.multipliers, self.y = d, multipliers, multipliers[d.size :]
+        self.length, self.largest = norm_inf(d), norm_inf(self.y)
         self.violation = 0.0
         self.missed: Array | None = None
 
     def measure(self, qp: QP) -> Step:
         """Records the elastic rows that the step misses, and gives each its exact multiplier."""
         assert qp.weights is not None
-        excess = qp.excess(self.d)
-        missed = (np.abs(excess) > FEASIBILITY) & (qp.weights < np.inf)
+        excess, weights = qp.excess(self.d), qp.weights
         # A row that is only grazed by rounding has a multiplier short of its weight, unless its gradient is zero.
-        missed &= (np.abs(self.y) >= 0.999 * qp.weights) | (np.abs(excess) > 1e-7)
-        np.clip(self.y, -qp.weights, qp.weights, out=self.y)
+        missed = (np.abs(excess) > np.where(np.abs(self.y) >= 0.999 * weights, FEASIBILITY, 1e-7)) & (weights < np.inf)
+        np.minimum(np.maximum(self.y, -weights), weights, out=self.y)
         if np.count_nonzero(missed):
             self.y[missed] = np.copysign(qp.weights[missed], excess[missed])
             self.missed, self.violation = missed, norm_1(excess[missed])
+        self.largest = norm_inf(self.y)
         return self
 
     def held(self) -> Array:

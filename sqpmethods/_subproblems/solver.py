@@ -18,8 +18,6 @@ from .qp import QP, Hessian, Step
 from .sparse_hessian import SparseHessian, identity, magnitude, shifted
 
 SMALL = 60  # variables; up to here daqp is faster than a guess of the active set
-import os
-T = eval(os.environ.get("T", "{}"))
 LARGE_MULTIPLIER = 1e4  # relative to the gradient
 DENSE_CORRECTIONS = 4
 SPARSE_CORRECTIONS = 8
@@ -37,26 +35,29 @@ class QPSolver:
     def __init__(self, backend: str | None = None) -> None:
         self.backend = backend
         self.count = 0
+        self._is_degenerate = False  # whether the last QP had huge multipliers
         self._kkt: Factorisation | None = None
         self._wider: QPSolver | None = None
 
     def solve(self, qp: QP, guess: Array | None = None) -> Step | None:
         """The solution, tried first at the limits where `guess` has multipliers. None if the hard rows conflict."""
         self.count += 1
-        if qp.weights is None or not qp.weights.size:
-            qp.weights = None
-            return self._solve(qp, guess)
+        return self._solve(qp, guess) if qp.weights is None else self._solve_elastic(qp, qp.weights, guess)
+
+    def _solve_elastic(self, qp: QP, weights: Array, guess: Array | None) -> Step | None:
         # An elastic QP has the solution of the hard one, which is cheaper, if no multiplier exceeds its weight.
-        if guess is None or not np.count_nonzero(np.abs(guess[qp.g.size :]) >= qp.weights):
-            step = self._solve(QP(qp.H, qp.g, qp.J, qp.lower, qp.upper), guess, persist=False)
-            if step is not None and not np.count_nonzero(np.abs(step.y) > qp.weights):
+        least = weights.item(weights.argmin()) if weights.size else inf
+        n = qp.g.size
+        if guess is None or norm_inf(guess[n:]) < least or not np.count_nonzero(np.abs(guess[n:]) >= weights):
+            step = self._solve(QP(qp.H, qp.g, qp.J, qp.lower, qp.upper), guess, persist=least == inf)
+            if least == inf or (step and (step.largest <= least or not np.count_nonzero(np.abs(step.y) > weights))):
                 return step
         if isinstance(qp.H, SparseHessian):
             qp.H = qp.H.convex
         step = self._solve(qp, guess)
-        if step is None and norm_inf(qp.weights) == np.inf and qp.weights.min() < np.inf:
+        if step is None and norm_inf(weights) == inf:
             # Hard rows that are nearly dependent defeat every solver. Very dear elastic ones do not.
-            qp.weights = np.minimum(qp.weights, 1e4 * qp.weights[qp.weights < np.inf].max())
+            qp.weights = np.minimum(weights, 1e4 * weights[weights < inf].max())
             step = self._solve(qp, guess)
         return step and step.measure(qp)
 
@@ -102,30 +103,28 @@ class QPSolver:
 
     def _solve(self, qp: QP, guess: Array | None, persist: bool = True) -> Step | None:
         is_hard = qp.weights is None and not qp.softness
-        large = LARGE_MULTIPLIER * norm_inf(qp.g) if is_hard else inf
-        is_small = qp.g.size <= SMALL and qp.lower.size <= 4 * SMALL
+        is_small = self.backend is None and qp.g.size <= SMALL and qp.lower.size <= 4 * SMALL
         try:
             # Near a cusp daqp takes a row and a bound for dependent, and the active-set solve does not.
-            if self.backend is None and is_small and (guess is None or norm_inf(guess) <= large):
-                step = _attempt(solve_daqp, qp)
-            else:
-                step = self._first_try(qp, guess)
+            step = _attempt(solve_daqp, qp) if is_small and not self._is_degenerate else self._first_try(qp, guess)
         except Inconsistent:
+            if is_hard and is_small and guess is not None and norm_inf(guess) > 1e2 * norm_inf(qp.g):
+                return _attempt(correct_sides, qp, guess_sides(qp, guess), self.kkt(qp.H), 1)
             if is_hard:
-                has_doubt = guess is not None and self.backend is None and is_small and norm_inf(guess) > 1e-2 * large
-                return _attempt(correct_sides, qp, guess_sides(qp, guess), self.kkt(qp.H), 1) if has_doubt else None
+                return None
             step = None
         if step is None:
             return self._second_try(qp) if persist else None
-        return self._stabilised(qp, step) if norm_inf(step.y) > large else step
+        self._is_degenerate = is_hard and step.largest > 1 and step.largest > LARGE_MULTIPLIER * norm_inf(qp.g) > 0
+        return self._stabilised(qp, step) if self._is_degenerate else step
 
     def _stabilised(self, qp: QP, step: Step) -> Step | None:
         """The step again with slightly soft rows, if dependent ones gave it huge multipliers that only cancel."""
         n = qp.g.size
         terms = transposed_product(abs(qp.J), np.abs(step.y)) * (step.multipliers[:n] == 0)
-        if norm_inf(terms) <= T.get("canc", 1e6) * (norm_inf(qp.g) + norm_inf(qp.H.dot(step.d))):
+        if norm_inf(terms) <= 1e6 * (norm_inf(qp.g) + norm_inf(qp.H.dot(step.d))):
             return step
-        softness = T.get("soft", 1e-10) / (magnitude(qp.H) or 1.0)
+        softness = 1e-10 / (magnitude(qp.H) or 1.0)
         soft = self._solve(QP(qp.H, qp.g, qp.J, qp.lower, qp.upper, None, softness), None)
         return step if soft is None else soft if softness * norm_inf(soft.y) <= 1e-8 else None
 

@@ -62,12 +62,12 @@ def report(result: OptimizeResult) -> str:
 def _prices(result: OptimizeResult) -> list[tuple[str, float]]:
     """The limits that have a multiplier: the constraints', and then the bounds'."""
     state, rows = result["state"], []
-    equal = np.split(state["equal"], np.cumsum(state["sizes"]))
+    equal = np.split(np.roll(state["equal"], -state["x"].size), np.cumsum(state["sizes"]))
     for index, multipliers in enumerate(result["v"]):
         owner = index if index < len(state["sizes"]) else "bounds"
         for row in (equal[index] | (multipliers != 0)).nonzero()[0].tolist():
             side = "equal" if equal[index][row] else "upper" if multipliers[row] > 0 else "lower"
-            unknown = owner == "bounds" and np.isnan(result["jac"][row])  # fixed, so never differenced
+            unknown = owner == "bounds" and np.isnan(result["grad"][row])  # fixed, so never differenced
             rows.append((name_limit(owner, row, side), np.nan if unknown else 0.0 - multipliers[row]))
     return rows
 
