@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Generator
 from dataclasses import dataclass
-from math import inf
+from math import inf, sqrt
 
 import numpy as np
 
@@ -23,7 +23,6 @@ from .._steps.protocol import NO_DESCENT, NO_INTERIOR, NO_STEP, Halt, Iterate, I
 from .._steps.residuals import NEARLY_FEASIBLE, is_least_violation, reachable_limits
 from .._subproblems.qp import QP, Step
 from .._subproblems.solver import QPSolver
-from .._steps.quasi_newton import T
 
 SUMMARY = """Minimise by RFSQP, an SQP method whose iterates all satisfy the inequalities.
 
@@ -35,10 +34,10 @@ KEEPS_FEASIBLE = True
 
 @dataclass(frozen=True)
 class Constants:
-    alpha: float = constant(T.get("alpha", 0.1), "α", "Step 2", "share of the predicted decrease that a trial must earn", high=0.5)
+    alpha: float = constant(0.1, "α", "Step 2", "share of the predicted decrease that a trial must earn", high=0.5)
     beta: float = constant(0.5, "β", "Step 2", "factor by which the arc search backs off", high=1)
     tau: float = constant(2.5, "τ", "QPᶜ", "power of the step's length by which the correction aims inside", 2, 3)
-    epsilon_l: float = constant(T.get("el", 1e-2), "ε_ℓ", "Step 3", "length of step below which the tilts shrink")
+    epsilon_l: float = constant(1e-2, "ε_ℓ", "Step 3", "length of step below which the tilts shrink")
     c_min: float = constant(1e-3, "C_min", "Step 3", "least factor of a tilt")
     c_max: float = constant(1e3, "C_max", "Step 3", "greatest factor of a tilt")
     delta_c: float = constant(2.0, "δ_c", "Section 4", "by which such a factor changes", low=1)
@@ -47,26 +46,25 @@ class Constants:
 
 def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, constants: Constants) -> Iterates:
     """Algorithm RFSQP, with a step of the first phase wherever it has none to offer."""
-    hessian, feasibility, n = memory.hessian, None, problem.n
-    tilted = problem.model.is_nonlinear() & (~problem.model.equal)[n:]
-    factors, size, penalty = tilted.astype(float), constants.epsilon_l**2, memory.penalty or 0.0
+    hessian, feasibility = memory.hessian, None
+    tilts, penalty = _Tilts(problem, constants), memory.penalty or 0.0
     while True:
         found, step = None, None
         if problem.admits(point):
-            qp, step = _tilted_step(problem, solver, point, hessian, factors * size, penalty)  # Step 1(i)
+            room = _Room(problem, point)
+            qp, step = _tilted_step(solver, point, hessian, room, tilts, penalty)  # Step 1(i)
         if step is not None:
-            yield Iterate(point, step, (2, size * norm_inf(factors)))
+            yield Iterate(point, step, (2, tilts.greatest()))
             memory.penalty = penalty = _equality_penalty(problem, memory, point, step, penalty)
-            bend = _maratos_correction(problem, solver, qp, point, step, tilted, constants)  # Step 1(ii)
-            found = _arc_search(problem, solver, point, step, bend, penalty, constants)  # Step 2
+            d = land(problem, point, step)
+            full, bend = _maratos_correction(problem, solver, qp, point, step, d, room, tilts, constants)  # Step 1(ii)
+            found = _arc_search(problem, solver, point, d, bend, full, penalty, constants)  # Step 2
         if found is not None and step is not None:
             trial, length, blocking = found
             hessian.update(point, trial, step, length)  # Step 3(ii)
-            if tilted.any():  # Step 3(iii)
-                factors = tilted * _next_factors(factors, length, blocking, constants)
-                size = _next_size(solver, hessian, trial, step, constants)
+            tilts.update(solver, hessian, trial, step, length, blocking)  # Step 3(iii)
             point = trial
-            if length > T.get("rdoubt", 0.01) or point.v <= NEARLY_FEASIBLE:
+            if length > 0.01 or point.v <= NEARLY_FEASIBLE:
                 continue
         if point.v <= NEARLY_FEASIBLE and problem.admits(point):
             return Halt(point, _why_stuck(problem, solver, point, NO_STEP if step is None else NO_DESCENT))
@@ -77,32 +75,83 @@ def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, co
         point = outcome
 
 
-def _inward(problem: Problem, qp: QP, margins: Array) -> QP:
-    """`qp` with the limits of the inequalities moved inside, though never past one another."""
-    if problem.kept is None:
-        return qp
-    margins = np.minimum(margins, 0.25 * (problem.upper - problem.lower))
-    return QP(qp.H, qp.g, qp.J, qp.lower + margins, qp.upper - margins, qp.weights)
+class _Tilts:
+    """Section 4: each row's tilt is its factor C times `size`. Ours: a row that acts linearly needs none."""
+
+    def __init__(self, problem: Problem, constants: Constants) -> None:
+        self.constants, self.equal = constants, problem.model.equal
+        self.nonlinear = self.curved = problem.model.is_nonlinear() > self.equal[problem.n :]
+        self.count = np.count_nonzero(self.curved)
+        self.factors, self.size = np.ones(problem.m), constants.epsilon_l**2
+
+    def greatest(self) -> float:
+        return self.size * norm_inf(self.factors) if self.count else 0.0
+
+    def observe(self, point: Point, full: Point, d: Array, room: _Room, error: float) -> None:
+        """Notes which rows kept to their linearisation over a step too long for curvature to hide."""
+        if (length := norm_inf(d)) > 1e-3 * point.size:
+            bends = np.abs(full.c - point.c - point.J.dot(d)) > (10 * error + 1e-11) * length * room.slopes
+            self.curved = self.nonlinear & bends
+            self.count = np.count_nonzero(self.curved)
+
+    def update(
+        self, solver: QPSolver, hessian: HessianModel, point: Point, step: Step, length: float, blocking: Array | None
+    ) -> None:
+        """More tilt for the rows that blocked the step, and less for all if only the objective did."""
+        constants = self.constants
+        if length < 1 and blocking is None:
+            self.factors = np.maximum(self.factors / constants.delta_c, constants.c_min)
+        elif length < 1 and blocking is not None:
+            self.factors = np.minimum(np.where(blocking, constants.delta_c, 1.0) * self.factors, constants.c_max)
+        if self.count:
+            self.size = self._estimate(solver, hessian, point, step) ** 2
+
+    def _estimate(self, solver: QPSolver, hessian: HessianModel, point: Point, step: Step) -> float:
+        """Near a solution, the length of LSᴱ: the next step on the limits that held the last one."""
+        constants, held = self.constants, step.multipliers
+        if (length := sqrt(inner(step.d, step.d))) >= constants.epsilon_l:
+            return constants.epsilon_l
+        lower, upper = np.where((held < 0) | self.equal, point.lower, -inf), np.where((held > 0) | self.equal, point.upper, inf)
+        estimate = solver.solve(QP(hessian.convex(point), point.g, point.J, lower, upper), held)
+        estimated = inf if estimate is None else sqrt(inner(estimate.d, estimate.d))
+        return estimated if estimated <= constants.d_max * constants.epsilon_l else length
+
+
+class _Room:
+    """Moves the limits of a QP's inequalities inside: past rounding at least, and never past one another."""
+
+    def __init__(self, problem: Problem, point: Point) -> None:
+        self.problem = problem
+        if problem.kept is not None:
+            self.slopes = row_maxima(point.J)
+            self.rounding = rounding_margins(point, self.slopes)
+
+    def inward(self, qp: QP, extra: Array | None = None) -> QP:
+        problem = self.problem
+        if problem.kept is None:
+            return qp
+        margins = np.zeros(qp.lower.size)
+        margins[problem.n :] = np.minimum(self.rounding if extra is None else self.rounding + extra, problem.leeway)
+        return QP(qp.H, qp.g, qp.J, qp.lower + margins, qp.upper - margins)
 
 
 def _tilted_step(
-    problem: Problem, solver: QPSolver, point: Point, hessian: HessianModel, tilts: Array, penalty: float
+    solver: QPSolver, point: Point, hessian: HessianModel, room: _Room, tilts: _Tilts, penalty: float
 ) -> tuple[QP, Step | None]:
     """The QP of Section 4, with γ at its optimal value: the predicted change of the merit, g @ d - penalty * v."""
-    n, guess = problem.n, hessian.multipliers
-    qp, step = QP(hessian.convex(point), point.g, point.J, point.lower, point.upper), None
-    if problem.kept is not None:
-        margins = rounding_margins(problem, point)
-        margins[n:] += tilts * penalty * point.v
-        inner = _inward(problem, qp, margins)
-        if np.count_nonzero(tilts):
-            tilts = np.copysign(tilts, -point.lower[n:] - point.upper[n:])  # away from the nearer limit
-            step = solver.solve_tilted(inner, tilts, guess)
-            if step is not None and (mu := 1 - float(step.y.dot(tilts))) > 0.1:  # (2.3)
-                step.multipliers /= mu
-        else:
-            step = solver.solve(inner, guess)
-    step = step or solver.solve(qp, guess)
+    n, guess = point.x.size, hessian.multipliers
+    qp = QP(hessian.convex(point), point.g, point.J, point.lower, point.upper)
+    if tilts.count:
+        eta = tilts.curved * tilts.factors * tilts.size
+        inner_qp = room.inward(qp, eta * (penalty * point.v) if point.v else None)
+        eta = np.copysign(eta, point.lower[n:] + point.upper[n:])
+        step = solver.solve_tilted(inner_qp, -eta, guess)  # away from the nearer limit
+        if step is not None and (mu := 1 + inner(step.y, eta)) > 0.1:  # (2.3)
+            step.multipliers /= mu
+    else:
+        step = solver.solve(room.inward(qp), guess)
+    if step is None and room.problem.kept is not None:
+        step = solver.solve(qp, guess)
     if step is None and point.v <= NEARLY_FEASIBLE:
         step = solver.solve(qp := QP(qp.H, qp.g, qp.J, *reachable_limits(point)), guess)
     is_wild = step is not None and point.v > NEARLY_FEASIBLE and step.length > WILD * point.size
@@ -111,84 +160,71 @@ def _tilted_step(
 
 def _equality_penalty(problem: Problem, memory: Memory, point: Point, step: Step, penalty: float) -> float:
     """Ours: the weight of the equalities' violation in the merit function, above their multipliers."""
-    needed = 2 * norm_inf(step.y if problem.kept is None else step.y[~problem.kept])
+    needed = 2 * (step.largest if problem.kept is None else norm_inf(step.y[~problem.kept]))
     if point.v:
-        needed = max(needed, 1e-8, 2 * float(point.g.dot(step.d)) / point.v * (point.v > NEARLY_FEASIBLE))
+        needed = max(needed, 1e-8, 2 * inner(point.g, step.d) / point.v * (point.v > NEARLY_FEASIBLE))
     return needed if needed > penalty else relaxed(memory, penalty, needed)
 
 
 def _maratos_correction(
-    problem: Problem, solver: QPSolver, qp: QP, point: Point, step: Step, tilted: Array, constants: Constants
-) -> Array | None:
-    """QPᶜ: from the constraints' values at x + d, a bend that ends a little inside the curved ones."""
-    d = land(problem, point, step)
+    problem: Problem, solver: QPSolver, qp: QP, point: Point, step: Step, d: Array, room: _Room, tilts: _Tilts,
+    constants: Constants,
+) -> tuple[Point | None, Array | None]:  # fmt: skip
+    """QPᶜ: the point x + d, and from its constraints' values, a bend that ends a little inside the curved ones."""
     if not problem.model.functions or length_range(problem, point, step.length)[0] < 1:
-        return None
-    trial = problem.locate(point.x + d)
-    if trial.v == inf or (not trial.v and not np.count_nonzero(step.y[tilted])):
-        return None
-    reach = point.size
-    length = norm_inf(d) / reach
-    margins = rounding_margins(problem, point)
-    inward = tilted * (reach * min(1e-2 * length, length**constants.tau)) * row_maxima(point.J)
-    cost, gain = inner(np.abs(step.y), inward), max(0.0, -inner(point.g, d))
-    margins[problem.n :] += inward if cost <= 0.1 * gain else inward * (0.1 * gain / cost)  # Ours: at a bounded cost.
-    corrected = correction(solver, _inward(problem, qp, margins), point, trial, step.multipliers)
-    return None if corrected is None else land(problem, point, corrected) - d
+        return None, None
+    full, inward = problem.locate(point.x + d), None
+    if problem.kept is not None and full.v < inf:
+        tilts.observe(point, full, d, room, problem.differences.error())
+    if full.v == inf or (full.v <= 1e-14 and problem.admits(full) and not (tilts.count and step.largest)):
+        return full, None
+    if tilts.count:
+        length = step.length / point.size
+        inward = tilts.curved * room.slopes * (point.size * min(1e-2 * length, length**constants.tau))
+        cost, gain = inner(np.abs(step.y), inward), max(0.0, -inner(point.g, d))
+        if cost > 0.1 * gain:  # Ours: it may cost only a share of the step's gain.
+            inward *= 0.1 * gain / cost
+    corrected = correction(solver, room.inward(qp, inward), point, full, step.multipliers)
+    return (full, None) if corrected is None else (None, land(problem, point, corrected) - d)
 
 
 def _arc_search(
-    problem: Problem, solver: QPSolver, point: Point, step: Step, bend: Array | None, penalty: float, constants: Constants
-) -> tuple[Point, float, Array] | None:
+    problem: Problem, solver: QPSolver, point: Point, d: Array, bend: Array | None, full: Point | None, penalty: float,
+    constants: Constants,
+) -> tuple[Point, float, Array | None] | None:  # fmt: skip
     """The first point of the arc that is feasible and lower, its length, and the rows that shortened it."""
-    d, blocking = step.d, np.zeros(problem.m, dtype=bool)
-    predicted = max(0.0, penalty * point.v - float(point.g.dot(d)))
-    length, shortest = length_range(problem, point, step.length)
-    # From a feasible point the objective must fall: not even rounding may let it rise.
-    must_fall = point.v <= 1e-12 and not (problem.model.is_nonlinear() & (problem.model.equal)[problem.n :]).any()
+    predicted, blocking = max(0.0, penalty * point.v - inner(point.g, d)), None
+    length, shortest = length_range(problem, point, norm_inf(d))
     level = point.f + penalty * point.v + merit_error(problem, point, penalty)
     while length >= shortest:
-        move = length * d if bend is None else length * d + length**2 * bend
-        trial = problem.locate(point.x + move)
+        move = d if length == 1 else length * d
+        move = move if bend is None else move + length**2 * bend
+        trial, full = full or problem.locate(point.x + move), None
         if not problem.admits(trial):  # the constraints come first, and the objective only if they hold
-            blocking |= trial.excess[problem.n :] != 0
+            blocking = (trial.excess[problem.n :] != 0) | (False if blocking is None else blocking)
             trial = locate_inside(problem, solver, point, move)
         if trial.key == point.key:
             return None
         change = assess(problem, point, trial).f + penalty * trial.v - level
-        if change <= -constants.alpha * length * predicted and not (must_fall and trial.f > point.f) and problem.differentiate(trial):
+        is_lower = change <= -constants.alpha * length * predicted and not _rises(problem, point, trial)
+        if is_lower and problem.differentiate(trial):
             return trial, length, blocking
-        length = min(constants.beta * length, shorter(length, predicted, change)) if change < inf else constants.beta * length
+        length = min(constants.beta * length, shorter(length, predicted, change) if change < inf else inf)
     return None
 
 
-def _next_factors(factors: Array, length: float, blocking: Array, constants: Constants) -> Array:
-    """Section 4: more tilt for the rows that blocked the step, and less for all if only the objective did."""
-    if length == 1:
-        return factors
-    if not blocking.any():
-        return np.maximum(factors / constants.delta_c, constants.c_min)
-    return np.where(blocking, np.minimum(factors * constants.delta_c, constants.c_max), factors)
-
-
-def _next_size(solver: QPSolver, hessian: HessianModel, point: Point, step: Step, constants: Constants) -> float:
-    """η / C: near a solution, the squared length of the least-squares estimate LSᴱ of the next step."""
-    length = float(np.linalg.norm(step.d))
-    if length >= constants.epsilon_l:
-        return constants.epsilon_l**2
-    estimate = solver.solve_on(QP(hessian.convex(point), point.g, point.J, point.lower, point.upper), step.multipliers)
-    if estimate is not None and not np.any((estimate.multipliers * step.multipliers < 0) & (point.lower < point.upper)):
-        estimated = float(np.linalg.norm(estimate.d))
-        if estimated <= constants.d_max * constants.epsilon_l:
-            return estimated**2
-    return length**2
+def _rises(problem: Problem, point: Point, trial: Point) -> bool:
+    """Without nonlinear equalities the objective must fall from a feasible point: not even rounding may raise it."""
+    if trial.f <= point.f or point.v > 1e-12:
+        return False
+    return not np.count_nonzero(problem.model.is_nonlinear() & problem.model.equal[problem.n :])
 
 
 def _why_stuck(problem: Problem, solver: QPSolver, point: Point, reason: str) -> str:
     if problem.kept is None:
         return reason
-    qp = QP(HessianModel(problem).convex(point), point.g, point.J, *reachable_limits(point))
-    return NO_INTERIOR if solver.solve(_inward(problem, qp, 1e6 * rounding_margins(problem, point))) is None else reason
+    qp, room = QP(HessianModel(problem).convex(point), point.g, point.J, *reachable_limits(point)), _Room(problem, point)
+    return NO_INTERIOR if solver.solve(room.inward(qp, 1e6 * room.rounding)) is None else reason
 
 
 def _first_phase(problem: Problem, solver: QPSolver, point: Point, hessian: HessianModel, is_new: bool) -> Generator[Iterate, None, Point | Halt]:

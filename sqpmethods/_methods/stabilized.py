@@ -11,12 +11,13 @@ from math import inf, sqrt
 
 import numpy as np
 
-from .._arrays import Array, norm_1, norm_inf, transposed_product
+from .._arrays import Array, inner, norm_1, norm_inf, transposed_product
 from .._problem.problem import Point, Problem
 from .._steps.convexify import least_curvature
+from .._steps.hessians import HessianModel
 from .._steps.line_search import assess, correction, land, length_range, locate_inside, merit_error
 from .._steps.protocol import NO_DESCENT, NO_STEP, Halt, Iterate, Iterates, Memory, constant
-from .._steps.residuals import is_least_violation
+from .._steps.residuals import NEARLY_FEASIBLE, is_least_violation
 from .._subproblems.qp import QP, Hessian, Step
 from .._subproblems.solver import QPSolver
 from .._subproblems.sparse_hessian import magnitude
@@ -31,14 +32,14 @@ COLUMNS = ("mu", "kind")
 
 @dataclass(frozen=True)
 class Constants:
-    initial_regularization: float = constant(T.get("mur", 1e-6), "μᴿ₀", "(2.15)", "first and greatest regularisation")
-    min_regularization: float = constant(T.get("mumin", 1e-14), "μᴿ_min", "(2.19)", "least regularisation")
+    initial_regularization: float = constant(T.get("mur", 1e-10), "μᴿ₀", "(2.15)", "first regularisation")
+    min_regularization: float = constant(1e-14, "μᴿ_min", "(2.19)", "least regularisation")
     initial_mu: float = constant(T.get("mu0", 1.0), "μ₀", "(2.27)", "first penalty parameter of the line search")
     y_max: float = constant(1e6, "y_max", "(2.18)", "bound on the multiplier estimate")
     phi_max: float = constant(1e3, "φ_max", "(2.14)", "first bound on the two measures of progress")
     beta: float = constant(1e-5, "β", "(2.14)", "weight of the lesser measure in each", high=1)
     epsilon_a: float = constant(1e-6, "ε_a", "(2.1)", "greatest distance at which a limit is ε-active", high=1)
-    gamma: float = constant(T.get("gam", 0.75), "γ", "(2.15)", "power of the residual that bounds ε and μᴿ", high=1)
+    gamma: float = constant(0.75, "γ", "(2.15)", "power of the residual that bounds ε and μᴿ", high=1)
     lambda_: float = constant(0.2, "λ", "(2.22)", "power of the residual that bounds a wrong sign", high=1)
     gamma_s: float = constant(1e-3, "γ_S", "(2.27)", "share of the predicted decrease that a trial must earn", high=0.5)
     initial_tau: float = constant(0.1, "τ₀", "(2.17)", "first tolerance of an M-iterate")
@@ -63,31 +64,32 @@ def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, co
     parameters = _Parameters(y, regularization, constants.phi_max, constants.phi_max, constants.initial_tau)
     mu = memory.numbers.get("mu", constants.initial_mu)
     while True:
-        # (1.2): its first n entries are the projected gradient, and the others violation and complementarity.
-        residual = _project(point, np.concatenate([-point.g - transposed_product(point.J, y), y]))
-        r, xi, u, step = sqrt(residual.dot(residual)), 0.0, None, None
+        residual = _residual(point, y)  # (1.2)
+        r, xi, u, step = sqrt(inner(residual, residual)), 0.0, None, None
         if hessian.is_exact:  # Step 1
             H, active = hessian.exact(point, y), _epsilon_active(point, y, r, parameters.mu, constants)
             xi, u = least_curvature(H, point.J, active != 0, parameters.mu, solver.kkt(H))  # Algorithm 1
         kind = _update_parameters(parameters, point, y, residual, r, xi, constants)  # Step 2
-        if point.v and kind != "V" and is_least_violation(problem, point, certificate := _violation_weights(point), norm=2):
-            return Halt(point, certificate=certificate, norm=2)  # (2.33)
+        if kind != "V" and point.v > NEARLY_FEASIBLE:  # (2.33)
+            weights = _violation_weights(point)
+            if is_least_violation(problem, point, weights, norm=2):
+                return Halt(point, certificate=weights, norm=2)
         if hessian.is_exact and u is None and kind in "VO":  # Step 3, Algorithm 2
             qp = _subproblem(point, H, parameters)
             step = _local_step(solver, qp, active, r**constants.lambda_)
-        if step is None or _slope(point, y, step.d, step.y - y, parameters) >= 0:
-            qp = _subproblem(point, hessian.convex(point, y), parameters)
-            if (step := solver.solve(qp, hessian.multipliers)) is None:  # (2.6)
+        if step is None or _is_unstable(point, step, y) or _slope(point, y, step.d, step.y - y, parameters) >= 0:
+            qp, step = _global_step(solver, point, hessian, y, parameters, r if kind in "VO" else 0.0)  # (2.6)
+            if step is None:
                 return Halt(point, NO_STEP)
         memory.numbers.update(regularization=parameters.mu, mu=mu)
         is_convex = u is None or xi <= 1e-6 * magnitude(H)
         yield Iterate(point, step, (parameters.mu, kind), may_stop=is_convex)  # (2.30)
 
-        p, q, curvature = land(problem, point, step), step.y - y, 0.0
+        p, curvature = land(problem, point, step), 0.0
         if u is not None and not is_convex:  # Step 4, Algorithm 3
             s = _negative_curvature_step(point, y, p, u, xi, active, parameters)
-            p, curvature = p + s, -xi * float(s.dot(s))
-        found = _flexible_search(problem, solver, qp, point, y, step, p, q, curvature, parameters, mu, constants)  # Step 5
+            p, curvature = p + s, -xi * inner(s, s)
+        found = _flexible_search(problem, solver, qp, point, y, step, p, curvature, parameters, mu, constants)  # Step 5
         if found is None:
             return Halt(point, NO_DESCENT)
         trial, y, length, mu = found
@@ -95,7 +97,9 @@ def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, co
         point = trial
 
 
-def _project(point: Point, change: Array) -> Array:
+def _residual(point: Point, y: Array) -> Array:
+    """Its first n entries are the projected gradient, and the others violation and complementarity."""
+    change = np.concatenate((-(point.g + transposed_product(point.J, y)), y))
     return np.minimum(np.maximum(change, point.lower), point.upper)
 
 
@@ -111,41 +115,42 @@ def _update_parameters(
     parameters: _Parameters, point: Point, y: Array, residual: Array, r: float, xi: float, constants: Constants
 ) -> str:
     """Section 2.2. Returns the kind of the iterate."""
-    optimality = residual + point.excess
-    eta, omega = sqrt(point.excess.dot(point.excess)), max(sqrt(optimality.dot(optimality)), xi)  # (2.13)
+    excess = point.excess
+    optimality = residual + excess
+    eta, omega = sqrt(inner(excess, excess)), max(sqrt(inner(optimality, optimality)), xi)  # (2.13)
     is_v = eta + constants.beta * omega <= 0.5 * parameters.v_bound  # (2.14)
     is_o = constants.beta * eta + omega <= 0.5 * parameters.o_bound
     target = max(r, xi) ** constants.gamma or 0.5 * parameters.mu
-    is_stuck = _is_merit_minimiser(point, y, xi, parameters)  # (2.17)
     if is_v or is_o:
         parameters.v_bound *= 0.5 if is_v else 1.0
         parameters.o_bound *= 0.5 if is_o else 1.0
         kind, parameters.estimate, mu = "V" if is_v else "O", y, min(parameters.mu, target)  # (2.15)
-    elif is_stuck:
-        kind, mu = "M", min(T.get("mfac", 0.1) * parameters.mu, target)  # (2.19)
+    elif _is_merit_minimiser(point, y, xi, parameters):  # (2.17)
+        kind, mu = "M", min(0.1 * parameters.mu, target)  # (2.19)
         parameters.estimate = np.clip(y, -constants.y_max, constants.y_max)  # (2.18)
     else:
         return "F"
-    parameters.mu, parameters.tau = max(mu, constants.min_regularization), max(0.5 * parameters.tau, T.get("taumin", 1e-2))
+    parameters.mu, parameters.tau = max(mu, constants.min_regularization), max(0.5 * parameters.tau, 1e-2)
     return kind
 
 
 def _gap(point: Point, y: Array, estimate: Array, mu: float) -> Array:
-    """c(x) - s, for the slacks s that minimise the merit function."""
+    """s - c(x), for the slacks s that minimise the merit function."""
     n = point.x.size
-    return -np.minimum(np.maximum(mu * (estimate - 0.5 * y), point.lower[n:]), point.upper[n:])
+    return np.minimum(np.maximum(mu * (estimate - 0.5 * y), point.lower[n:]), point.upper[n:])
 
 
 def _merit(point: Point, y: Array, estimate: Array, mu: float) -> float:
-    """(1.8)."""
-    gap = _gap(point, y, estimate, mu)
-    dual = gap - mu * (y - estimate)
-    return point.f + float(estimate.dot(gap) + (gap.dot(gap) + dual.dot(dual)) / (2 * mu))
+    """(1.8), with its last square multiplied out."""
+    if not y.size:
+        return point.f
+    gap, shift = _gap(point, y, estimate, mu), y - estimate
+    return point.f + inner(gap, shift) - inner(gap, estimate) + inner(gap, gap) / mu + 0.5 * mu * inner(shift, shift)
 
 
 def _merit_gradient(point: Point, y: Array, parameters: _Parameters) -> tuple[Array, Array]:
     """(1.9), at μᴿ."""
-    pi = parameters.estimate + _gap(point, y, parameters.estimate, parameters.mu) / parameters.mu
+    pi = parameters.estimate - _gap(point, y, parameters.estimate, parameters.mu) / parameters.mu
     return point.g + transposed_product(point.J, 2 * pi - y), parameters.mu * (y - pi)
 
 
@@ -174,6 +179,30 @@ def _subproblem(point: Point, H: Hessian, parameters: _Parameters) -> QP:
     return QP(H, point.g, point.J, point.lower - shift, point.upper - shift, softness=parameters.mu)
 
 
+def _global_step(
+    solver: QPSolver, point: Point, hessian: HessianModel, y: Array, parameters: _Parameters, r: float
+) -> tuple[QP, Step | None]:
+    """The convex QP. Ours: μᴿ starts tiny, and rises towards the residual r where the multipliers show the need."""
+    H = hessian.convex(point, y)
+    if parameters.mu <= 1e-8 and r:  # the plain QP is cheaper, and serves if the regularisation would not move it
+        step = solver.solve(qp := QP(H, point.g, point.J, point.lower, point.upper), hessian.multipliers)
+        if step is not None and not _is_unstable(point, step, y):
+            if parameters.mu * norm_inf(step.y - parameters.estimate) <= T.get("plain", 1e-4) * step.length:
+                return qp, step
+    while True:
+        step = solver.solve(qp := _subproblem(point, H, parameters), hessian.multipliers)
+        if step is None or 100 * parameters.mu > T.get("mumax", 0.1) * min(1.0, r) or not _is_unstable(point, step, y):
+            return qp, step
+        parameters.mu *= 100
+
+
+def _is_unstable(point: Point, step: Step, y: Array) -> bool:
+    """Whether the multipliers leap, and mostly cancel one another."""
+    if step.largest <= T.get("leap", 3) * (point.slope + norm_inf(y)):
+        return False
+    return norm_inf(transposed_product(abs(point.J), np.abs(step.y))) > T.get("canc", 10) * norm_inf(transposed_product(point.J, step.y))
+
+
 def _local_step(solver: QPSolver, qp: QP, active: Array, tolerance: float) -> Step | None:
     """(2.20): the minimiser on the ε-active set, if it is feasible and its signs are nearly right, (2.22)."""
     if (step := solver.solve_on(qp, active)) is None:
@@ -196,31 +225,32 @@ def _negative_curvature_step(
     pull = point.g + transposed_product(point.J, y)
     change, reached = np.append(u, Ju) * (-1 if pull.dot(u) > 0 else 1), np.append(p, point.J.dot(p))
     room = np.where(change > 0, point.upper - reached, point.lower - reached)[change != 0] / change[change != 0]
-    longest = max(min(xi, 0.5), T.get("ncp", 1.0) * float(np.linalg.norm(p)))
+    longest = max(min(xi, 0.5), float(np.linalg.norm(p)))
     return max(0.0, min(longest, room.min(initial=inf))) * change[: u.size]
 
 
 def _flexible_search(
-    problem: Problem, solver: QPSolver, qp: QP, point: Point, y: Array, step: Step, p: Array, q: Array,
+    problem: Problem, solver: QPSolver, qp: QP, point: Point, y: Array, step: Step, p: Array,
     curvature: float, parameters: _Parameters, mu: float, constants: Constants,
 ) -> tuple[Point, Array, float, float] | None:  # fmt: skip
     """Algorithm 4: the new x and y, the step length, and the next μ by (2.29)."""
     estimate, small = parameters.estimate, parameters.mu
-    mu = max(mu, small)
-    slope = min(0.0, max(_slope(point, y, p, q, parameters), -1e-3 * float(p.dot(p) + small * q.dot(q))))
-    error = merit_error(problem, point, norm_inf(y) + point.v / small)
-    levels = {each: _merit(point, y, estimate, each) + error for each in (mu, small)}
+    mu, levels = max(mu, small), {}
+    slope = -min(1e-3 * inner(p, p), abs(inner(step.d, qp.H.dot(step.d))))  # no more than (1.9) would give
+    error = merit_error(problem, point, step.largest + point.v / small)
     (length, shortest), bend = length_range(problem, point, norm_inf(p)), None
     may_correct = length == 1 and bool(problem.model.functions) and not curvature
     while length >= shortest:
-        move = length * p if bend is None else length * p + length**2 * bend
-        trial, new_y = assess(problem, point, locate_inside(problem, solver, point, move)), y + length * q
+        move, new_y = (p, step.y) if length == 1 else (length * p, y + length * (step.y - y))
+        trial = locate_inside(problem, solver, point, move if bend is None else move + length**2 * bend)
         if trial.key == point.key:
-            return (point, y + q, 1.0, mu) if length == 1 and norm_1(q) > 1e-12 * norm_1(y) else None
+            return (point, new_y, 1.0, mu) if length == 1 and norm_1(new_y - y) > 1e-12 * norm_1(y) else None
         needed = constants.gamma_s * (length * slope + 0.5 * length**2 * curvature)  # (2.26)
-        for each, level in levels.items():  # (2.27)
-            if _merit(trial, new_y, estimate, each) <= level + needed and problem.differentiate(trial):
-                return trial, new_y, length, mu if each == mu else max(T.get("mudec", 0.5) * mu, small)
+        for each in (mu, small) if assess(problem, point, trial).f < inf else ():  # (2.27)
+            if each not in levels:
+                levels[each] = _merit(point, y, estimate, each) + error
+            if _merit(trial, new_y, estimate, each) <= levels[each] + needed and problem.differentiate(trial):
+                return trial, new_y, length, mu if each == mu else max(0.5 * mu, small)
         if may_correct and trial.v < inf and (corrected := correction(solver, qp, point, trial, step.multipliers)):
             bend = corrected.d - p  # Ours: a second-order correction.
         else:

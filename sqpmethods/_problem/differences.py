@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import nnls
 
-from .._arrays import EPS, Array, Matrix, dense, entry_rows, is_finite, norm_1, scaled
+from .._arrays import EPS, Array, Matrix, dense, entry_rows, is_finite, norm_1, norm_inf, scaled
 from .colouring import colour_columns
 from .functions import Function
 from .model import Model
@@ -218,6 +218,7 @@ class Differences:
         if (p := _interior_direction(normals)) is None:
             return nan
         slants = 0.1 + 1.5 * normals[:, columns].max(axis=0, initial=0.0)
+        steps = steps / max(1.0, norm_inf(p)) ** (2 / 3)  # in a narrow corner p is long
         directions = np.vstack([p, (columns[:, None] == np.arange(x.size)) + slants[:, None] * p]) * steps
         lengths_along = (1.0, 2.0) if self.central else (1.0,)
         points = [x + t * directions for t in lengths_along]

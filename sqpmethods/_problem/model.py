@@ -15,7 +15,8 @@ from .functions import Budget, Function
 
 MOST_DENSE_VARIABLES = 4000
 MOST_DENSE_ENTRIES = 50_000_000  # of the Jacobian
-FEWEST_SPARSE_VARIABLES = 400  # below this LAPACK is faster, whatever the structure
+FEWEST_SPARSE_VARIABLES = 400
+FEWEST_IF_TIED = 150  # where equalities tie down half of them, so that a limited-memory Hessian loses little
 SPARSE_DENSITY = 0.05
 
 
@@ -98,7 +99,7 @@ class Model:
         self.sparse = False
         if n > MOST_DENSE_VARIABLES or n * m > MOST_DENSE_ENTRIES:
             self.sparse = True
-        elif n >= FEWEST_SPARSE_VARIABLES:
+        elif n >= (FEWEST_SPARSE_VARIABLES if 2 * np.count_nonzero(self.equal[n:]) < n else FEWEST_IF_TIED):
             entries = sum(_count_entries(part) for part in (*parts, *(block.body for block in self.linear)))
             self.sparse = entries <= SPARSE_DENSITY * n * (n + m) and not self._has_dense_hessian()
         for block in self.linear:

@@ -81,6 +81,9 @@ class Problem:
             self.lower, self.upper = self.lower * self.units, self.upper * self.units
         self.xl, self.xu = self.lower[:n], self.upper[:n]
         self.kept = model.kept
+        if self.kept is not None:
+            self.leeway = 0.25 * (self.upper[n:] - self.lower[n:])  # how far inside a row's limits a step may aim
+            self._kept = n + self.kept.nonzero()[0]
         self.noise = 0.0  # the error of scaled values beyond rounding, once it is measured
         self.is_widened = False
         self.ceiling = inf  # on the violation of an iterate
@@ -115,7 +118,9 @@ class Problem:
 
     def admits(self, point: Point) -> bool:
         """Whether the objective may be called at `point`."""
-        return point.v < inf and (self.kept is None or not np.count_nonzero(point.excess[self.n :][self.kept]))
+        if not point.v or self.kept is None:
+            return point.v < inf
+        return point.v < inf and not norm_1(point.excess.take(self._kept))
 
     def prices(self, penalty: float, point: Point) -> Array:
         """Weights for an elastic QP: `penalty`, except that the kept rows are hard wherever they hold."""

@@ -93,7 +93,7 @@ class Escape:
 
     def descend(self, trail: Sequence[Point], thorough: bool) -> Point | None:
         """A better point along a direction of negative curvature. `trail` holds the run's recent points."""
-        held = self._held()
+        held, self._has_trail = self._held(), not thorough
         freedom = self.problem.n - (np.count_nonzero(held) if not self.norm else 0)
         if (freedom <= 0 and not thorough) or (explored := self._explored(held, trail, thorough)) is None:
             return None
@@ -137,7 +137,10 @@ class Escape:
 
     def _project(self, direction: Array) -> Array | None:
         """The nearest move that the linearised limits allow, if any is left."""
-        step = self.solver.solve(QP(self._identity, -direction, self.point.J, *self._cone), self.multipliers)
+        qp = QP(self._identity, -direction, self.point.J, *self._cone)
+        # In a large problem many limits are close, and minding them all would cost more than the run did.
+        is_rough = self.problem.n > SMALL and not self.norm and self._has_trail
+        step = self.solver.solve_on(qp, np.zeros(qp.lower.size)) if is_rough else self.solver.solve(qp, self.multipliers)
         return step.d if step is not None and norm_inf(step.d) > 1e-3 * norm_inf(direction) else None
 
     def _restored(self, d: Array) -> Point:

@@ -66,27 +66,27 @@ def locate_inside(problem: Problem, solver: QPSolver, point: Point, d: Array) ->
     if problem.kept is None or problem.admits(trial):
         return trial
     n, kept = problem.n, np.append(np.zeros(problem.n, dtype=bool), problem.kept)
-    H, rounding = identity(n, 1.0, problem.model.sparse), rounding_margins(problem, point)
+    H, rounding = identity(n, 1.0, problem.model.sparse), rounding_margins(point, row_maxima(point.J))
+    margins = np.zeros(kept.size)
     for overshoot in (0.01, 0.1, 0.5, 1.0):
         if trial.v == inf or problem.admits(trial):
             break
         # Aim inside the kept rows, and leave the others no worse.
-        margins = np.minimum(overshoot * np.abs(trial.excess) + rounding, 0.25 * (problem.upper - problem.lower))
+        excess = np.abs(trial.excess[n:]) * problem.kept
+        margins[n:] = np.minimum(overshoot * excess + rounding, problem.leeway)
         lower = np.where(kept, trial.lower + margins, np.minimum(trial.lower, 0.0))
         upper = np.where(kept, trial.upper - margins, np.maximum(trial.upper, 0.0))
-        unit = norm_inf((np.abs(trial.excess) + rounding) * (kept & (trial.excess != 0)))
+        unit = norm_inf((excess + rounding) * (excess != 0))
         step = solver.solve(QP(H, np.zeros(n), point.J, lower / unit, upper / unit))
-        if step is None or unit * norm_inf(step.d) > norm_inf(d) + 1e-12:
+        if step is None or unit * step.length > norm_inf(d) + 1e-12:
             break
         trial = problem.locate(trial.x + unit * step.d)
     return trial
 
 
-def rounding_margins(problem: Problem, point: Point) -> Array:
-    """For each row, how far inside its limit a step must aim for rounding to leave it inside."""
-    margins = np.zeros(problem.n + problem.m)
-    margins[problem.n :] = 8 * EPS * (np.abs(point.c) + row_maxima(point.J) * point.size)
-    return margins
+def rounding_margins(point: Point, slopes: Array) -> Array:
+    """How far inside its limit a step must aim for rounding to leave it inside, for rows with these slopes."""
+    return (8 * EPS) * (np.abs(point.c) + slopes * point.size)
 
 
 def assess(problem: Problem, point: Point, trial: Point) -> Point:

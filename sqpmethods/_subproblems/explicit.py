@@ -68,14 +68,17 @@ def _slacks(qp: QP) -> tuple[Any, Array, Array, Array]:
     return columns, weights[rows], np.zeros(rows.size), np.zeros(rows.size)
 
 
-def solve_piqp(qp: QP) -> Step | None:
+def solve_piqp(qp: QP, is_careful: bool = False) -> Step | None:
     import piqp
 
     form = ExplicitQP(qp)
     size, equal, ranged = form.size, form.equal, form.ranged
     low, high = form.low[size:], form.high[size:]
     solver = piqp.SparseSolver()
-    solver.settings.eps_abs, solver.settings.max_iter = 1e-9, 100
+    settings = solver.settings
+    settings.eps_abs, settings.max_iter, settings.eps_primal_inf = 1e-9, 100, 1e-8
+    if not is_careful:  # with less regularisation of the rows it is faster, and H need be convex only along them
+        settings.delta_init, settings.reg_lower_limit = 1e-11, 1e-13
     solver.setup(
         form.P, form.q, sp.csc_matrix(form.A[equal]), low[equal],
         sp.csc_matrix(form.A[ranged]), low[ranged], high[ranged], form.low[:size], form.high[:size],

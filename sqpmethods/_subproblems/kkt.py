@@ -15,7 +15,9 @@ from .._arrays import Array, Matrix, entry_rows, norm_inf
 from .qp import Hessian
 from .sparse_hessian import SparseHessian, magnitude
 
-REGULARISATION = 1e-10  # relative; lets dependent rows be factored, and iterative refinement takes it out again
+# Both are relative. They let a singular H and dependent rows be factored, and iterative refinement takes them out.
+PRIMAL_REGULARISATION = 1e-10
+DUAL_REGULARISATION = 1e-13
 
 
 class Factorisation(Protocol):
@@ -65,7 +67,7 @@ class DenseKKT:
         else:
             schur = np.zeros((k, k), order="F")
         diagonal = schur.T.ravel()[:: k + 1]
-        diagonal += self._softness + 1e-3 * REGULARISATION * (diagonal + (1e-6 * norm_inf(diagonal) or 1.0))
+        diagonal += self._softness + DUAL_REGULARISATION * (diagonal + (1e-6 * norm_inf(diagonal) or 1.0))
         self._schur, failed = dpotrf(schur, lower=1, clean=0, overwrite_a=1)
         return not failed
 
@@ -73,7 +75,7 @@ class DenseKKT:
         free, k = self._free.size, self._rows.size
         matrix = np.zeros((free + k, free + k), order="F")
         matrix[:free, :free], matrix[free:, :free] = self._reduced, self._normals
-        softness = self._softness or 1e-2 * REGULARISATION / (magnitude(self._reduced) or 1.0)
+        softness = self._softness or 10 * DUAL_REGULARISATION / (magnitude(self._reduced) or 1.0)
         np.fill_diagonal(matrix[free:, free:], -softness)
         ldl, pivots, failed = dsytrf(matrix, lower=1, lwork=64 * (free + k))
         paired = pivots < 0  # a 2-by-2 pivot has one eigenvalue of each sign
@@ -136,7 +138,7 @@ class SparseKKT:
         self._live = live = np.concatenate([~held[:n], held[n:]])
         size = self._size
         data = self._values * (live[self._row] & live[self._column])
-        self._regular = np.repeat([REGULARISATION * size, -max(REGULARISATION / size - softness, 0.0)], J.shape[::-1])
+        self._regular = np.repeat([PRIMAL_REGULARISATION * size, -max(DUAL_REGULARISATION / size - softness, 0.0)], J.shape[::-1])
         data[self._diagonal[n:]] = -softness
         data[self._diagonal] = np.where(live, data[self._diagonal] + self._regular, np.repeat([1, -1], J.shape[::-1]))
         self._upper.data = data

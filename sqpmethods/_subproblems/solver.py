@@ -20,7 +20,7 @@ from .sparse_hessian import SparseHessian, identity, magnitude, shifted
 SMALL = 60  # variables; up to here daqp is faster than a guess of the active set
 LARGE_MULTIPLIER = 1e4  # relative to the gradient
 DENSE_CORRECTIONS = 4
-SPARSE_CORRECTIONS = 8
+SPARSE_CORRECTIONS = 3
 MOST_FOR_QUADPROG = 600  # variables and rows; its slack formulation is dense
 
 
@@ -153,7 +153,7 @@ class QPSolver:
                 if step is None and dense and qp.lower.size <= MOST_FOR_QUADPROG:
                     step = self._polished(qp, _attempt(solve_qpsolvers, qp, "quadprog"))
                 if step is None and (dense or shift):
-                    step = self._polished(qp, _attempt(solve_piqp, qp))
+                    step = self._polished(qp, _attempt(solve_piqp, qp, True))
             except Inconsistent:
                 if qp.weights is None and not qp.softness:
                     return None
