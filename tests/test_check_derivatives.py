@@ -114,7 +114,7 @@ def test_the_check_stays_within_the_bounds():
 def test_a_stalled_run_names_a_wrong_gradient(method):
     result = minimize(DISC.f, DISC.x0, jac=lambda x: [2 * (x[0] - 3), -2 * (x[1] - 4)], method=method)
     assert_status(result, Status.STALLED)
-    assert "gradient, has entry 1" in result.message
+    assert "entry 1 of jac" in result.message
 
 
 def test_a_stalled_run_names_a_wrong_jacobian(method):

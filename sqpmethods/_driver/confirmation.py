@@ -6,7 +6,7 @@ from math import isfinite
 
 from .._arrays import norm_inf
 from .._problem.problem import Point
-from .._problem.scaling import outgrown_scales
+from .._problem.scaling import outgrown_scales, rows_have_drifted
 from .._status import Status, Stop
 from .._steps.escape import Escape
 from .._steps.protocol import Halt
@@ -31,6 +31,9 @@ def confirm_solution(run: Run, grade: Grade) -> Point:
         if run.options.scaling and (x_scales := outgrown_scales(problem, point, grade.is_interior)) is not None:
             run.restarts += 1
             return run.forget(*with_variable_scales(problem, point, x_scales))
+        if problem.scales.c is not None and point.v and rows_have_drifted(problem, point, run.first):
+            run.restarts += 1
+            return run.start_anew(point)
         better, is_far = _better_nearby(run, grade)
         if better is not None:
             run.escaped_from = f - 1e-10 * abs(f)

@@ -46,30 +46,31 @@ def _follow(run: Run, constants: Any, start: Point) -> Grade | Halt | Point:
     """Until a point passes or the method halts. Where the models or units have gone stale: a point to start from."""
     problem, judge, options = run.problem, run.judge, run.options
     iterates = run.method.iterate(problem, run.solver, start, run.memory, constants)
-    progress, candidate = Progress(problem, start, run.memory.hessian.is_exact), _Candidate(run)
+    progress, candidate = Progress(problem, start, run.memory.hessian), _Candidate(run)
     lacks_objective, is_first = not isfinite(start.f), True
     while True:
         try:
             iterate = next(iterates)
         except StopIteration as end:
             run.visit(end.value.point, None, None, counts=False)
-            return candidate.passed() or end.value
+            return candidate.outcome(end.value)
         point = iterate.point
         run.visit(point, iterate.step.multipliers, iterate.notes, counts=not is_first)
-        grade = judge.screen(iterate, judge.tolerance if run.nit < LONG_RUN else max(ACCEPTABLE, judge.tolerance))
+        is_hard = run.nit >= LONG_RUN or run.solver.is_degenerate
+        grade = judge.screen(iterate, max(ACCEPTABLE, judge.tolerance) if is_hard else judge.tolerance)
         if grade is not None and grade.ratio <= judge.tolerance and judge.is_polished(iterate, grade):
             grade.is_polished = True
             return grade
         if (grade or candidate.grade) and candidate.is_final(point, grade):
-            return candidate.passed() or Halt(point if candidate.grade is None else candidate.grade.point, CEASED)
+            return candidate.outcome(Halt(point, CEASED))
         run.check_limits(point)
         if lacks_objective and isfinite(point.f):
             return run.start_anew(point)
         if not is_first:
             if progress.has_stopped(point) or (options.xtol and _is_within_xtol(run, iterate)):
-                return candidate.passed() or Halt(point, CEASED)
+                return candidate.outcome(Halt(point, CEASED))
             if (progress.is_due or point.size > 1e6) and candidate.grade is None:
-                struggles = progress.is_due and progress.struggles
+                struggles = progress.is_due and progress.struggles and progress.count >= 0.3 * run.nit
                 if struggles or (options.scaling and has_drifted(problem, point, run.first)):
                     return run.start_anew(point, resurvey=point.size > 1e4, other_hessian=struggles)
             if problem.differences.real and candidate.grade is None and _outgrows_differences(run, iterate):
@@ -89,6 +90,14 @@ class _Candidate:
     def passed(self) -> Grade | None:
         return self.grade if self.grade is not None and self.grade.ratio <= self.run.judge.tolerance else None
 
+    def outcome(self, halt: Halt) -> Grade | Halt:
+        """The point that passed, or else the halt, moved back to the acceptable point if there is one."""
+        run, grade = self.run, self.grade
+        if grade is None or self.passed():
+            return grade or halt
+        run.point, run.multipliers, run.priced = grade.point, grade.multipliers, run.problem
+        return Halt(grade.point, halt.reason or CEASED)
+
     def is_final(self, point: Point, grade: Grade | None) -> bool:
         """Takes in the next iterate, with its grade if it has one. True once nothing better is to be expected."""
         judge, mark = self.run.judge, self.mark
@@ -107,11 +116,12 @@ class _Candidate:
 
 
 def _outgrows_differences(run: Run, iterate: Iterate) -> bool:
-    """Moves to central differences once a feasible point's steps are shorter than those of the forward ones."""
+    """Moves to central differences where forward ones are longer than the step, or meet huge multipliers."""
     differences, point = run.problem.differences, iterate.point
-    if differences.central or point.v > 1e-10 or iterate.step.length > differences.step() * point.size:
+    if differences.central or point.v > 1e-10:
         return False
-    return run.sharpen_differences(point)
+    is_too_coarse = run.solver.is_degenerate or iterate.step.length < differences.step() * point.size
+    return is_too_coarse and run.sharpen_differences(point)
 
 
 def _is_within_xtol(run: Run, iterate: Iterate) -> bool:

@@ -6,20 +6,22 @@ from math import inf
 
 from .._arrays import norm_inf
 from .._problem.problem import Point, Problem
+from .._steps.hessians import HessianModel
+from .._steps.quasi_newton import T
 
 WINDOW = 20  # iterations between looks at the longer run
 MOST_IDLE = 5  # iterations in a row that change nothing beyond rounding
-MOST_TRIALS = 3  # points tried in an iteration, on average
+MOST_CUTS = T.get("cuts",4)  # steps of a window that the line search cuts short
 MOST_NEWTON = 100  # iterations in one go, with exact Hessians
 
 
 class Progress:
     """`is_due` holds at the end of each window, and `struggles` if the models served poorly during it."""
 
-    def __init__(self, problem: Problem, start: Point, is_exact: bool) -> None:
-        self.problem, self.last, self.marked, self.is_exact = problem, start, start, is_exact
+    def __init__(self, problem: Problem, start: Point, hessian: HessianModel) -> None:
+        self.problem, self.last, self.marked, self.hessian = problem, start, start, hessian
         self.count = self.idle = 0
-        self.trials = problem.trials
+        self.cuts = hessian.cuts
         self.is_due = self.struggles = False
 
     def has_stopped(self, point: Point) -> bool:
@@ -34,8 +36,8 @@ class Progress:
 
     def _crawls(self, point: Point) -> bool:
         marked, self.marked = self.marked, point
-        trials, self.trials = self.problem.trials - self.trials, self.problem.trials
-        self.struggles = trials > MOST_TRIALS * WINDOW or (self.is_exact and self.count >= MOST_NEWTON)
+        cuts, self.cuts = self.hessian.cuts - self.cuts, self.hessian.cuts
+        self.struggles = cuts > MOST_CUTS or (self.hessian.is_exact and self.count >= MOST_NEWTON)
         if max(point.v, marked.v) < 1e-7 and abs(point.f - marked.f) < 1e-8 * norm_inf(point.g * point.sizes):
             return True
         if norm_inf((point.x - marked.x) / point.sizes) < 1e-5 and point.v > 0.5 * marked.v - 1e-12:

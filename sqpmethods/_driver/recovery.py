@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arrays import generic_vector, norm_1, norm_inf
 from .._problem.checking import wrong_entries
-from .._problem.problem import Point
+from .._problem.problem import Point, Problem
 from .._status import Status, Stop
 from .._steps import kinks
 from .._steps.noise import measure_noise
@@ -20,7 +20,7 @@ from .._subproblems.sparse_hessian import identity
 from . import messages
 from .confirmation import confirm_infeasibility, confirm_solution
 from .run import MOST_RESTARTS, Run
-from .verdict import Grade
+from .verdict import NOISIEST, Grade
 
 MOST_CHECKED = 30  # columns of the derivatives
 
@@ -29,6 +29,7 @@ class Recovery:
     def __init__(self, run: Run) -> None:
         self.run = run
         self.stalled: tuple[float, float] | None = None  # the user's objective and violation at the last halt
+        self.acceptable: tuple[Problem, Grade] | None = None  # to go back to, if a fresh start does worse
         self.noise_is_known = False
 
     def recover(self, halt: Halt) -> Point:
@@ -47,11 +48,17 @@ class Recovery:
         is_noisy = problem.differences.error() > 1e-7 or problem.noise > 0
         is_acceptable = grade is not None and grade.ratio <= run.judge.last_resort(grade)
         if self._has_gained(point) and not (is_acceptable and (is_noisy or run.nit > 100)):
+            self.acceptable = (problem, grade) if grade is not None and is_acceptable else self.acceptable
             run.restarts += 1
             is_far = grade is None or grade.ratio > 1e-3
             return run.start_anew(point, resurvey=is_far and not is_noisy, other_hessian=True)
         if grade is not None and is_acceptable:
             return confirm_solution(run, grade)
+        if self.acceptable is not None:
+            (earlier, kept), self.acceptable = self.acceptable, None
+            if not point.f / problem.scales.f < (kept.point.f - NOISIEST * kept.reference) / earlier.scales.f:
+                run.forget(earlier, kept.point)
+                return confirm_solution(run, kept)
         if grade is None and (step := least_violation_step(problem, run.solver, point, point.size)) is not None:
             if is_least_violation(problem, point, step.y, 1e-4):
                 return confirm_infeasibility(run, Halt(point, certificate=step.y))
@@ -87,6 +94,7 @@ class Recovery:
         if was_known or (noise := measure_noise(problem, point)) <= 30 * problem.value_error(point):
             return False
         problem.noise = noise
+        self.run.judge.forget()
         problem.differentiate(point)
         return True
 

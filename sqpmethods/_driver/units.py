@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arrays import Array, dense, is_finite
 from .._problem.problem import Point, Problem, Scales
-from .._problem.scaling import fit_function_scales, looks_misjudged, survey
+from .._problem.scaling import fit_function_scales, looks_misjudged, survey, without_false_smallness
 from .._status import Status, Stop
 from . import messages
 
@@ -60,7 +60,9 @@ def fit_units(problem: Problem, point: Point, resurvey: bool = False) -> tuple[P
     """Scales the functions to their slopes at `point`, and first the variables if they seem to need it."""
     problem, point = _fit_functions(problem, point)
     if resurvey or looks_misjudged(problem, point):
-        problem, point = with_variable_scales(problem, point, survey(problem, point))
+        return with_variable_scales(problem, point, survey(problem, point))
+    if (x_scales := without_false_smallness(problem, point)) is not problem.scales.x:
+        return with_variable_scales(problem, point, x_scales)
     return problem, point
 
 

@@ -56,6 +56,11 @@ class Judge:
         self._violation_goal = options.feastol or min([POLISHED, *asked])
         self._screened_violation = inf if options.feastol else 1e-6 * problem.m
 
+    def forget(self) -> None:
+        """Drops the gradients seen so far, which noise has spoilt."""
+        self.trail.clear()
+        self.steepest = 0.0
+
     def observe(self, point: Point) -> None:
         if not self.trail or point is not self.trail[-1]:
             self.trail.append(point)

@@ -195,8 +195,9 @@ def _arc_search(
     """The first point of the arc that is feasible and lower, its length, and the rows that shortened it."""
     predicted, blocking = max(0.0, penalty * point.v - inner(point.g, d)), None
     length, shortest = length_range(problem, point, norm_inf(d))
-    level = point.f + penalty * point.v + merit_error(problem, point, penalty)
-    while length >= shortest:
+    error = merit_error(problem, point, penalty)
+    level = point.f + penalty * point.v + error
+    while length >= shortest and (length > 0.3 or length * predicted > 10 * error):
         move = d if length == 1 else length * d
         move = move if bend is None else move + length**2 * bend
         trial, full = full or problem.locate(point.x + move), None

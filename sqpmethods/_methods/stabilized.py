@@ -6,7 +6,7 @@ stored: each is taken at its best value, which has a closed form.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf, sqrt
 
 import numpy as np
@@ -21,7 +21,6 @@ from .._steps.residuals import NEARLY_FEASIBLE, is_least_violation
 from .._subproblems.qp import QP, Hessian, Step
 from .._subproblems.solver import QPSolver
 from .._subproblems.sparse_hessian import magnitude
-from .._steps.quasi_newton import T
 
 SUMMARY = """Minimise by stabilized SQP, on a primal-dual augmented Lagrangian.
 
@@ -32,10 +31,10 @@ COLUMNS = ("mu", "kind")
 
 @dataclass(frozen=True)
 class Constants:
-    initial_regularization: float = constant(T.get("mur", 1e-10), "μᴿ₀", "(2.15)", "first regularisation")
-    min_regularization: float = constant(1e-14, "μᴿ_min", "(2.19)", "least regularisation")
-    initial_mu: float = constant(T.get("mu0", 1.0), "μ₀", "(2.27)", "first penalty parameter of the line search")
-    y_max: float = constant(1e6, "y_max", "(2.18)", "bound on the multiplier estimate")
+    initial_regularization: float = constant(1e-10, "μᴿ₀", "(2.15)", "first regularisation")
+    min_regularization: float = constant(1e-20, "μᴿ_min", "(2.19)", "least regularisation")
+    initial_mu: float = constant(1.0, "μ₀", "(2.27)", "first penalty parameter of the line search")
+    y_max: float = constant(1e12, "y_max", "(2.18)", "bound on the multiplier estimate")
     phi_max: float = constant(1e3, "φ_max", "(2.14)", "first bound on the two measures of progress")
     beta: float = constant(1e-5, "β", "(2.14)", "weight of the lesser measure in each", high=1)
     epsilon_a: float = constant(1e-6, "ε_a", "(2.1)", "greatest distance at which a limit is ε-active", high=1)
@@ -77,7 +76,7 @@ def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, co
         if hessian.is_exact and u is None and kind in "VO":  # Step 3, Algorithm 2
             qp = _subproblem(point, H, parameters)
             step = _local_step(solver, qp, active, r**constants.lambda_)
-        if step is None or _is_unstable(point, step, y) or _slope(point, y, step.d, step.y - y, parameters) >= 0:
+        if step is None or _cancels(point, step) or _slope(point, y, step.d, step.y - y, parameters) >= 0:
             qp, step = _global_step(solver, point, hessian, y, parameters, r if kind in "VO" else 0.0)  # (2.6)
             if step is None:
                 return Halt(point, NO_STEP)
@@ -186,21 +185,25 @@ def _global_step(
     H = hessian.convex(point, y)
     if parameters.mu <= 1e-8 and r:  # the plain QP is cheaper, and serves if the regularisation would not move it
         step = solver.solve(qp := QP(H, point.g, point.J, point.lower, point.upper), hessian.multipliers)
-        if step is not None and not _is_unstable(point, step, y):
-            if parameters.mu * norm_inf(step.y - parameters.estimate) <= T.get("plain", 1e-4) * step.length:
+        if step is not None and not _cancels(point, step):
+            if parameters.mu * norm_inf(step.y - parameters.estimate) <= 1e-4 * step.length:
                 return qp, step
-    while True:
-        step = solver.solve(qp := _subproblem(point, H, parameters), hessian.multipliers)
-        if step is None or 100 * parameters.mu > T.get("mumax", 0.1) * min(1.0, r) or not _is_unstable(point, step, y):
-            return qp, step
-        parameters.mu *= 100
+    step = solver.solve(qp := _subproblem(point, H, parameters), hessian.multipliers)
+    while step is not None and 30 * parameters.mu <= min(1.0, r) and _cancels(point, step):
+        raised = replace(parameters, mu=30 * parameters.mu)
+        softer = solver.solve(softer_qp := _subproblem(point, H, raised), hessian.multipliers)
+        if softer is None or raised.mu * norm_1(softer.y - raised.estimate) > 0.5 * point.v:
+            break  # it would give up too much of the step towards feasibility
+        qp, step, parameters.mu = softer_qp, softer, raised.mu
+    return qp, step
 
 
-def _is_unstable(point: Point, step: Step, y: Array) -> bool:
-    """Whether the multipliers leap, and mostly cancel one another."""
-    if step.largest <= T.get("leap", 3) * (point.slope + norm_inf(y)):
+def _cancels(point: Point, step: Step) -> bool:
+    """Whether the rows' pulls mostly cancel one another, as when nearly dependent rows disagree."""
+    if step.largest <= point.slope or point.v <= NEARLY_FEASIBLE or step.y.size < 2:
         return False
-    return norm_inf(transposed_product(abs(point.J), np.abs(step.y))) > T.get("canc", 10) * norm_inf(transposed_product(point.J, step.y))
+    net = norm_inf(transposed_product(point.J, step.y))
+    return norm_inf(transposed_product(abs(point.J), np.abs(step.y))) > 3 * net
 
 
 def _local_step(solver: QPSolver, qp: QP, active: Array, tolerance: float) -> Step | None:

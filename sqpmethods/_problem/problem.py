@@ -88,7 +88,6 @@ class Problem:
         self.is_widened = False
         self.ceiling = inf  # on the violation of an iterate
         self.trusts_hessians = True
-        self.trials = 0  # points located so far
         self.best: Point | None = None
         self._best_rank = (inf, inf)
         self._zeros = np.zeros(n + m)
@@ -97,7 +96,6 @@ class Problem:
         """The point nearest `x` within the bounds, with its constraints evaluated."""
         model, n, point = self.model, self.n, Point()
         x_scales, _, c_scales = self.scales
-        self.trials += 1
         if model.has_bounds:
             x = np.minimum(np.maximum(x, self.xl), self.xu)
         size = norm_inf(x)

@@ -72,6 +72,10 @@ def has_drifted(problem: Problem, point: Point, start: Point) -> bool:
     """Whether the units chosen at `start` no longer suit `point`."""
     if point.size > 1e5 or point.slope > 1e7 or point.slope < 1e-9 * start.slope:
         return True
+    return rows_have_drifted(problem, point, start)
+
+
+def rows_have_drifted(problem: Problem, point: Point, start: Point) -> bool:
     if not problem.m:
         return False
     now, then = row_maxima(point.J), row_maxima(start.J)
@@ -111,11 +115,23 @@ def influences(problem: Problem, point: Point) -> Array:
     return shares
 
 
+def without_false_smallness(problem: Problem, point: Point) -> Array | None:
+    """The variables' scales, less those that only a start close to zero made small, as their weak influence shows."""
+    old = problem.scales.x
+    if old is None or old.item(old.argmin()) >= 1:
+        return old
+    shares = influences(problem, point)
+    is_false = (old < 1) & (shares < 1 / 32) & (old >= ORDINARY_VARIABLES[0] * np.maximum(shares, FAINT))
+    return _units(np.where(is_false, 1.0, old), ORDINARY_VARIABLES) if np.count_nonzero(is_false) else old
+
+
 def looks_misjudged(problem: Problem, point: Point) -> bool:
     """Whether some variable has next to no influence at the size that x0 suggests."""
     slopes, is_scaled = np.abs(point.g), problem.scales.x is not None
     if is_scaled and point.slope < FAINT * abs(point.f):
         return True
+    if problem.differences.real and point.slope * problem.differences.step() > 1e-2 * abs(point.f) > 0:
+        return True  # one difference step changes the objective out of all proportion
     if not is_scaled and not problem.differences.real:  # an exact zero is then no sign of a wrong unit
         slopes = slopes[slopes.nonzero()]
     if not slopes.size or slopes.item(slopes.argmin()) > FAINT * point.slope:
@@ -134,7 +150,7 @@ def survey(problem: Problem, point: Point) -> Array | None:
     """
     old = np.ones(problem.n) if problem.scales.x is None else problem.scales.x
     if problem.n > MOST_SURVEYED:
-        lengths = np.where(point.x, np.abs(point.x), 1.0)
+        lengths = point.sizes
         typical = np.maximum(np.median(lengths), np.minimum(1 / old, 1 / np.maximum(influences(problem, point), 1e-30)))
         return _units(np.maximum(lengths, typical) * old, ORDINARY_VARIABLES)
     probe = _Probe(problem, point)
@@ -180,12 +196,12 @@ class _Probe:
         return np.abs(self.signed_change(j, length))
 
     def first_length(self, j: int) -> float:
-        """The variable's magnitude. At zero: its present unit, or a shorter one that some function needs.
+        """The variable's magnitude. Near zero: its present unit, or a shorter one that some function needs.
 
         That is the length over which the function acts linearly, or changes by no more than its own value.
         """
-        if abs(self.point.user_x[j]) >= AS_GOOD_AS_ZERO:
-            return abs(self.point.x[j])
+        if (magnitude := abs(self.point.x[j])) >= ORDINARY_VARIABLES[0]:
+            return magnitude
         length = shortest = min(1.0, abs(self.room(j)))
         far, wild = self.signed_change(j, 0.1 * length), np.ones(self.base.size, dtype=bool)
         for shorter in length / GROWTH ** np.arange(1, 9):
@@ -196,7 +212,7 @@ class _Probe:
             if not np.any(wild & ~(np.abs(near) <= 1e3 * self.noise)):
                 break
             far = near
-        return shortest
+        return max(shortest, magnitude)
 
     def grown(self, j: int, length: float, notable: Array) -> float:
         first, before = length, self.change(j, 0.1 * length)

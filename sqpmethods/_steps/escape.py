@@ -80,9 +80,9 @@ class Escape:
         if way <= PROBE * self.sizes[j]:
             return None
         for length in self.sizes[j] * 100.0 ** np.arange(7):
-            x = point.x.copy()
-            x[j] += sign * length
-            trial = self.problem.locate(x)
+            d = np.zeros(point.x.size)
+            d[j] = sign * length
+            trial = self.problem.locate(point.x + d) if self.norm else locate_inside(self.problem, self.solver, point, d)
             if self._is_better(trial, margin):
                 return trial
             if length >= way or not self._merit(trial) <= start + noise:

@@ -47,7 +47,8 @@ class HessianModel:
         self.multipliers: Array | None = None
         self.damping = Damping()
         self._secant: Any = None
-        self._cuts = 0
+        self.cuts = 0  # steps that the line search has cut short
+        self._recent_cuts = 0
 
     def convex(self, point: Point, y: Array | None = None) -> Hessian:
         """A positive definite model at `point`, for the multipliers `y` or else the last ones."""
@@ -75,12 +76,12 @@ class HessianModel:
         if self._secant is not None:
             self._secant.update(new.x - old.x, self._gradient_change(old, new, self.weight, step.y, step.largest))
         if length < CUT:
-            self._cuts += 1
-            if self._cuts > 1:  # the update alone usually mends the model after one cut
+            self.cuts, self._recent_cuts = self.cuts + 1, self._recent_cuts + 1
+            if self._recent_cuts > 1:  # the update alone usually mends the model after one cut
                 curvature = abs(inner(step.d, self._pull(old, step))) / (inner(step.d, step.d) or 1.0)
                 self.damping.tighten(curvature, max(length, 1e-2))
-        elif length == 1 and self._cuts:
-            self._cuts *= bool(self.damping.level)
+        elif length == 1 and self._recent_cuts:
+            self._recent_cuts *= bool(self.damping.level)
             self.damping.loosen()
 
     def _pull(self, point: Point, step: Step) -> Array:
@@ -99,7 +100,7 @@ class HessianModel:
 
     def load(self, saved: dict[str, Any]) -> None:
         self.multipliers, self.damping.level = saved["multipliers"], saved["damping"]
-        self._cuts = 2 if self.damping.level else 0
+        self._recent_cuts = 2 if self.damping.level else 0
         if self._secant is None and not self.is_exact and ("pairs" if self.problem.model.sparse else "matrix") in saved:
             self._start(1.0)
         if self._secant is not None:
@@ -189,7 +190,7 @@ class ExactModel(HessianModel):
     def update(self, old: Point, new: Point, step: Step, length: float) -> None:
         y = self._follow_multipliers(step, length)
         if length < CUT:
-            units = self._units(old)
+            self.cuts, units = self.cuts + 1, self._units(old)
             curvature = norm_inf(units * self._pull(old, step)) / (norm_inf(step.d / units) or 1.0)
             self.damping.tighten(min(curvature, 1e3 * self.floor), max(length, 1e-3))
             self.floor = self.damping.level

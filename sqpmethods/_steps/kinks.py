@@ -52,7 +52,7 @@ class Bundle:
             trial = problem.complete(locate_inside(problem, self.solver, centre, d))
             gain = centre.f - trial.f + self.penalty * (centre.v - trial.v)
             self.forget(step)
-            sampled = trial.f < inf and self.sample(trial, count)
+            sampled = trial.v < inf and self.sample(trial, count)
             if sampled and gain > 0.1 * predicted > 0 and problem.differentiate(trial):
                 self.stiffness *= 0.5 if gain > 0.6 * predicted and refusals < 2 else 1.0
                 self.centre, refusals = trial, 0
@@ -67,10 +67,16 @@ class Bundle:
         problem = self.problem
         if problem.differences.real:
             wobble = generic_vector(problem.n, count)
-            d = OFFSET * point.sizes * (wobble + np.sign(wobble))
-            point = problem.complete(locate_inside(problem, self.solver, self.centre, point.x + d - self.centre.x))
+            point = problem.evaluate(point.x + OFFSET * point.sizes * (wobble + np.sign(wobble)))
         if not (point.f < inf and problem.differentiate(point)):
-            return False
+            # Beyond a kept row the objective may not be asked, but the rows' planes are still needed.
+            if problem.kept is None or (problem.admits(point) and not point.f < inf):
+                return False
+            point, known = problem.locate(point.x), self.centre
+            if not (point.v < inf and problem.differentiate(point, objective=False)):
+                return False
+            point.f = known.f + float(known.g.dot(point.x - known.x))
+            point.set_derivatives(known.g, point.J)
         self.samples.append(point)
         return True
 
@@ -84,7 +90,7 @@ class Bundle:
             misses = np.abs(np.append(centre.f - sample.f, (centre.c - sample.c)[cut]) - normals @ back)
             lengths = np.abs(normals) @ centre.sizes
             misses = np.maximum(misses, LOCALITY * lengths * norm_inf(back / centre.sizes) ** 2)
-            misses[1:] -= 4 * OFFSET * lengths[1:] * problem.differences.real  # what the offset may have hidden
+            misses[1:] -= 1e-10 * lengths[1:]  # so that rounding leaves the step inside
             rows.append(normals)
             lower.append(np.append(-inf, centre.lower[n:][cut]) - misses)
             upper.append(np.append(0.0, centre.upper[n:][cut]) + misses)

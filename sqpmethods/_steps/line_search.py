@@ -74,13 +74,16 @@ def locate_inside(problem: Problem, solver: QPSolver, point: Point, d: Array) ->
         # Aim inside the kept rows, and leave the others no worse.
         excess = np.abs(trial.excess[n:]) * problem.kept
         margins[n:] = np.minimum(overshoot * excess + rounding, problem.leeway)
+        if overshoot > 0.1:  # the rows that hold may have no inside
+            margins[n:] *= excess != 0
         lower = np.where(kept, trial.lower + margins, np.minimum(trial.lower, 0.0))
         upper = np.where(kept, trial.upper - margins, np.maximum(trial.upper, 0.0))
         unit = norm_inf((excess + rounding) * (excess != 0))
         step = solver.solve(QP(H, np.zeros(n), point.J, lower / unit, upper / unit))
-        if step is None or unit * step.length > norm_inf(d) + 1e-12:
+        if step is not None and unit * step.length <= norm_inf(d) + 1e-12:
+            trial = problem.locate(trial.x + unit * step.d)
+        elif step is not None:
             break
-        trial = problem.locate(trial.x + unit * step.d)
     return trial
 
 

@@ -25,8 +25,11 @@ def measure_noise(problem: Problem, point: Point) -> float:
         table = np.array([np.append(sample.f, sample.c) for sample in samples])
         near = np.append(True, np.minimum(-point.lower, point.upper)[n:] < 1e-2)
         table = table[:, near & np.isfinite(table).all(axis=0)]
-        # A fourth difference of independent errors has 70 times their variance.
-        noise = 4 * float(np.median(np.abs(np.diff(table, 4, axis=0)), axis=0).max(initial=0.0)) / 70**0.5
+        # Fourth and eighth differences of independent errors have 70 and 12870 times their variance.
+        # The eighth are much the smaller only for a smooth function that bends sharply.
+        fourth = np.median(np.abs(np.diff(table, 4, axis=0)), axis=0) / 70**0.5
+        eighth = np.abs(np.diff(table, 8, axis=0)).max(axis=0) / 12870**0.5
+        noise = 4 * float(fourth.max(initial=0.0, where=eighth > 0.03 * fourth))
         repeats = np.count_nonzero(np.diff(table, axis=0) == 0, axis=0)
         if not np.any(repeats[:1] > SAMPLES // 2):  # coarsely rounded values need a wider spacing
             break

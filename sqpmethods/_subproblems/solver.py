@@ -35,7 +35,7 @@ class QPSolver:
     def __init__(self, backend: str | None = None) -> None:
         self.backend = backend
         self.count = 0
-        self._is_degenerate = False  # whether the last QP had huge multipliers
+        self.is_degenerate = False  # whether the last QP had huge multipliers
         self._kkt: Factorisation | None = None
         self._wider: QPSolver | None = None
 
@@ -106,17 +106,16 @@ class QPSolver:
         is_small = self.backend is None and qp.g.size <= SMALL and qp.lower.size <= 4 * SMALL
         try:
             # Near a cusp daqp takes a row and a bound for dependent, and the active-set solve does not.
-            step = _attempt(solve_daqp, qp) if is_small and not self._is_degenerate else self._first_try(qp, guess)
+            step = _attempt(solve_daqp, qp) if is_small and not (is_hard and self.is_degenerate) else self._first_try(qp, guess)
         except Inconsistent:
+            step, persist = None, persist and not is_hard
             if is_hard and is_small and guess is not None and norm_inf(guess) > 1e2 * norm_inf(qp.g):
-                return _attempt(correct_sides, qp, guess_sides(qp, guess), self.kkt(qp.H), 1)
-            if is_hard:
-                return None
-            step = None
+                step = _attempt(correct_sides, qp, guess_sides(qp, guess), self.kkt(qp.H), 1)
         if step is None:
             return self._second_try(qp) if persist else None
-        self._is_degenerate = is_hard and step.largest > 1 and step.largest > LARGE_MULTIPLIER * norm_inf(qp.g) > 0
-        return self._stabilised(qp, step) if self._is_degenerate else step
+        if is_hard:
+            self.is_degenerate = step.largest > 1 and step.largest > LARGE_MULTIPLIER * norm_inf(qp.g) > 0
+        return self._stabilised(qp, step) if is_hard and self.is_degenerate else step
 
     def _stabilised(self, qp: QP, step: Step) -> Step | None:
         """The step again with slightly soft rows, if dependent ones gave it huge multipliers that only cancel."""
