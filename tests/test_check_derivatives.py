@@ -122,3 +122,10 @@ def test_a_stalled_run_names_a_wrong_jacobian(method):
     result = minimize(DISC.f, DISC.x0, method=method, constraints=limits)
     assert_status(result, Status.STALLED)
     assert "constraints[1]['jac']" in result.message
+
+
+def test_what_cannot_be_checked_is_never_passed_in_silence():
+    with pytest.warns(RuntimeWarning, match="hess cannot be checked without jac"):
+        check_derivatives(lambda x: x @ x, [1.0, 2.0], hess=lambda x: np.eye(2))
+    with pytest.raises(ValueError, match="fun is NaN or infinite at x0"):
+        check_derivatives(lambda x: np.nan, [1.0, 2.0], jac=lambda x: 2 * x)

@@ -1,5 +1,6 @@
 """`multistart` finds the distinct local solutions, and survives the starts that fail."""
 
+import os
 from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
@@ -90,6 +91,19 @@ def test_a_start_that_raises_or_fails_is_reported_and_loses_no_other(workers):
     assert_allclose(places(result), MINIMA[[1, 3]], atol=1e-4)
     assert [(each["start"], each["status"]) for each in result.failures] == [(0, None), (2, Status.EVALUATION_ERROR)]
     assert "no mesh" in result.failures[0]["message"]
+
+
+def fatal_wells(x):
+    if x.tolist() == QUADRANTS[0].tolist():
+        os._exit(1)
+    return wells(x)
+
+
+def test_a_start_that_kills_its_process_costs_no_other():
+    with pytest.warns(RuntimeWarning, match="1 of 4 starts raised"):
+        result = multistart(fatal_wells, BOX, starts=QUADRANTS, workers=2)
+    assert [failure["start"] for failure in result.failures] == [0]
+    assert len(result.minima) == 3
 
 
 def test_a_start_that_the_executor_loses_costs_no_other():

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from math import isfinite
 
+import numpy as np
+
 from .._arrays import norm_inf
 from .._problem.problem import Point
 from .._problem.scaling import outgrown_scales, rows_have_drifted
@@ -11,15 +13,18 @@ from .._status import Status, Stop
 from .._steps.escape import Escape
 from .._steps.protocol import Halt
 from .._steps.residuals import with_bound_multipliers
+from .._subproblems.qp import QP
+from .._subproblems.sparse_hessian import identity
 from . import messages
 from .conflict import find_conflict
 from .run import MOST_RESTARTS, Run
 from .units import with_variable_scales
-from .verdict import Grade
+from .verdict import ACCEPTABLE, Grade
 
 
 def confirm_solution(run: Run, grade: Grade) -> Point:
     """Ends the run with success, unless coarse differences, stale units or symmetry may have fooled the test."""
+    grade = grade if grade.is_polished else _projected(run, grade)
     problem, point, differences, tolerance = run.problem, grade.point, run.problem.differences, run.judge.tolerance
     run.point, run.multipliers, run.priced = point, grade.multipliers, problem
     if differences.real and not differences.central:
@@ -45,6 +50,26 @@ def confirm_solution(run: Run, grade: Grade) -> Point:
         was_asked = run.options.ftol is not None or run.options.gtol is not None
         remark = messages.UNPOLISHED if was_asked and not grade.is_polished else ""
     raise Stop(Status.SUCCESS, messages.success(grade.ratio, tolerance, remark))
+
+
+def _projected(run: Run, grade: Grade) -> Grade:
+    """The point moved closer to the limits that it misses by more than was asked, if it is no worse there."""
+    problem, judge = run.problem, run.judge
+    H, no_slope = identity(problem.n, 1.0, problem.model.sparse), np.zeros(problem.n)
+    for _ in range(3):
+        point = grade.point
+        if judge.is_within_goal(point) or not point.v or problem.noise:
+            break
+        step = run.solver.solve(QP(H, no_slope, point.J, point.lower / point.v, point.upper / point.v))
+        if step is None or not (trial := problem.locate(point.x + point.v * step.d)).v < 0.5 * point.v:
+            break
+        if not (isfinite(problem.complete(trial).f) and problem.differentiate(trial)):
+            break
+        closer = judge.grade(trial, grade.multipliers, ACCEPTABLE, probe=False)
+        if closer.ratio > (judge.tolerance if grade.ratio <= judge.tolerance else judge.last_resort(closer)):
+            break
+        grade = closer
+    return grade
 
 
 def _better_nearby(run: Run, grade: Grade) -> tuple[Point | None, bool]:

@@ -16,7 +16,7 @@ from .confirmation import confirm_infeasibility, confirm_solution
 from .progress import Progress
 from .recovery import Recovery
 from .run import Run
-from .verdict import ACCEPTABLE, Grade
+from .verdict import ACCEPTABLE, Grade, is_outdone
 
 POLISHING = 8  # iterations without a better grade that a point which passes is given to meet the absolute targets
 LONG_RUN = 40  # iterations; from then on the acceptable points are watched, and given as many again to improve
@@ -100,16 +100,17 @@ class _Candidate:
 
     def is_final(self, point: Point, grade: Grade | None) -> bool:
         """Takes in the next iterate, with its grade if it has one. True once nothing better is to be expected."""
-        judge, mark = self.run.judge, self.mark
+        judge, known = self.run.judge, self.grade
+        if known is not None and point.v <= 1e-6 and is_outdone(self.run.problem, known, point):
+            self.grade = self.mark = None
         if grade is not None:
-            passes = grade.ratio <= judge.tolerance
+            passes, mark = grade.ratio <= judge.tolerance, self.mark
             if self.grade is None or passes or grade.ratio < self.grade.ratio:
                 self.grade = grade
             if mark is None or grade.ratio < 0.5 * mark.ratio or (passes and point.v < 0.5 * mark.point.v):
                 self.mark = grade
-                self.patience = POLISHING if passes and judge.is_within_goal(point) else LONG_RUN
-        elif mark is not None and point.f < mark.point.f - ACCEPTABLE * mark.reference and not self.passed():
-            self.grade = self.mark = None  # the run has found a way on
+                self.patience = self.run.nit // 4 + (POLISHING if passes and judge.is_within_goal(point) else LONG_RUN)
+        if self.grade is None:
             return False
         self.patience -= 1
         return self.patience <= 0 or (self.run.nit >= self.run.maxiter and self.passed() is not None)

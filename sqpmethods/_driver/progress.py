@@ -7,12 +7,11 @@ from math import inf
 from .._arrays import norm_inf
 from .._problem.problem import Point, Problem
 from .._steps.hessians import HessianModel
-from .._steps.quasi_newton import T
 
 WINDOW = 20  # iterations between looks at the longer run
 MOST_IDLE = 5  # iterations in a row that change nothing beyond rounding
-MOST_CUTS = T.get("cuts",4)  # steps of a window that the line search cuts short
-MOST_NEWTON = 100  # iterations in one go, with exact Hessians
+MOST_CUTS = 4  # steps of a window that the line search cuts short
+LONG = 100  # iterations in one go
 
 
 class Progress:
@@ -37,12 +36,17 @@ class Progress:
     def _crawls(self, point: Point) -> bool:
         marked, self.marked = self.marked, point
         cuts, self.cuts = self.hessian.cuts - self.cuts, self.hessian.cuts
-        self.struggles = cuts > MOST_CUTS or (self.hessian.is_exact and self.count >= MOST_NEWTON)
+        self.struggles = cuts > MOST_CUTS or (self.count >= LONG and self._is_unsettled(point))
         if max(point.v, marked.v) < 1e-7 and abs(point.f - marked.f) < 1e-8 * norm_inf(point.g * point.sizes):
             return True
         if norm_inf((point.x - marked.x) / point.sizes) < 1e-5 and point.v > 0.5 * marked.v - 1e-12:
             return True
         return not self._differ(point, marked, 1e3, 1e-6)
+
+    def _is_unsettled(self, point: Point) -> bool:
+        """A quasi-Newton model may rightly take long, but not while infeasible or with runaway multipliers."""
+        multipliers = self.hessian.multipliers
+        return self.hessian.is_exact or point.v > 1e-3 or multipliers is None or norm_inf(multipliers) > 1e8 * point.slope
 
     def _differ(self, point: Point, other: Point, errors: float, share: float) -> bool:
         noise = self.problem.noise

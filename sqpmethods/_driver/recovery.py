@@ -20,7 +20,7 @@ from .._subproblems.sparse_hessian import identity
 from . import messages
 from .confirmation import confirm_infeasibility, confirm_solution
 from .run import MOST_RESTARTS, Run
-from .verdict import NOISIEST, Grade
+from .verdict import Grade, is_outdone
 
 MOST_CHECKED = 30  # columns of the derivatives
 
@@ -56,7 +56,7 @@ class Recovery:
             return confirm_solution(run, grade)
         if self.acceptable is not None:
             (earlier, kept), self.acceptable = self.acceptable, None
-            if not point.f / problem.scales.f < (kept.point.f - NOISIEST * kept.reference) / earlier.scales.f:
+            if not is_outdone(earlier, kept, earlier.adopt(point, problem)):
                 run.forget(earlier, kept.point)
                 return confirm_solution(run, kept)
         if grade is None and (step := least_violation_step(problem, run.solver, point, point.size)) is not None:

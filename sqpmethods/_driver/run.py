@@ -78,6 +78,7 @@ class Run:
             point = self.start_anew(point)
         scales = self.problem.scales
         self._farthest = UNBOUNDED * max(1.0, norm_inf(point.user_x))
+        self._first = point.f / scales.f if isfinite(point.f) else inf
         self._lowest = (point.f - UNBOUNDED**1.5) / scales.f
         return point
 
@@ -117,7 +118,7 @@ class Run:
 
     def check_limits(self, point: Point) -> None:
         f = point.f / self.problem.scales.f
-        is_far = f < self._lowest or (point.size > 1e3 and norm_inf(point.user_x) > self._farthest)
+        is_far = f < self._lowest or (point.size > 1e3 and norm_inf(point.user_x) > self._farthest and f < self._first)
         if is_far and point.v <= 1e-6 * point.size:
             raise Stop(Status.UNBOUNDED, messages.unbounded(f, norm_inf(point.user_x)))
         if self.nit >= self.maxiter:

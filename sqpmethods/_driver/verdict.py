@@ -160,6 +160,13 @@ class Judge:
         return max(self.tolerance, min(NOISIEST, max(ACCEPTABLE, blur / (grade.reference or inf))))
 
 
+def is_outdone(problem: Problem, grade: Grade, other: Point) -> bool:
+    """Whether `other` is too much lower for the graded point to be an answer, with its violation counted against it."""
+    point = grade.point
+    allowed = min(10 * grade.error, 3 * ACCEPTABLE * max(abs(point.f), problem.scales.f))
+    return other.f + 10 * norm_inf(grade.multipliers) * other.v < point.f - allowed - 100 * problem.value_error(point)
+
+
 def _variation(point: Point, others: list[Point]) -> float:
     """A tenth of the most that the objective's gradient changes from `point` to the nearby ones of `others`."""
     if not others:

@@ -163,7 +163,7 @@ class _Trials:
     def along(self, factor: float) -> Iterator[tuple[Point, float, bool]]:
         """Each point with its step length, and whether it lies along the search direction itself."""
         problem, point, bend = self.problem, self.point, None
-        length, shortest = length_range(problem, point, norm_inf(self.s))
+        length, shortest = length_range(problem, point, self.s)
         while length >= shortest:
             if self.accelerator is not None and length > 0.2:
                 yield self._at(length * self.accelerator), length, False

@@ -16,7 +16,7 @@ from .._arrays import Array, inner, norm_inf, row_maxima
 from .._problem.problem import Point, Problem
 from .._steps.hessians import HessianModel, hessian_model
 from .._steps.line_search import (
-    assess, correction, land, length_range, locate_inside, merit_error, rounding_margins, shorter,
+    assess, correction, land, length_range, locate_inside, merit_error, restores, rounding_margins, shorter,
 )  # fmt: skip
 from .._steps.penalty import WILD, feasibility_step, relaxed, unpriced
 from .._steps.protocol import NO_DESCENT, NO_INTERIOR, NO_STEP, Halt, Iterate, Iterates, Memory, constant
@@ -126,12 +126,15 @@ class _Room:
             self.slopes = row_maxima(point.J)
             self.rounding = rounding_margins(point, self.slopes)
 
-    def inward(self, qp: QP, extra: Array | None = None) -> QP:
+    def inward(self, qp: QP, extra: Array | None = None, outside: Point | None = None) -> QP:
+        """With `outside`, only the rows that this point violates move, since the others may have no inside."""
         problem = self.problem
         if problem.kept is None:
             return qp
         margins = np.zeros(qp.lower.size)
         margins[problem.n :] = np.minimum(self.rounding if extra is None else self.rounding + extra, problem.leeway)
+        if outside is not None:
+            margins *= outside.excess != 0
         return QP(qp.H, qp.g, qp.J, qp.lower + margins, qp.upper - margins)
 
 
@@ -155,7 +158,7 @@ def _tilted_step(
     if step is None and point.v <= NEARLY_FEASIBLE:
         step = solver.solve(qp := QP(qp.H, qp.g, qp.J, *reachable_limits(point)), guess)
     is_wild = step is not None and point.v > NEARLY_FEASIBLE and step.length > WILD * point.size
-    return qp, None if is_wild else step
+    return qp, None if is_wild and step and not restores(room.problem, point, step.d) else step
 
 
 def _equality_penalty(problem: Problem, memory: Memory, point: Point, step: Step, penalty: float) -> float:
@@ -171,7 +174,7 @@ def _maratos_correction(
     constants: Constants,
 ) -> tuple[Point | None, Array | None]:  # fmt: skip
     """QPᶜ: the point x + d, and from its constraints' values, a bend that ends a little inside the curved ones."""
-    if not problem.model.functions or length_range(problem, point, step.length)[0] < 1:
+    if not problem.model.functions or length_range(problem, point, d)[0] < 1:
         return None, None
     full, inward = problem.locate(point.x + d), None
     if problem.kept is not None and full.v < inf:
@@ -185,6 +188,8 @@ def _maratos_correction(
         if cost > 0.1 * gain:  # Ours: it may cost only a share of the step's gain.
             inward *= 0.1 * gain / cost
     corrected = correction(solver, room.inward(qp, inward), point, full, step.multipliers)
+    if corrected is None and not problem.admits(full):
+        corrected = correction(solver, room.inward(qp, inward, full), point, full, step.multipliers)
     return (full, None) if corrected is None else (None, land(problem, point, corrected) - d)
 
 
@@ -194,7 +199,7 @@ def _arc_search(
 ) -> tuple[Point, float, Array | None] | None:  # fmt: skip
     """The first point of the arc that is feasible and lower, its length, and the rows that shortened it."""
     predicted, blocking = max(0.0, penalty * point.v - inner(point.g, d)), None
-    length, shortest = length_range(problem, point, norm_inf(d))
+    length, shortest = length_range(problem, point, d)
     error = merit_error(problem, point, penalty)
     level = point.f + penalty * point.v + error
     while length >= shortest and (length > 0.3 or length * predicted > 10 * error):
@@ -238,7 +243,7 @@ def _first_phase(problem: Problem, solver: QPSolver, point: Point, hessian: Hess
     if is_new:
         yield Iterate(point, unpriced(step), (1, None), may_stop=False)
     d, bend, gain = land(problem, point, step), None, point.v - step.violation
-    length, shortest = length_range(problem, point, step.length)
+    length, shortest = length_range(problem, point, d)
     may_correct, was_inside = length == 1 and bool(problem.model.functions), problem.admits(point)
     while length >= shortest:
         move = length * d if bend is None else length * d + length**2 * bend

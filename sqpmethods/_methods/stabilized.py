@@ -241,7 +241,7 @@ def _flexible_search(
     mu, levels = max(mu, small), {}
     slope = -min(1e-3 * inner(p, p), abs(inner(step.d, qp.H.dot(step.d))))  # no more than (1.9) would give
     error = merit_error(problem, point, step.largest + point.v / small)
-    (length, shortest), bend = length_range(problem, point, norm_inf(p)), None
+    (length, shortest), bend = length_range(problem, point, p), None
     may_correct = length == 1 and bool(problem.model.functions) and not curvature
     while length >= shortest:
         move, new_y = (p, step.y) if length == 1 else (length * p, y + length * (step.y - y))

@@ -51,6 +51,8 @@ def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, co
                 penalty *= constants.penalty_factor  # Steps 4 and 5
                 qp = QP(qp.H, qp.g, qp.J, qp.lower, qp.upper, problem.prices(penalty, point))
                 step = solver.solve(qp, constants.penalty_factor * step.multipliers)
+        elif step is not None and step.largest > penalty:  # violated by less than the QP solver can tell
+            penalty = min(constants.penalty_factor * step.largest, GREATEST_PENALTY)
         elif step is not None:
             penalty = relaxed(memory, penalty, 4 * step.largest)
         if step is None:

@@ -41,6 +41,7 @@ class Differences:
         self.central = False
         self.noise = EPS
         self.batches: list[list[Function]] = []  # functions that share their points
+        self._last_slopes: Array | None = None
         self._colours: dict[int, Array] = {}
         together: list[Function] = []
         for function in self.functions:
@@ -101,6 +102,13 @@ class Differences:
             if not is_finite(slopes) and is_finite(base):
                 jacobian = known if first is model.objective and model.kept is not None else None
                 self._repair(slopes, sample, base, x, columns, steps, jacobian)
+                if jacobian is not None and self._last_slopes is not None:
+                    # Between its bound and a kept row a variable may have no room at all. Its slope then moves only
+                    # their two multipliers, so the last one will do.
+                    pinned = ((x == model.xl) | (x == model.xu))[columns, None] & np.isnan(slopes)
+                    slopes[pinned] = self._last_slopes[pinned]
+            if first is model.objective and model.kept is not None and is_finite(slopes):
+                self._last_slopes = slopes
         if columns.size < x.size:
             slopes, given = np.zeros((x.size, slopes.shape[1])), slopes
             slopes[columns] = given

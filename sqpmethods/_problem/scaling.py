@@ -10,7 +10,7 @@ from math import frexp, inf, isfinite, ldexp
 
 import numpy as np
 
-from .._arrays import Array, norm_inf, row_maxima, scaled
+from .._arrays import Array, generic_vector, norm_inf, row_maxima, scaled
 from .model import Model
 from .problem import Point, Problem, Scales
 
@@ -64,8 +64,17 @@ def fit_function_scales(problem: Problem, point: Point) -> Scales:
         # A slope may be small by accident, so the distance to the limit counts too.
         gaps = np.minimum(np.abs(point.lower[n:]), np.abs(point.upper[n:])) / (1.0 if old.c is None else old.c)
         slopes = np.maximum(slopes, np.minimum(np.where(slopes, 0.1, gaps > ROUNDING) * gaps, 1.0))
+        if np.count_nonzero(suspect := (slopes > 0) & (slopes < 1e-3)):  # and so does the change over a real step
+            slopes = np.where(suspect, np.fmax(slopes, np.minimum(_secant_slopes(problem, point), 1.0)), slopes)
     units = _units(slopes, ORDINARY_SLOPES)
     return Scales(old.x, f_scale, None if units is None else 1 / units)
+
+
+def _secant_slopes(problem: Problem, point: Point) -> Array:
+    """Of the rows, in the user's units, over a tenth of the size of x."""
+    roomier = np.where(point.upper[: problem.n] >= -point.lower[: problem.n], 0.1, -0.1)
+    far = problem.locate(point.x + roomier * np.abs(generic_vector(problem.n, 0)) * point.sizes)
+    return 10 * np.abs(far.c - point.c) / (1.0 if problem.scales.c is None else problem.scales.c)
 
 
 def has_drifted(problem: Problem, point: Point, start: Point) -> bool:

@@ -39,10 +39,10 @@ class Workers(ExitStack):
                 raise ValueError(f"workers must be -1 or at least 1, but is {workers}")
         elif isinstance(workers, Executor):
             self.executor, self._map = workers, workers.map
+        elif type(getattr(workers, "__self__", workers)).__module__.startswith("distributed.client"):
+            raise TypeError("workers must be an Executor, not a Dask client or its map: pass client.get_executor()")
         elif callable(workers):
             self._map = workers
-        elif type(workers).__module__.startswith("distributed"):
-            raise TypeError("workers must be an Executor, not a Dask client: pass client.get_executor()")
         else:
             raise TypeError(f"workers must be an int, a map-like callable or an Executor, but is {workers!r}")
 

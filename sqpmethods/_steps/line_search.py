@@ -17,10 +17,15 @@ WILDEST = 30.0  # the most that one iteration multiplies a large violation by
 CORRECTIONS = 3  # of one step, while each at least halves the violation
 
 
-def length_range(problem: Problem, point: Point, step_length: float) -> tuple[float, float]:
+def restores(problem: Problem, point: Point, d: Array) -> bool:
+    """Whether a step, however long, proves itself by removing most of a real violation."""
+    return point.v > 1e-3 and problem.locate(point.x + d).v < 0.5 * point.v
+
+
+def length_range(problem: Problem, point: Point, d: Array) -> tuple[float, float]:
     """The longest and the shortest multiples of a step that are worth a trial. The longest is always worth one."""
-    reach, differences = point.size / (step_length or 1e-300), problem.differences
-    longest = 1.0 if FARTHEST * reach >= 1 else FARTHEST * reach
+    reach, differences = point.size / (norm_inf(d) or 1e-300), problem.differences
+    longest = 1.0 if FARTHEST * reach >= 1 or restores(problem, point, d) else FARTHEST * reach
     if differences.real and not differences.central:  # they say nothing about a step shorter than their own
         return longest, min(differences.step() * reach, longest)
     return longest, min(1e-13 * reach, 0.09 * longest)
@@ -65,6 +70,7 @@ def locate_inside(problem: Problem, solver: QPSolver, point: Point, d: Array) ->
     trial = problem.locate(point.x + d)
     if problem.kept is None or problem.admits(trial):
         return trial
+    trial = _without_dust(problem, point, trial)
     n, kept = problem.n, np.append(np.zeros(problem.n, dtype=bool), problem.kept)
     H, rounding = identity(n, 1.0, problem.model.sparse), rounding_margins(point, row_maxima(point.J))
     margins = np.zeros(kept.size)
@@ -81,10 +87,19 @@ def locate_inside(problem: Problem, solver: QPSolver, point: Point, d: Array) ->
         unit = norm_inf((excess + rounding) * (excess != 0))
         step = solver.solve(QP(H, np.zeros(n), point.J, lower / unit, upper / unit))
         if step is not None and unit * step.length <= norm_inf(d) + 1e-12:
-            trial = problem.locate(trial.x + unit * step.d)
+            trial = _without_dust(problem, point, problem.locate(trial.x + unit * step.d))
         elif step is not None:
             break
     return trial
+
+
+def _without_dust(problem: Problem, point: Point, trial: Point) -> Point:
+    """Where kept rows leave a variable no room, even a QP's rounding takes it outside. This undoes such moves."""
+    moves = np.abs(trial.x - point.x)
+    dust = (moves > 0) & (moves <= 1e-10 * norm_inf(moves) + 1e-13)
+    if problem.admits(trial) or not np.count_nonzero(dust):
+        return trial
+    return problem.locate(np.where(dust, point.x, trial.x))
 
 
 def rounding_margins(point: Point, slopes: Array) -> Array:
@@ -106,7 +121,7 @@ def backtrack(
     When curved rows spoil the full step, the search follows the arc through its second-order correction.
     """
     d, bend = land(problem, point, step), None
-    length, shortest = length_range(problem, point, step.length)
+    length, shortest = length_range(problem, point, d)
     merit = point.f + penalty * point.v + merit_error(problem, point, penalty)
     corrections, uncorrected = CORRECTIONS if length == 1 and problem.model.functions else 0, inf
     while length >= shortest:

@@ -12,7 +12,7 @@ from .._subproblems.qp import QP, Step
 from .._subproblems.solver import QPSolver
 from .hessians import HessianModel
 from .residuals import NEARLY_FEASIBLE, is_least_violation, reachable_limits
-from .line_search import linear_violation
+from .line_search import linear_violation, restores
 from .protocol import Memory
 
 GREATEST_PENALTY = 1e20
@@ -32,7 +32,7 @@ def consistent_step(solver: QPSolver, point: Point, hessian: HessianModel) -> tu
         if step is None and point.v:
             qp.lower, qp.upper = reachable_limits(point)
             step = solver.solve(qp, hessian.multipliers)
-    elif step is not None and step.length > WILD * point.size:
+    elif step is not None and step.length > WILD * point.size and not restores(hessian.problem, point, step.d):
         return qp, None
     return qp, step
 

@@ -47,11 +47,12 @@ class QPSolver:
     def _solve_elastic(self, qp: QP, weights: Array, guess: Array | None) -> Step | None:
         # An elastic QP has the solution of the hard one, which is cheaper, if no multiplier exceeds its weight.
         least = weights.item(weights.argmin()) if weights.size else inf
-        n = qp.g.size
-        if guess is None or norm_inf(guess[n:]) < least or not np.count_nonzero(np.abs(guess[n:]) >= weights):
-            step = self._solve(QP(qp.H, qp.g, qp.J, qp.lower, qp.upper), guess, persist=least == inf)
-            if least == inf or (step and (step.largest <= least or not np.count_nonzero(np.abs(step.y) > weights))):
-                return step
+        n, hard = qp.g.size, None
+        is_likely = guess is None or self.is_degenerate or norm_inf(guess[n:]) < least
+        if is_likely or (guess is not None and not np.count_nonzero(np.abs(guess[n:]) >= weights)):
+            hard = self._solve(QP(qp.H, qp.g, qp.J, qp.lower, qp.upper), guess, persist=least == inf)
+            if least == inf or (hard and (hard.largest <= least or not np.count_nonzero(np.abs(hard.y) > weights))):
+                return hard
         if isinstance(qp.H, SparseHessian):
             qp.H = qp.H.convex
         step = self._solve(qp, guess)
@@ -59,7 +60,9 @@ class QPSolver:
             # Hard rows that are nearly dependent defeat every solver. Very dear elastic ones do not.
             qp.weights = np.minimum(weights, 1e4 * weights[weights < inf].max())
             step = self._solve(qp, guess)
-        return step and step.measure(qp)
+        # What the elastic step gains may lie within the tolerance of the rows. The hard one is then the more exact.
+        step = step and step.measure(qp)
+        return hard if hard and self.is_degenerate and step and not step.violation else step
 
     def least_violation(self, J: Matrix, lower: Array, upper: Array, weights: Array, radius: float) -> Step | None:
         """The LP: minimise the 1-norm of the rows' violation within the bounds and a box of this radius.
@@ -113,9 +116,10 @@ class QPSolver:
                 step = _attempt(correct_sides, qp, guess_sides(qp, guess), self.kkt(qp.H), 1)
         if step is None:
             return self._second_try(qp) if persist else None
-        if is_hard:
-            self.is_degenerate = step.largest > 1 and step.largest > LARGE_MULTIPLIER * norm_inf(qp.g) > 0
-        return self._stabilised(qp, step) if is_hard and self.is_degenerate else step
+        if is_hard and (self.is_degenerate or step.largest > 1) and (slope := norm_inf(qp.g)):
+            self.is_degenerate = step.largest > max(1.0, LARGE_MULTIPLIER * slope)
+            return self._stabilised(qp, step) if self.is_degenerate else step
+        return step
 
     def _stabilised(self, qp: QP, step: Step) -> Step | None:
         """The step again with slightly soft rows, if dependent ones gave it huge multipliers that only cancel."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -42,4 +43,16 @@ def check_derivatives(
     budget = Budget()
     with np.errstate(all="ignore"):
         model = Model(fun, x0, args, jac, hess, hessp, bounds, constraints, budget)
+        _refuse_unchecked(model)
         return list(wrong_entries(model, model.x0, (1, 2), np.arange(model.n)))
+
+
+def _refuse_unchecked(model: Model) -> None:
+    """An empty list must mean that all is well, not that nothing could be compared."""
+    key = model.x0.tobytes()
+    for function in (model.objective, *model.functions):
+        if function.jac is None and callable(function.hess):
+            hess, jac = function.name.format("hess"), function.name.format("jac")
+            warnings.warn(f"{hess} cannot be checked without {jac}", RuntimeWarning, stacklevel=3)
+        if function.jac is not None and not np.isfinite(function.value(model.x0, key)).all():
+            raise ValueError(f"{function.name.format('fun')} is NaN or infinite at x0, so nothing can be checked there")

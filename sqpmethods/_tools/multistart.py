@@ -111,6 +111,7 @@ class _Solve:
 
     def __init__(self, fun: Callable[..., Any], keywords: dict[str, Any]) -> None:
         self.fun, self.keywords = fun, keywords
+        self.__name__ = "multistart"  # for Dask's messages
 
     def __call__(self, x0: Array) -> Outcome:
         try:
@@ -120,19 +121,35 @@ class _Solve:
 
 
 def _outcomes(solve: _Solve, points: Array, pool: Workers) -> Iterator[tuple[int, Outcome]]:
-    """Each start's index and outcome, as it ends. An executor's own failure, such as a lost worker, costs one start."""
+    """Each start's index and outcome, as it ends."""
     pool.start(solve)
     if pool.executor is None:
         yield from enumerate(pool.map(solve, list(points)))
         return
+    lost = []
     futures = {pool.executor.submit(solve, x0): index for index, x0 in enumerate(points)}
     try:
         for future in as_completed(futures):
-            error = future.exception()
-            yield futures[future], error if isinstance(error, Exception) else future.result()
+            if future.exception() is None:
+                yield futures[future], future.result()
+            else:
+                lost.append(futures[future])
     finally:
         for future in futures:
             future.cancel()
+    for index in sorted(lost):  # a dying worker takes innocent starts with it, so each gets a try of its own
+        yield index, _alone(solve, points[index], pool)
+
+
+def _alone(solve: _Solve, x0: Array, pool: Workers) -> Outcome:
+    assert pool.executor is not None
+    try:
+        if not pool.count:
+            return pool.executor.submit(solve, x0).result()
+        with type(pool.executor)(1) as fresh:  # type: ignore[call-arg]  # our own pool, which is broken for good
+            return fresh.submit(solve, x0).result()
+    except Exception as error:
+        return error
 
 
 def _summary(outcome: Outcome) -> str:

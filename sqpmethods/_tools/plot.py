@@ -36,7 +36,9 @@ def plot(*results: OptimizeResult) -> Figure:
     if not results:
         raise TypeError("plot needs at least one result")
     for index, result in enumerate(results):
-        if not isinstance(result, dict) or not result.get("history"):
+        if not isinstance(result, dict):
+            raise TypeError(f"results[{index}] is not a result: pass several one by one, as in plot(*results)")
+        if not result.get("history"):
             raise ValueError(f"results[{index}] has no history: solve with options={{'history': True}}")
 
     figure, panels = pyplot.subplots(3, sharex=True, figsize=(7, 7), layout="constrained")
@@ -44,12 +46,15 @@ def plot(*results: OptimizeResult) -> Figure:
         series = [np.array([row[key] for row in result["history"]], dtype=float) for result in results]
         if key != "fun":
             every = np.concatenate(series)
-            floor = 0.1 * every.min(initial=1.0, where=every > 0)
+            floor = 1e-2 * every.min(initial=1e-14 if np.any(every == 0) else 1.0, where=every > 0)
             axes.set_yscale("log")
             if np.any(every == 0):
+                axes.set_ylim(0.1 * floor, 10 * every.max(initial=1e3 * floor, where=np.isfinite(every)))
                 axes.axhline(floor, color="grey", linestyle=":", linewidth=1)
                 axes.annotate("zero", (0, floor), (3, 3), ("axes fraction", "data"), "offset points", color="grey")
             series = [np.maximum(values, floor) for values in series]
+        elif np.nanmax(every := np.concatenate([[0.0], *series])) > 100 * np.nanmin(every[1:], initial=np.inf) > 0:
+            axes.set_yscale("log")
         for index, (result, values) in enumerate(zip(results, series, strict=True)):
             axes.plot([row["nit"] for row in result["history"]], values, marker=".", label=_label(index, results))
         axes.set_ylabel(title)

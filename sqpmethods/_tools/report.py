@@ -11,6 +11,7 @@ from .._driver.conflict import name_limit
 from .._status import Status
 
 MOST_LISTED = 20
+COUNTS = {"nit": "iteration", "nfev": "objective call", "njev": "gradient", "nhev": "Hessian", "nqp": "subproblem"}
 ADVICE = {
     Status.SUCCESS: "This is a local solution. If the problem is not convex, sqpmethods.multistart looks for others.",
     Status.INFEASIBLE: "Relax or correct one of the conflicting limits. If they are not convex, try another x0.",
@@ -42,21 +43,18 @@ def report(result: OptimizeResult) -> str:
     if not isinstance(result, dict) or "conflict" not in result or result.get("status") is None:
         raise TypeError("result must be the final result of one of sqpmethods' methods")
     status = Status(result["status"])
-    lines = [
-        *textwrap.wrap(f"{status.name}. {result['message']}", 100),
-        "",
-        f"Objective {result['fun']:.10g}, violation {result['constr_violation']:.3g}, "
-        f"optimality {result['optimality']:.3g}",
-    ]
+    measures = {"objective": f"{result['fun']:.10g}", "violation": f"{result['constr_violation']:.3g}"}
+    if status != Status.INFEASIBLE:
+        measures["optimality"] = f"{result['optimality']:.3g}"
+    lines = [f"{status.name} (status {status.value})", *textwrap.wrap(result["message"], 100), ""]
+    lines += [f"{name.capitalize() + ':':<12}{text}" for name, text in measures.items() if text != "nan"]
     if status == Status.SUCCESS:
-        lines += _section("Active limits", "shadow price", _prices(result)) or ["No limit is active."]
+        lines += _section("Active limits", "shadow price", _prices(result)) or ["", "No limit is active."]
     conflict = [(name_limit(i["constraint"], i["row"], i["side"]), i["violation"]) for i in result["conflict"]]
     lines += _section("Limits in conflict", "violation", conflict)
-    counts = (
-        f"{result['nit']} iterations, {result['nfev']} objective calls, {result['njev']} gradients, "
-        f"{result['nhev']} Hessians, {result['nqp']} subproblems, {result['execution_time']:.3g} s"
-    )
-    return "\n".join([*lines, "", counts, *textwrap.wrap(f"Next: {ADVICE[status]}", 100)])
+    counts = [f"{result[key]} {noun}{'' if result[key] == 1 else 's'}" for key, noun in COUNTS.items()]
+    work = ", ".join([*counts, f"{result['execution_time']:.3g} s"])
+    return "\n".join([*lines, "", work, *textwrap.wrap(f"Next: {ADVICE[status]}", 100)])
 
 
 def _prices(result: OptimizeResult) -> list[tuple[str, float]]:
