@@ -8,7 +8,7 @@ sys.modules.update(matplotlib=None, dask=None, distributed=None)
 import sqpmethods
 
 result = sqpmethods.multistart(lambda x: (x[0] - 1) ** 2, [(0, 3)], starts=2, workers=map, options={"history": True})
-print(sqpmethods.report(result).split(".")[0])
+print(sqpmethods.report(result).split()[0])
 try:
     sqpmethods.plot(result)
 except ImportError as error:

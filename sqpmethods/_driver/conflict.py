@@ -62,7 +62,12 @@ def _entry(model: Model, limit: int, sign: float, excess: float) -> dict[str, An
     owner, row = ("bounds", limit) if limit < model.n else model.name_row(limit - model.n)
     equal = model.lower[limit] == model.upper[limit]
     side = "equal" if equal else "upper" if sign > 0 else "lower"
-    return {"constraint": owner, "row": row, "side": side, "violation": float(abs(excess) if equal else max(0.0, sign * excess))}
+    return {
+        "constraint": owner,
+        "row": row,
+        "side": side,
+        "violation": float(abs(excess) if equal else max(0.0, sign * excess)),
+    }
 
 
 def name_limit(owner: int | str, row: int, side: str) -> str:

@@ -29,7 +29,6 @@ def solve(run: Run, constants: Any) -> OptimizeResult:
         point = run.start()
         while True:
             outcome = _follow(run, constants, point)
-            if __import__("os").environ.get("DEBUG"): print("OUT", type(outcome).__name__, getattr(outcome, "reason", ""), run.nit, run.problem.scales)  # TUNE
             if isinstance(outcome, Grade):
                 point = confirm_solution(run, outcome)
             elif isinstance(outcome, Point):

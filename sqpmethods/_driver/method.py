@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Callable
 from contextlib import nullcontext
 from importlib import import_module
@@ -16,9 +15,10 @@ from .._problem.differences import Differences
 from .._problem.functions import Budget
 from .._problem.model import Model
 from .._problem.workers import Workers
+from .._steps.constants import PaperConstants
 from .log import print_summary
-from .options import Options, read_constants
 from .loop import solve as solve_run
+from .options import Options, read_constants
 from .run import Method, Run
 
 DOCSTRING = """{summary}
@@ -118,7 +118,7 @@ def define(name: str) -> Callable[..., OptimizeResult]:
             maxiter, tol, ftol, gtol, xtol, feastol, maxfev, maxtime, disp, iprint, verbose, eps,
             finite_diff_rel_step, diff_scheme, workers, scaling, qp_solver, warm_start, history,
         )  # fmt: skip
-        chosen = read_constants(defaults, constants) if constants else defaults
+        chosen = read_constants(paper.Constants, constants) if constants else defaults
         budget = Budget(options.maxfev, options.maxtime)
         with np.errstate(all="ignore"), _UsersStopIteration():
             model = Model(fun, x0, args, jac, hess, hessp, bounds, constraints, budget)
@@ -160,9 +160,9 @@ def _differences(model: Model, options: Options, workers: Workers | None) -> Dif
     )
 
 
-def _describe(constants: Any) -> str:
+def _describe(constants: PaperConstants) -> str:
     return "\n".join(
-        f"    {field.name} : {type(field.default).__name__}, default {field.default}\n"
-        f"        {field.metadata['symbol']} of {field.metadata['where']}: {field.metadata['meaning']}."
-        for field in dataclasses.fields(constants)
+        f"    {name} : {type(each.default).__name__}, default {each.default}\n"
+        f"        {each.symbol} of {each.where}: {each.meaning}."
+        for name, each in constants.declared.items()
     )

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.optimize import OptimizeWarning
 
 from .._problem.arguments import SCHEMES
+from .._steps.constants import Declaration, PaperConstants
 from .._subproblems.solver import check_backend
 
 # trust-constr's options for machinery that these methods do not have
@@ -75,28 +76,20 @@ def _number(name: str, value: Any, least: float = 0.0) -> float:
     return float(value)
 
 
-def read_constants(defaults: Any, given: dict[str, Any]) -> Any:
+def read_constants(kind: type[PaperConstants], given: dict[str, Any]) -> PaperConstants:
     """A paper's constants with the user's changes. Warns of the options that nothing here knows."""
-    fields = {field.name: field for field in dataclasses.fields(defaults)}
-    changes, unknown = {}, []
-    for name, value in given.items():
-        if name in fields:
-            changes[name] = _checked(fields[name], value)
-        elif name not in IGNORED:
-            unknown.append(name)
-    if unknown:
-        _warn_unknown(unknown, [*fields, *IGNORED, *(field.name for field in dataclasses.fields(Options))])
-    return dataclasses.replace(defaults, **changes)
+    if unknown := [name for name in given if name not in kind.declared and name not in IGNORED]:
+        _warn_unknown(unknown, [*kind.declared, *IGNORED, *(field.name for field in dataclasses.fields(Options))])
+    return kind(**{name: _checked(name, kind.declared[name], given[name]) for name in given if name in kind.declared})
 
 
-def _checked(field: dataclasses.Field[Any], value: Any) -> Any:
-    if isinstance(field.default, bool):
+def _checked(name: str, declared: Declaration, value: Any) -> Any:
+    if isinstance(declared.default, bool):
         if value not in (True, False):
-            raise ValueError(f"{field.name} must be True or False, but is {value!r}")
+            raise ValueError(f"{name} must be True or False, but is {value!r}")
         return bool(value)
-    low, high = field.metadata["range"]
-    if not low < _number(field.name, value, -inf) < high:
-        raise ValueError(f"{field.name} must lie strictly between {low:g} and {high:g}, but is {value!r}")
+    if not declared.low < _number(name, value, -inf) < declared.high:
+        raise ValueError(f"{name} must lie strictly between {declared.low:g} and {declared.high:g}, but is {value!r}")
     return float(value)
 
 

@@ -46,7 +46,9 @@ class Progress:
     def _is_unsettled(self, point: Point) -> bool:
         """A quasi-Newton model may rightly take long, but not while infeasible or with runaway multipliers."""
         multipliers = self.hessian.multipliers
-        return self.hessian.is_exact or point.v > 1e-3 or multipliers is None or norm_inf(multipliers) > 1e8 * point.slope
+        return (
+            self.hessian.is_exact or point.v > 1e-3 or multipliers is None or norm_inf(multipliers) > 1e8 * point.slope
+        )
 
     def _differ(self, point: Point, other: Point, errors: float, share: float) -> bool:
         noise = self.problem.noise

@@ -59,9 +59,9 @@ class Recovery:
             if not is_outdone(earlier, kept, earlier.adopt(point, problem)):
                 run.forget(earlier, kept.point)
                 return confirm_solution(run, kept)
-        if grade is None and (step := least_violation_step(problem, run.solver, point, point.size)) is not None:
-            if is_least_violation(problem, point, step.y, 1e-4):
-                return confirm_infeasibility(run, Halt(point, certificate=step.y))
+        step = least_violation_step(problem, run.solver, point, point.size) if grade is None else None
+        if step is not None and is_least_violation(problem, point, step.y, 1e-4):
+            return confirm_infeasibility(run, Halt(point, certificate=step.y))
         raise self._give_up(halt, grade)
 
     def _give_up(self, halt: Halt, grade: Grade | None) -> Stop:
@@ -84,7 +84,7 @@ class Recovery:
         H = identity(problem.n, (point.slope or 1.0) / point.size, run.model.sparse)
         known = run.multipliers if run.priced is problem else None
         step = run.solver.solve(QP(H, point.g, point.J, *reachable_limits(point)), known)
-        candidates = [each for each in (known, step and step.multipliers) if each is not None]
+        candidates = [each for each in (known, None if step is None else step.multipliers) if each is not None]
         grades = [judge.grade(point, each, judge.tolerance, False) for each in candidates]
         best = min(grades, key=lambda grade: grade.error).multipliers if grades else np.zeros(point.lower.size)
         return judge.grade(point, best, judge.tolerance, probe=True)

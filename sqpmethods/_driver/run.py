@@ -89,7 +89,9 @@ class Run:
         does not. The limited-memory model is no match for them, so the sparse path keeps them.
         """
         self._trusts_hessians ^= other_hessian and not self.model.sparse
-        return self.forget(*(fit_units(self.problem, point, resurvey) if self.options.scaling else (self.problem, point)))
+        return self.forget(
+            *(fit_units(self.problem, point, resurvey) if self.options.scaling else (self.problem, point))
+        )
 
     def forget(self, problem: Problem, point: Point) -> Point:
         """Drops what the method has learnt, and goes on in the units of `problem`."""

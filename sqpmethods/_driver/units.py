@@ -80,10 +80,10 @@ def _fit_functions(problem: Problem, point: Point) -> tuple[Problem, Point]:
         scales = fit_function_scales(problem, point)
         if not differences.real:
             return rescaled(problem, point, scales)
-        size, step = abs(point.f), differences.step()
-        if problem.model.objective.jac is None and point.slope * step < 1e3 * problem.model.objective.precision * size:
-            if size < 1e10:  # the objective's change is lost in rounding, so assume that it is small
-                scales = scales._replace(f=problem.scales.f * 2.0 ** np.ceil(np.log2(max(1e5, 1e5 / size))))
+        size, step, objective = abs(point.f), differences.step(), problem.model.objective
+        if objective.jac is None and point.slope * step < 1e3 * objective.precision * size and size < 1e10:
+            # The objective's change is lost in rounding, so assume that it is small.
+            scales = scales._replace(f=problem.scales.f * 2.0 ** np.ceil(np.log2(max(1e5, 1e5 / size))))
         problem, point = rescaled(problem, point, scales)
         differences.noise = problem.differenced_error(point)
         if 1 / 30 < differences.step() / step < 30:

@@ -15,10 +15,20 @@ import numpy as np
 
 from .._arrays import Array, inner, norm_inf
 from .._problem.problem import Point, Problem
+from .._steps.constants import PaperConstants, constant
 from .._steps.hessians import HessianModel
-from .._steps.line_search import FARTHEST, assess, correction, land, length_range, linear_violation, locate_inside, merit_error
+from .._steps.line_search import (
+    FARTHEST,
+    assess,
+    correction,
+    land,
+    length_range,
+    linear_violation,
+    locate_inside,
+    merit_error,
+)
 from .._steps.penalty import GREATEST_PENALTY, blend, certificate_among, consistent_step, least_violation_step, relaxed
-from .._steps.protocol import NO_DESCENT, NO_STEP, Halt, Iterate, Iterates, Memory, constant
+from .._steps.protocol import NO_DESCENT, NO_STEP, Halt, Iterate, Iterates, Memory
 from .._steps.residuals import NEARLY_FEASIBLE
 from .._subproblems.qp import QP, Hessian, Step
 from .._subproblems.solver import QPSolver
@@ -30,13 +40,14 @@ SUMMARY = """Minimise by FiSQP, a filter SQP method with no restoration phase.
 COLUMNS = ("penalty", "kind")
 
 
-@dataclass(frozen=True)
-class Constants:
+class Constants(PaperConstants):
     initial_penalty: float = constant(10.0, "σ₀", "(2.1)", "first weight of the violation")
     penalty_increase: float = constant(5.0, "σ_inc", "(2.19)", "least rise of the weight")
     eta_v: float = constant(1e-3, "η_v", "(2.16)", "share of the steering gain that the step must keep", high=1)
     eta_sigma: float = constant(1e-6, "η_σ", "(2.19)", "share of it that the penalty model must show", high=1)
-    eta_phi: float = constant(1e-3, "η_φ", "(2.36)", "share of the predictor's decrease that the step must keep", high=1)
+    eta_phi: float = constant(
+        1e-3, "η_φ", "(2.36)", "share of the predictor's decrease that the step must keep", high=1
+    )
     beta: float = constant(0.98, "β", "(2.29)", "the filter's margin in v", high=1)
     gamma: float = constant(1e-3, "γ", "(2.29)", "the filter's margin in f", high=1)
     gamma_v: float = constant(1e-3, "γ_v", "(2.30)", "gain in f, relative to v, that asks for an o-pair", high=1)
@@ -47,7 +58,9 @@ class Constants:
     max_radius: float = constant(100.0, "δ_max", "(2.10)", "greatest and first radius of the steering LP")
     accelerator_radius: float = constant(100.0, "δᵃ", "(2.25)", "longest correction to the predictor")
     accelerate: bool = constant(True, "sᵃ", "(2.25)", "whether to try the accelerator step")
-    bfgs_predictor: bool = constant(False, "B", "(2.12)", "whether the predictor uses BFGS even where Hessians are given")
+    bfgs_predictor: bool = constant(
+        False, "B", "(2.12)", "whether the predictor uses BFGS even where Hessians are given"
+    )
 
 
 def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, constants: Constants) -> Iterates:
@@ -66,7 +79,10 @@ def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, co
                 predictor = solver.solve(qp, convex.multipliers)
         if steering is None or predictor is None:
             return Halt(point, NO_STEP)
-        if steering.violation and (y := certificate_among(problem, point, predictor.y / penalty, steering.y)) is not None:
+        if (
+            steering.violation
+            and (y := certificate_among(problem, point, predictor.y / penalty, steering.y)) is not None
+        ):
             return Halt(point, certificate=y)  # line 7
         yield Iterate(point, predictor, (penalty, kind))  # line 9
 
@@ -86,15 +102,21 @@ def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, co
         if kind in "vb":
             entries.append(pairs.own_entry(length))
         in_penalty_mode = kind == "b" or (kind == "p" and not all(entry.admits(trial) for entry in entries))
-        memory.penalty = penalty = _raised_penalty(qp, point, predictor, s, gain, possible, penalty, constants)  # line 34
-        radius = min(max((2 if length < 1 else 10) * norm_inf(trial.x - point.x), constants.min_radius), constants.max_radius)
+        memory.penalty = penalty = _raised_penalty(
+            qp, point, predictor, s, gain, possible, penalty, constants
+        )  # line 34
+        radius = min(
+            max((2 if length < 1 else 10) * norm_inf(trial.x - point.x), constants.min_radius), constants.max_radius
+        )
         hessian.update(point, trial, predictor, length)
         if convex is not hessian:
             convex.update(point, trial, predictor, length)
         point = trial
 
 
-def _direction(problem: Problem, point: Point, steering: Step, predictor: Step, constants: Constants) -> tuple[Array, float]:
+def _direction(
+    problem: Problem, point: Point, steering: Step, predictor: Step, constants: Constants
+) -> tuple[Array, float]:
     """(2.15) and (2.16): the search direction, and its gain in linearised violation."""
     goal = point.v - constants.eta_v * (point.v - steering.violation)
     if predictor.violation <= goal or predictor is steering:
@@ -157,7 +179,11 @@ class _Trials:
             accelerator = d + min(1.0, radius / distance) * (step.d - d)
             n = d.size
             inside = np.all((qp.lower[:n] - 1e-12 <= accelerator) & (accelerator <= qp.upper[:n] + 1e-12))
-            if inside and linear_violation(self.point, qp.J.dot(accelerator)) <= self.predictor.violation + 0.5 * self.point.v + 1e-9:
+            if (
+                inside
+                and linear_violation(self.point, qp.J.dot(accelerator))
+                <= self.predictor.violation + 0.5 * self.point.v + 1e-9
+            ):
                 self.accelerator = accelerator
 
     def along(self, factor: float) -> Iterator[tuple[Point, float, bool]]:
@@ -172,7 +198,11 @@ class _Trials:
                 return
             yield trial, length, length < 1 or not problem.model.functions
             if length == 1 and problem.model.functions:  # Ours: a second-order correction.
-                step = correction(self.solver, self.qp, point, trial, self.predictor.multipliers) if 0 < trial.v < inf else None
+                step = (
+                    correction(self.solver, self.qp, point, trial, self.predictor.multipliers)
+                    if 0 < trial.v < inf
+                    else None
+                )
                 if step is not None:
                     bend = step.d - self.s
                     trial = self._at(step.d)
@@ -232,7 +262,9 @@ class _Pairs:
     def _lowers_penalty(self, trial: Point, length: float) -> bool:
         """(2.34)."""
         point = self.point
-        decrease = point.f - trial.f + self.penalty * (point.v - trial.v) + merit_error(self.problem, point, self.penalty)
+        decrease = (
+            point.f - trial.f + self.penalty * (point.v - trial.v) + merit_error(self.problem, point, self.penalty)
+        )
         return decrease >= 0 and decrease >= self.constants.gamma_phi * length * self._predicted_decrease
 
     @cached_property

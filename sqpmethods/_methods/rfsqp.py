@@ -7,19 +7,27 @@ to call the objective outside them, in differences as well.
 from __future__ import annotations
 
 from collections.abc import Generator
-from dataclasses import dataclass
 from math import inf, sqrt
 
 import numpy as np
 
 from .._arrays import Array, inner, norm_inf, row_maxima
 from .._problem.problem import Point, Problem
+from .._steps.constants import PaperConstants, constant
 from .._steps.hessians import HessianModel, hessian_model
 from .._steps.line_search import (
-    assess, correction, land, length_range, locate_inside, merit_error, restores, rounding_margins, shorter,
+    assess,
+    correction,
+    land,
+    length_range,
+    locate_inside,
+    merit_error,
+    restores,
+    rounding_margins,
+    shorter,
 )  # fmt: skip
 from .._steps.penalty import WILD, feasibility_step, relaxed, unpriced
-from .._steps.protocol import NO_DESCENT, NO_INTERIOR, NO_STEP, Halt, Iterate, Iterates, Memory, constant
+from .._steps.protocol import NO_DESCENT, NO_INTERIOR, NO_STEP, Halt, Iterate, Iterates, Memory
 from .._steps.residuals import NEARLY_FEASIBLE, is_least_violation, reachable_limits
 from .._subproblems.qp import QP, Step
 from .._subproblems.solver import QPSolver
@@ -32,8 +40,7 @@ COLUMNS = ("phase", "tilt")
 KEEPS_FEASIBLE = True
 
 
-@dataclass(frozen=True)
-class Constants:
+class Constants(PaperConstants):
     alpha: float = constant(0.1, "α", "Step 2", "share of the predicted decrease that a trial must earn", high=0.5)
     beta: float = constant(0.5, "β", "Step 2", "factor by which the arc search backs off", high=1)
     tau: float = constant(2.5, "τ", "QPᶜ", "power of the step's length by which the correction aims inside", 2, 3)
@@ -111,7 +118,10 @@ class _Tilts:
         constants, held = self.constants, step.multipliers
         if (length := sqrt(inner(step.d, step.d))) >= constants.epsilon_l:
             return constants.epsilon_l
-        lower, upper = np.where((held < 0) | self.equal, point.lower, -inf), np.where((held > 0) | self.equal, point.upper, inf)
+        lower, upper = (
+            np.where((held < 0) | self.equal, point.lower, -inf),
+            np.where((held > 0) | self.equal, point.upper, inf),
+        )
         estimate = solver.solve(QP(hessian.convex(point), point.g, point.J, lower, upper), held)
         estimated = inf if estimate is None else sqrt(inner(estimate.d, estimate.d))
         return estimated if estimated <= constants.d_max * constants.epsilon_l else length
@@ -151,6 +161,8 @@ def _tilted_step(
         step = solver.solve_tilted(inner_qp, -eta, guess)  # away from the nearer limit
         if step is not None and (mu := 1 + inner(step.y, eta)) > 0.1:  # (2.3)
             step.multipliers /= mu
+        else:  # the tilts alone hold the step back, as where the rows leave no interior
+            step = None
     else:
         step = solver.solve(room.inward(qp), guess)
     if step is None and room.problem.kept is not None:
@@ -229,11 +241,16 @@ def _rises(problem: Problem, point: Point, trial: Point) -> bool:
 def _why_stuck(problem: Problem, solver: QPSolver, point: Point, reason: str) -> str:
     if problem.kept is None:
         return reason
-    qp, room = QP(HessianModel(problem).convex(point), point.g, point.J, *reachable_limits(point)), _Room(problem, point)
+    qp, room = (
+        QP(HessianModel(problem).convex(point), point.g, point.J, *reachable_limits(point)),
+        _Room(problem, point),
+    )
     return NO_INTERIOR if solver.solve(room.inward(qp, 1e6 * room.rounding)) is None else reason
 
 
-def _first_phase(problem: Problem, solver: QPSolver, point: Point, hessian: HessianModel, is_new: bool) -> Generator[Iterate, None, Point | Halt]:
+def _first_phase(
+    problem: Problem, solver: QPSolver, point: Point, hessian: HessianModel, is_new: bool
+) -> Generator[Iterate, None, Point | Halt]:
     """Ours: one SQP step on the 1-norm of the violation, which needs no objective. Returns the point or a halt."""
     qp, step = feasibility_step(problem, solver, point, hessian)
     if step is None:
@@ -247,10 +264,19 @@ def _first_phase(problem: Problem, solver: QPSolver, point: Point, hessian: Hess
     may_correct, was_inside = length == 1 and bool(problem.model.functions), problem.admits(point)
     while length >= shortest:
         move = length * d if bend is None else length * d + length**2 * bend
-        trial = locate_inside(problem, solver, point, move) if was_inside or not step.violation else problem.locate(point.x + move)
+        trial = (
+            locate_inside(problem, solver, point, move)
+            if was_inside or not step.violation
+            else problem.locate(point.x + move)
+        )
         is_inside = problem.admits(trial)
         lower = trial.v <= point.v - 1e-4 * length * gain + 1e-15 * point.v and (is_inside or not was_inside)
-        if lower and trial.key != point.key and (problem.complete(trial).f < inf or not is_inside) and problem.differentiate(trial):
+        if (
+            lower
+            and trial.key != point.key
+            and (problem.complete(trial).f < inf or not is_inside)
+            and problem.differentiate(trial)
+        ):
             hessian.update(point, trial, step, length)
             return trial
         if may_correct and trial.v < inf and (corrected := correction(solver, qp, point, trial, step.multipliers)):

@@ -5,16 +5,15 @@ The paper weighs the objective by ρ. Here the violation is weighed by `penalty`
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from .._arrays import Array, inner, norm_inf
 from .._problem.problem import Point, Problem
+from .._steps.constants import PaperConstants, constant
 from .._steps.hessians import HessianModel, hessian_model
 from .._steps.line_search import backtrack
 from .._steps.penalty import GREATEST_PENALTY, blend, consistent_step, feasibility_step, relaxed, unpriced
-from .._steps.protocol import NO_DESCENT, NO_STEP, Halt, Iterate, Iterates, Memory, constant
+from .._steps.protocol import NO_DESCENT, NO_STEP, Halt, Iterate, Iterates, Memory
 from .._steps.residuals import NEARLY_FEASIBLE, infeasibility_error, is_least_violation
 from .._subproblems.qp import QP, Step
 from .._subproblems.solver import QPSolver
@@ -26,8 +25,7 @@ SUMMARY = """Minimise by SQuID, an SQP method that detects infeasibility quickly
 COLUMNS = ("rho", "QPs")
 
 
-@dataclass(frozen=True)
-class Constants:
+class Constants(PaperConstants):
     initial_rho: float = constant(1.0, "ρ₀", "(3.6)", "first weight of the objective")
     beta: float = constant(1e-2, "β", "(3.10)", "share of the feasibility step's gain that the step must keep", high=1)
     theta: float = constant(0.1, "θ", "(3.12)", "gain, relative to v, that suggests infeasibility", high=1)

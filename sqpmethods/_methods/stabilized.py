@@ -13,10 +13,11 @@ import numpy as np
 
 from .._arrays import Array, inner, norm_1, norm_inf, transposed_product
 from .._problem.problem import Point, Problem
+from .._steps.constants import PaperConstants, constant
 from .._steps.convexify import least_curvature
 from .._steps.hessians import HessianModel
 from .._steps.line_search import assess, correction, land, length_range, locate_inside, merit_error
-from .._steps.protocol import NO_DESCENT, NO_STEP, Halt, Iterate, Iterates, Memory, constant
+from .._steps.protocol import NO_DESCENT, NO_STEP, Halt, Iterate, Iterates, Memory
 from .._steps.residuals import NEARLY_FEASIBLE, is_least_violation
 from .._subproblems.qp import QP, Hessian, Step
 from .._subproblems.solver import QPSolver
@@ -29,8 +30,7 @@ SUMMARY = """Minimise by stabilized SQP, on a primal-dual augmented Lagrangian.
 COLUMNS = ("mu", "kind")
 
 
-@dataclass(frozen=True)
-class Constants:
+class Constants(PaperConstants):
     initial_regularization: float = constant(1e-10, "μᴿ₀", "(2.15)", "first regularisation")
     min_regularization: float = constant(1e-20, "μᴿ_min", "(2.19)", "least regularisation")
     initial_mu: float = constant(1.0, "μ₀", "(2.27)", "first penalty parameter of the line search")
@@ -185,9 +185,9 @@ def _global_step(
     H = hessian.convex(point, y)
     if parameters.mu <= 1e-8 and r:  # the plain QP is cheaper, and serves if the regularisation would not move it
         step = solver.solve(qp := QP(H, point.g, point.J, point.lower, point.upper), hessian.multipliers)
-        if step is not None and not _cancels(point, step):
-            if parameters.mu * norm_inf(step.y - parameters.estimate) <= 1e-4 * step.length:
-                return qp, step
+        moved = inf if step is None else parameters.mu * norm_inf(step.y - parameters.estimate)
+        if step is not None and moved <= 1e-4 * step.length and not _cancels(point, step):
+            return qp, step
     step = solver.solve(qp := _subproblem(point, H, parameters), hessian.multipliers)
     while step is not None and 30 * parameters.mu <= min(1.0, r) and _cancels(point, step):
         raised = replace(parameters, mu=30 * parameters.mu)

@@ -3,13 +3,12 @@ Programming 133 (2012). Equation numbers are the paper's."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 from .._arrays import inner
 from .._problem.problem import Point, Problem
+from .._steps.constants import PaperConstants, constant
 from .._steps.line_search import backtrack, linear_violation
 from .._steps.penalty import GREATEST_PENALTY, certificate_among, least_violation_step, relaxed
-from .._steps.protocol import NO_DESCENT, NO_STEP, Halt, Iterate, Iterates, Memory, constant
+from .._steps.protocol import NO_DESCENT, NO_STEP, Halt, Iterate, Iterates, Memory
 from .._subproblems.qp import QP, Step
 from .._subproblems.solver import QPSolver
 
@@ -20,8 +19,7 @@ SUMMARY = """Minimise by an exact penalty SQP method that steers its own penalty
 COLUMNS = ("penalty", "radius")
 
 
-@dataclass(frozen=True)
-class Constants:
+class Constants(PaperConstants):
     initial_penalty: float = constant(1.0, "π₁", "Algorithm I", "first weight of the violation")
     penalty_factor: float = constant(10.0, "10", "Section 4", "factor by which the penalty rises", low=1)
     epsilon_1: float = constant(0.1, "ε₁", "(2.12)", "share of the LP's gain that the step must make", high=1)
@@ -47,7 +45,11 @@ def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, co
                 return Halt(point, NO_STEP)
             if (certificate := certificate_among(problem, point, step.y / penalty, best.y)) is not None:  # (2.10)
                 return Halt(point, certificate=certificate)
-            while step is not None and penalty < GREATEST_PENALTY and _must_steer(qp, point, step, best, penalty, constants):
+            while (
+                step is not None
+                and penalty < GREATEST_PENALTY
+                and _must_steer(qp, point, step, best, penalty, constants)
+            ):
                 penalty *= constants.penalty_factor  # Steps 4 and 5
                 qp = QP(qp.H, qp.g, qp.J, qp.lower, qp.upper, problem.prices(penalty, point))
                 step = solver.solve(qp, constants.penalty_factor * step.multipliers)

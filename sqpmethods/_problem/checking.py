@@ -61,7 +61,11 @@ def _disagreements(
         if model.xl[j] == model.xu[j]:
             continue
         unit = np.arange(model.n) == j
-        given = np.ravel(matrix @ unit.astype(float)) if isinstance(matrix, LinearOperator) else dense(matrix[:, [j]]).ravel()
+        given = (
+            np.ravel(matrix @ unit.astype(float))
+            if isinstance(matrix, LinearOperator)
+            else dense(matrix[:, [j]]).ravel()
+        )
         best, doubt, supported = np.zeros(base.size), np.full(base.size, np.inf), np.zeros(base.size, dtype=bool)
         for size in _sizes_to_try(x[j]):
             earlier = None
@@ -72,7 +76,11 @@ def _disagreements(
                 rounding = 100 * precision * np.abs(base) / min(step, (model.xu[j] - model.xl[j]) / 4)
                 supported |= np.abs(estimate - given) <= RELATIVE_ERROR * np.abs(given) * (rounding <= np.abs(given))
                 if earlier is not None:
-                    spread = 10 * np.abs(estimate - earlier) + rounding + np.where(estimate, 0.0, _unseen(step, matrix, x, precision))
+                    spread = (
+                        10 * np.abs(estimate - earlier)
+                        + rounding
+                        + np.where(estimate, 0.0, _unseen(step, matrix, x, precision))
+                    )
                     best, doubt = np.where(spread < doubt, estimate, best), np.fmin(spread, doubt)
                 earlier = estimate
                 if supported.all():

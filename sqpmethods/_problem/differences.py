@@ -172,7 +172,14 @@ class Differences:
         return [np.minimum(np.maximum(value, lower), upper) for value in values]
 
     def slopes(
-        self, sample: Sampler, base: Array, x: Array, columns: Array, steps: Array, central: bool, one_sided: bool = False
+        self,
+        sample: Sampler,
+        base: Array,
+        x: Array,
+        columns: Array,
+        steps: Array,
+        central: bool,
+        one_sided: bool = False,
     ) -> Array:
         """A row of partial derivatives for each variable in `columns`."""
         targets = self.stencil(x, steps, central, one_sided)

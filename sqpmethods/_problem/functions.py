@@ -18,7 +18,7 @@ from .._status import Status, Stop
 
 MEMO_BYTES = 1 << 26  # for one function's remembered points
 FLOAT = np.dtype(float)
-ERRSTATE_IS_IN_CONTEXT = np.lib.NumpyVersion(np.__version__) >= "2.0.0"
+ERRSTATE_IS_IN_CONTEXT = not np.__version__.startswith("1.")
 
 
 class Budget:
@@ -53,7 +53,7 @@ class Budget:
             )
 
 
-def _call_with(settings: dict[str, Any], function: Callable[..., Any], /, *args: Any, **keywords: Any) -> Any:
+def _call_with(settings: Any, function: Callable[..., Any], /, *args: Any, **keywords: Any) -> Any:
     with np.errstate(**settings):
         return function(*args, **keywords)
 

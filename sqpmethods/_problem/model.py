@@ -24,7 +24,16 @@ class Model:
     """Limits are stacked as (x, c): `lower` and `upper` hold n bounds, then m row limits."""
 
     def __init__(
-        self, fun: Any, x0: Any, args: Any, jac: Any, hess: Any, hessp: Any, bounds: Any, constraints: Any, budget: Budget
+        self,
+        fun: Any,
+        x0: Any,
+        args: Any,
+        jac: Any,
+        hess: Any,
+        hessp: Any,
+        bounds: Any,
+        constraints: Any,
+        budget: Budget,
     ) -> None:
         self.given_start = read_start(x0)
         self.n = n = self.given_start.size
@@ -42,7 +51,7 @@ class Model:
         self.equal = self.lower == self.upper
         self.functions = [block.body for block in blocks if isinstance(block.body, Function) and block.lower.size]
         self.linear = [block for block in blocks if not isinstance(block.body, Function)]
-        self._bodies = [block.body for block in blocks if block.lower.size]
+        self._bodies: list[Any] = [block.body for block in blocks if block.lower.size]
         self.kept: Array | None = None  # rows outside which the objective is never called
         self.sparse: bool | None = None  # settled by the first Jacobian
         self._refuse_oversize()

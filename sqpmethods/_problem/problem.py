@@ -255,7 +255,7 @@ class Problem:
             if scales.x is None:
                 yield term
             elif isinstance(term, LinearOperator):
-                yield LinearOperator(term.shape, lambda p, term=term: scales.x * (term @ (scales.x * p)), dtype=float)
+                yield _scaled_operator(term, scales.x)
             else:
                 yield scaled(term, scales.x, scales.x)
 
@@ -289,6 +289,10 @@ class Problem:
             gradient = (point.g if columns is None else point.g * columns) * (new.f / old.f)
             result.set_derivatives(gradient, scaled(point.J, _ratio(new.c, old.c), columns))
         return result
+
+
+def _scaled_operator(operator: LinearOperator, scales: Array) -> LinearOperator:
+    return LinearOperator(operator.shape, lambda p: scales * (operator @ (scales * p)), dtype=float)
 
 
 def _ratio(new: Array | None, old: Array | None) -> Array | None:

@@ -65,9 +65,7 @@ class Workers(ExitStack):
         """Evaluates `functions` at `points` in parallel, and leaves the values in their memos."""
         self.start([(function.fun, function.args) for function in functions])
         functions = [function for function in functions if self._can_send(function)]
-        fresh = {
-            key: x for x in points if (key := x.tobytes()) and all(f.values.get(key) is None for f in functions)
-        }
+        fresh = {key: x for x in points if (key := x.tobytes()) and all(f.values.get(key) is None for f in functions)}
         if not functions or not fresh:
             return
         for function in functions:

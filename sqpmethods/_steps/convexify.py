@@ -13,7 +13,9 @@ from .._subproblems.sparse_hessian import SparseHessian, diagonal_matrix, magnit
 WIDEST_SQUARED_ROW = 50  # entries; the outer product of a wider row would fill the Hessian
 
 
-def convexify_dense(H: Array, J: Array, held: Array, least: float, floor: float, stiffest: float) -> tuple[Array, Array | None, bool]:
+def convexify_dense(
+    H: Array, J: Array, held: Array, least: float, floor: float, stiffest: float
+) -> tuple[Array, Array | None, bool]:
     """A positive definite H, split along the normals of the `held` limits and their null space.
 
     On the null space, curvature above `least` is untouched, and the rest is mirrored and raised to `floor`.

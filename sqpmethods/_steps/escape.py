@@ -82,7 +82,9 @@ class Escape:
         for length in self.sizes[j] * 100.0 ** np.arange(7):
             d = np.zeros(point.x.size)
             d[j] = sign * length
-            trial = self.problem.locate(point.x + d) if self.norm else locate_inside(self.problem, self.solver, point, d)
+            trial = (
+                self.problem.locate(point.x + d) if self.norm else locate_inside(self.problem, self.solver, point, d)
+            )
             if self._is_better(trial, margin):
                 return trial
             if length >= way or not self._merit(trial) <= start + noise:
@@ -94,10 +96,13 @@ class Escape:
     def descend(self, trail: Sequence[Point], thorough: bool) -> Point | None:
         """A better point along a direction of negative curvature. `trail` holds the run's recent points."""
         held, self._has_trail = self._held(), not thorough
-        freedom = self.problem.n - (np.count_nonzero(held) if not self.norm else 0)
+        freedom = self.problem.n - (int(np.count_nonzero(held)) if not self.norm else 0)
         if (freedom <= 0 and not thorough) or (explored := self._explored(held, trail, thorough)) is None:
             return None
-        self._cone = (np.where(held, 0.0, np.minimum(self.point.lower, 0.0)), np.where(held, 0.0, np.maximum(self.point.upper, 0.0)))
+        self._cone = (
+            np.where(held, 0.0, np.minimum(self.point.lower, 0.0)),
+            np.where(held, 0.0, np.maximum(self.point.upper, 0.0)),
+        )
         if self.norm:  # a violated row may change either way
             self._cone[0][self._violated], self._cone[1][self._violated] = -inf, inf
         self._identity = identity(self.problem.n, 1.0, self.problem.model.sparse)
@@ -113,7 +118,9 @@ class Escape:
         """The limits that a move must stay on: equalities, and those with a multiplier that matters."""
         point = self.point
         least = 1e-6 * (norm_inf(self.y) if self.norm else point.slope)
-        held = (np.abs(self.multipliers) > max(least, 10 * self.problem.differences.error())) | (point.lower == point.upper)
+        held = (np.abs(self.multipliers) > max(least, 10 * self.problem.differences.error())) | (
+            point.lower == point.upper
+        )
         if not self.norm:
             return held
         self._violated = np.abs(point.excess) > 1e-6 * min(1.0, point.v)
@@ -140,7 +147,9 @@ class Escape:
         qp = QP(self._identity, -direction, self.point.J, *self._cone)
         # In a large problem many limits are close, and minding them all would cost more than the run did.
         is_rough = self.problem.n > SMALL and not self.norm and self._has_trail
-        step = self.solver.solve_on(qp, np.zeros(qp.lower.size)) if is_rough else self.solver.solve(qp, self.multipliers)
+        step = (
+            self.solver.solve_on(qp, np.zeros(qp.lower.size)) if is_rough else self.solver.solve(qp, self.multipliers)
+        )
         return step.d if step is not None and norm_inf(step.d) > 1e-3 * norm_inf(direction) else None
 
     def _restored(self, d: Array) -> Point:

@@ -14,7 +14,7 @@ from .._subproblems.qp import Hessian, Step
 from .._subproblems.solver import QPSolver
 from .._subproblems.sparse_hessian import SparseHessian, identity, magnitude, shifted, sparse_sum
 from .convexify import convexify_dense, convexify_sparse
-from .quasi_newton import BFGS, SR1, LimitedBFGS, T
+from .quasi_newton import BFGS, SR1, LimitedBFGS
 
 CUT = 0.25  # a step that the line search cut to less than this share shows that the model lacks curvature
 

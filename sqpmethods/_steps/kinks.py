@@ -34,7 +34,7 @@ class Bundle:
         self.multipliers: Array | None = None
 
     def descend(self) -> Iterator[tuple[Point, Array]]:
-        """Yields each better point with its multipliers, and sets `multipliers` if the last is shown to be stationary."""
+        """Yields each better point with its multipliers. Sets `multipliers` if the last is shown to be stationary."""
         problem, refusals = self.problem, 0
         self.sample(self.centre, 0)
         for count in range(1, 300 + 60 * problem.n):
@@ -82,7 +82,7 @@ class Bundle:
 
     def subproblem(self) -> QP:
         """In (d, t): minimise t + stiffness |d|² / 2, with t above the objective's planes and d within the rows'."""
-        problem, centre, n, cut = self.problem, self.centre, self.problem.n, self.cut
+        centre, n, cut = self.centre, self.problem.n, self.cut
         rows, lower, upper = [centre.J[~cut]], [centre.lower[n:][~cut]], [centre.upper[n:][~cut]]
         for sample in self.samples:
             back = centre.x - sample.x
@@ -114,7 +114,7 @@ class Bundle:
 
     def forget(self, step: Step) -> None:
         """Drops the oldest sample that the step did not use, once there are plenty."""
-        unused = (~self._by_sample(step).any(axis=1)).nonzero()[0]
+        unused = np.flatnonzero(~self._by_sample(step).any(axis=1))
         if len(self.samples) > 10 + 4 * self.problem.n and unused.size:
             del self.samples[unused[0]]
 

@@ -61,7 +61,9 @@ def correction(solver: QPSolver, qp: QP, point: Point, trial: Point, guess: Arra
     d = trial.x - point.x
     curvature = np.zeros(qp.lower.size)
     curvature[d.size :] = trial.c - point.c - point.J.dot(d)
-    step = solver.solve(QP(qp.H, qp.g, qp.J, qp.lower - curvature, qp.upper - curvature, qp.weights, qp.softness), guess)
+    step = solver.solve(
+        QP(qp.H, qp.g, qp.J, qp.lower - curvature, qp.upper - curvature, qp.weights, qp.softness), guess
+    )
     return step if step is not None and 0 < norm_inf(step.d - d) <= norm_inf(d) else None
 
 
@@ -108,7 +110,7 @@ def rounding_margins(point: Point, slopes: Array) -> Array:
 
 
 def assess(problem: Problem, point: Point, trial: Point) -> Point:
-    """`trial` with its objective, unless its violation alone rules it out: far from feasible, f may fall without end."""
+    """`trial` with its objective, unless its violation alone rules it out: out there, f may fall without end."""
     is_wild = trial.v > problem.ceiling or (trial.v > WILDEST and trial.v > WILDEST * point.v)
     return trial if is_wild else problem.complete(trial)
 

@@ -11,9 +11,9 @@ from .._problem.problem import Point, Problem
 from .._subproblems.qp import QP, Step
 from .._subproblems.solver import QPSolver
 from .hessians import HessianModel
-from .residuals import NEARLY_FEASIBLE, is_least_violation, reachable_limits
 from .line_search import linear_violation, restores
 from .protocol import Memory
+from .residuals import NEARLY_FEASIBLE, is_least_violation, reachable_limits
 
 GREATEST_PENALTY = 1e20
 WILD = 1e3  # a step this many times as long as x shows that the rows all but conflict

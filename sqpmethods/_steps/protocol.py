@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Generator
 from dataclasses import dataclass, field
-from math import inf
 from typing import Any
 
 from .._arrays import Array
@@ -54,8 +53,3 @@ Iterates = Generator[Iterate, None, Halt]
 NO_DESCENT = "the line search found no better point"
 NO_STEP = "no solver could solve the subproblem"
 NO_INTERIOR = "the inequalities leave no interior here, so no step stays inside (write opposite ones as an equality)"
-
-
-def constant(default: Any, symbol: str, where: str, meaning: str, low: float = 0.0, high: float = inf) -> Any:
-    """Declares a constant of a paper: an option of the second tier, which must lie strictly between low and high."""
-    return field(default=default, metadata={"symbol": symbol, "where": where, "meaning": meaning, "range": (low, high)})

@@ -13,8 +13,6 @@ from .._subproblems.sparse_hessian import SparseHessian, identity
 
 DAMPING = 0.2  # Powell's: one update lowers the curvature along s to no less than this share
 PAIRS = 6  # that the limited-memory matrix keeps
-import os
-T = eval(os.environ.get("T", "{}"))
 LEAST_FIRST_FACTOR = 1e-2  # by which the first update may scale the whole matrix
 LEAST_FACTOR = 0.5  # the same for later ones
 

@@ -65,7 +65,7 @@ def correct_sides(qp: QP, sides: Array, kkt: Factorisation, corrections: int) ->
         slack = FEASIBILITY * max(1.0, norm_inf(values))
         beyond = (values > qp.upper + slack).astype(np.int8) - (values < qp.lower - slack)
         better = _next_sides(qp, sides, step, beyond, values)
-        changes = np.count_nonzero(better != sides)
+        changes = int(np.count_nonzero(better != sides))
         if not changes:
             # Held rows are missed only if they contradict each other.
             missed = np.abs(values - np.where(sides > 0, qp.upper, qp.lower))[np.abs(sides) == 1]

@@ -138,7 +138,9 @@ class SparseKKT:
         self._live = live = np.concatenate([~held[:n], held[n:]])
         size = self._size
         data = self._values * (live[self._row] & live[self._column])
-        self._regular = np.repeat([PRIMAL_REGULARISATION * size, -max(DUAL_REGULARISATION / size - softness, 0.0)], J.shape[::-1])
+        self._regular = np.repeat(
+            [PRIMAL_REGULARISATION * size, -max(DUAL_REGULARISATION / size - softness, 0.0)], J.shape[::-1]
+        )
         data[self._diagonal[n:]] = -softness
         data[self._diagonal] = np.where(live, data[self._diagonal] + self._regular, np.repeat([1, -1], J.shape[::-1]))
         self._upper.data = data

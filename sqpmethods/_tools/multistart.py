@@ -94,7 +94,13 @@ def _read_starts(starts: Any, bounds: Any, rng: Any) -> tuple[Array, Array]:
         return points, np.minimum(upper - lower, np.where(points.any(axis=0), 2 * np.abs(points).max(axis=0), 1.0))
     if int(starts) < 1:
         raise ValueError(f"starts must be at least 1, but is {starts}")
-    n = 1 if bounds is None else max(np.size(bounds.lb), np.size(bounds.ub)) if isinstance(bounds, Bounds) else len(bounds)
+    n = (
+        1
+        if bounds is None
+        else max(np.size(bounds.lb), np.size(bounds.ub))
+        if isinstance(bounds, Bounds)
+        else len(bounds)
+    )
     lower, upper = read_bounds(bounds, n)
     if not np.isfinite(upper - lower).all():
         raise ValueError("bounds must be finite to sample starts within them; or else pass the points as starts")
@@ -169,7 +175,9 @@ def _collect(outcomes: list[Outcome], points: Array, tolerances: Array) -> Optim
         if isinstance(outcome, Exception) or not outcome.success
     ]
     if raised := [failure for failure in failures if isinstance(outcomes[failure["start"]], Exception)]:
-        message = f"{len(raised)} of {len(outcomes)} starts raised; see result.failures. The first {raised[0]['message']}"
+        message = (
+            f"{len(raised)} of {len(outcomes)} starts raised; see result.failures. The first {raised[0]['message']}"
+        )
         warnings.warn(message, RuntimeWarning, stacklevel=3)
     minima: list[OptimizeResult] = []
     for result in sorted((result for result in results if result.success), key=lambda result: result.fun):

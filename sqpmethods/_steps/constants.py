@@ -1,0 +1,33 @@
+"""The constants of a paper: options of the second tier, each declared once with its symbol, equation and range."""
+
+from __future__ import annotations
+
+from math import inf
+from typing import Any, ClassVar, NamedTuple
+
+
+class Declaration(NamedTuple):
+    default: Any
+    symbol: str
+    where: str
+    meaning: str
+    low: float
+    high: float
+
+
+def constant(default: Any, symbol: str, where: str, meaning: str, low: float = 0.0, high: float = inf) -> Any:
+    """Declares a constant, which must lie strictly between `low` and `high`."""
+    return Declaration(default, symbol, where, meaning, low, high)
+
+
+class PaperConstants:
+    """A subclass lists its constants as attributes. An instance holds the defaults, or the user's changes."""
+
+    declared: ClassVar[dict[str, Declaration]]
+
+    def __init_subclass__(cls) -> None:
+        cls.declared = {name: value for name, value in vars(cls).items() if isinstance(value, Declaration)}
+
+    def __init__(self, **changes: Any) -> None:
+        for name, declaration in self.declared.items():
+            setattr(self, name, changes.get(name, declaration.default))
