@@ -5,6 +5,7 @@ The vector norms call BLAS directly: on a short vector that takes a fifth of Num
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from math import isfinite
 from typing import Any
 
@@ -16,6 +17,7 @@ from scipy.linalg.blas import dasum, ddot, idamax
 Array = NDArray[Any]
 Matrix = Any  # a 2-D array, or a sparse one in CSR format
 EPS = float(np.finfo(float).eps)
+inner: Callable[[Array, Array], float] = ddot  # the dot product of two vectors that are not empty
 
 
 def norm_inf(vector: Array) -> float:
@@ -24,11 +26,6 @@ def norm_inf(vector: Array) -> float:
 
 def norm_1(vector: Array) -> float:
     return dasum(vector) if vector.size else 0.0
-
-
-def inner(one: Array, two: Array) -> float:
-    """The dot product of two vectors that are not empty."""
-    return ddot(one, two)
 
 
 def is_finite(matrix: Matrix) -> bool:

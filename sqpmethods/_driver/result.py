@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from math import nan
+from math import inf, nan
 from time import perf_counter
 from typing import Any
 
@@ -62,16 +62,19 @@ def build_result(problem: Problem, point: Point | None, multipliers: Array | Non
 
 def slsqp_multipliers(model: Model, y: Array) -> Array:
     """Equalities first, then each constraint's lower and upper sides; those of a mixed constraint come last."""
-    n = model.n
-    equal, negated = model.equal[n:], 0.0 - y
-    if (count := np.count_nonzero(equal)) == model.m:
-        return negated
-    below, above = (model.lower[n:] > -np.inf) > equal, (model.upper[n:] < np.inf) > equal
-    at_lower = np.maximum(negated, 0.0)
-    at_upper, plain = at_lower + y, [negated[equal]]
-    mixed: list[Array] = []
+    equalities: list[float] = []
+    plain: list[float] = []
+    mixed: list[float] = []
+    lower, upper, prices = model.lower[model.n :].tolist(), model.upper[model.n :].tolist(), y.tolist()
     for block in model.blocks:
-        rows = block.rows
-        if (equalities := count and np.count_nonzero(equal[rows])) < block.lower.size:
-            (mixed if equalities else plain).extend((at_lower[rows][below[rows]], at_upper[rows][above[rows]]))
-    return np.concatenate(plain + mixed)
+        count, below, above = len(equalities), [], []
+        for i in range(block.rows.start, block.rows.stop):
+            if lower[i] == upper[i]:
+                equalities.append(0.0 - prices[i])
+                continue
+            if lower[i] > -inf:
+                below.append(-prices[i] if prices[i] < 0 else 0.0)
+            if upper[i] < inf:
+                above.append(prices[i] if prices[i] > 0 else 0.0)
+        (mixed if len(equalities) > count else plain).extend(below + above)
+    return np.array(equalities + plain + mixed)

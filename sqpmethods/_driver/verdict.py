@@ -8,6 +8,7 @@ that vanishes too, against how much the slope varies nearby.
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Iterable
 from dataclasses import dataclass
 from math import inf, isfinite
 
@@ -73,7 +74,9 @@ class Judge:
         if point.v > self._screened_violation * point.size or not iterate.may_stop:
             return None
         is_still = step.length <= 1e-9 * point.size
-        if not is_still and (bound := tolerance * self.steepest * point.size):
+        # An ordinary run need not hear of a point that passes but is not yet polished.
+        slope = self.steepest if tolerance > self.tolerance else min(self.steepest, point.slope + self.problem.scales.f)
+        if not is_still and (bound := tolerance * slope * point.size):
             if abs(inner(point.g, step.d)) > n * bound * step.length + bound:
                 return None
             residual = point.g + step.multipliers[:n]
@@ -115,9 +118,9 @@ class Judge:
             return Grade(point, multipliers, error, slope, False)
         if largest and (bare := optimality_error(problem, point, 0 * y)[0]) < error:
             error, multipliers = bare, np.append(np.where(multipliers[: problem.n], -point.g, 0.0), 0 * y)
-        reference = max(slope, 1e-6 * point.slope, _variation(point, list(self.trail)))
+        reference = max(slope, 1e-6 * point.slope, _variation(point, reversed(self.trail), error / OPTIMAL))
         if probe and error > tolerance * reference:
-            reference = max(reference, _variation(point, self._neighbour(point, y)))
+            reference = max(reference, _variation(point, self._neighbour(point, y), inf))
         return Grade(point, multipliers, error, reference, reference > slope)
 
     def _neighbour(self, point: Point, y: Array) -> list[Point]:
@@ -167,14 +170,13 @@ def is_outdone(problem: Problem, grade: Grade, other: Point) -> bool:
     return other.f + 10 * norm_inf(grade.multipliers) * other.v < point.f - allowed - 100 * problem.value_error(point)
 
 
-def _variation(point: Point, others: list[Point]) -> float:
+def _variation(point: Point, others: Iterable[Point], enough: float) -> float:
     """A tenth of the most that the objective's gradient changes from `point` to the nearby ones of `others`."""
-    if not others:
-        return 0.0
-    sizes = point.sizes
-    distances = np.maximum.reduce(np.abs((np.array([other.x for other in others]) - point.x) / sizes), axis=1)
-    changes = np.maximum.reduce(np.abs((np.array([other.g for other in others]) - point.g) * sizes), axis=1)
-    # From a closer point the change is scaled up, but only so far that a kink cannot pass for curvature.
-    reach, pairs = NEARBY * min(1.0, norm_inf(point.x)), zip(changes.tolist(), distances.tolist(), strict=True)
-    stretched = [change * min(100.0, max(1.0, reach / way)) for change, way in pairs if 0 < way <= NEARBY]
-    return 0.1 * max(stretched, default=0.0)
+    sizes, reach, most = point.sizes, NEARBY * min(1.0, norm_inf(point.x)), 0.0
+    for other in others:
+        if other is not point and 0 < (distance := norm_inf((other.x - point.x) / sizes)) <= NEARBY:
+            # From a closer point the change is scaled up, but only so far that a kink cannot pass for curvature.
+            most = max(most, 0.1 * norm_inf((other.g - point.g) * sizes) * min(100.0, max(1.0, reach / distance)))
+            if most >= enough:
+                break
+    return most

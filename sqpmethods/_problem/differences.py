@@ -17,6 +17,7 @@ from .model import Model
 from .workers import Workers
 
 LONGEST_STEP = 0.03  # relative to a variable's size
+MOST_PLAIN = 100  # variables
 Sampler = Callable[[Iterable[Array]], Array]  # points -> a row of values for each
 
 
@@ -58,7 +59,9 @@ class Differences:
         if together:
             self.batches.append(together)
         self.batches.sort(key=lambda batch: batch[0] is model.objective)  # its slanted steps need the Jacobian
-        self.movable = (model.xl < model.xu).nonzero()[0] if self.functions else None
+        self._is_plain = workers is None and model.n <= MOST_PLAIN and self.batches == [together] and model.kept is None
+        self._bounds = (model.xl.tolist(), model.xu.tolist()) if self._is_plain else ([], [])
+        self.movable = (model.xl < model.xu).nonzero()[0] if self.functions and not self._is_plain else None
 
     def refine(self) -> bool:
         """Moves from forward to central differences with steps of our own. False if there is nothing to gain."""
@@ -90,6 +93,8 @@ class Differences:
         """The derivatives of functions that share their points."""
         first, model = batch[0], self.model
         steps = self._steps(first, sizes)
+        if self._is_plain and (parts := self._plain(batch, x, key, steps)) is not None:
+            return parts
         if first.sparsity is not None:
             return [self._coloured(first, x, key, steps)]
         columns = (model.xl < model.xu).nonzero()[0] if self.movable is None else self.movable
@@ -118,6 +123,29 @@ class Differences:
             part = slopes[:, start] if function is model.objective else slopes[:, start : start + function.size].T
             parts.append(part.copy())
             start += function.size
+        return parts
+
+    def _plain(self, batch: Sequence[Function], x: Array, key: bytes, steps: Array) -> list[Matrix] | None:
+        """The usual small case, with the fewest calls of NumPy. None if a bound or a domain gets in the way."""
+        points, offsets = [], []
+        for j, (value, step, lower, upper) in enumerate(zip(x.tolist(), steps.tolist(), *self._bounds, strict=True)):
+            ahead, behind = value + step, value - step
+            if (ahead > upper) + (behind < lower) >= (1 if self.central else 2):
+                return None
+            for target in (ahead, behind) if self.central else (ahead if ahead <= upper else behind,):
+                point = x.copy()
+                point[j] = target
+                points.append(point)
+            offsets.append(ahead - behind if self.central else target - value)
+        keys, widths, parts = [point.tobytes() for point in points], np.array(offsets), []
+        for function in batch:
+            values = np.array(list(map(function.value, points, keys)))
+            changes = values[::2] - values[1::2] if self.central else values - function.value(x, key)
+            parts.append(changes / widths if changes.ndim == 1 else np.divide(changes.T, widths, order="C"))
+            if not is_finite(parts[-1]):
+                return None
+        for function in batch:
+            function.njev += 1
         return parts
 
     def _steps(self, function: Function, sizes: Array) -> Array:

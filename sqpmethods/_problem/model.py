@@ -46,9 +46,12 @@ class Model:
         self.objective = read_objective(fun, args, jac, hess, hessp, n, budget)
         self.blocks = blocks = read_constraints(constraints, self.x0, budget)
         self.m = blocks[-1].rows.stop if blocks else 0
-        self.lower = np.fmax(np.concatenate([self.xl, *[block.lower for block in blocks]]), -np.inf)
-        self.upper = np.fmin(np.concatenate([self.xu, *[block.upper for block in blocks]]), np.inf)
+        self.lower, self.upper = self.xl, self.xu
+        if blocks:  # NaN means no limit
+            self.lower = np.fmax(np.concatenate([self.xl, *[block.lower for block in blocks]]), -np.inf)
+            self.upper = np.fmin(np.concatenate([self.xu, *[block.upper for block in blocks]]), np.inf)
         self.equal = self.lower == self.upper
+        self.all_equal = all(self.equal[n:].tolist())
         self.functions = [block.body for block in blocks if isinstance(block.body, Function) and block.lower.size]
         self.linear = [block for block in blocks if not isinstance(block.body, Function)]
         self._bodies: list[Any] = [block.body for block in blocks if block.lower.size]
@@ -91,10 +94,12 @@ class Model:
             rows[function.rows] = True
         return rows
 
+    def row_values(self, x: Array, key: bytes) -> list[Array]:
+        """The values of each constraint that has any. They may share memory with a function's memo."""
+        return [body.value(x, key) if type(body) is Function else body.dot(x) for body in self._bodies]
+
     def constraints(self, x: Array, key: bytes) -> Array:
-        """The value of every row. It may share memory with a function's memo."""
-        values = [body.value(x, key) if type(body) is Function else body.dot(x) for body in self._bodies]
-        return values[0] if len(values) == 1 else np.concatenate(values) if values else np.zeros(0)
+        return np.concatenate([np.zeros(0), *self.row_values(x, key)])
 
     def guarded_objective(self, x: Array, key: bytes) -> float:
         """The objective, or NaN without a call where a kept row is violated."""

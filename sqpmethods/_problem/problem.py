@@ -106,11 +106,15 @@ class Problem:
             point.c, point.lower, point.upper = self._zeros[n:], self.lower - x, self.upper - x
             point.v = 0.0 if norm_1(x) < inf else inf
             return point
-        c = model.constraints(user_x, key)
-        point.c = c = c if c_scales is None else c * c_scales
-        values = np.concatenate((x, c))
+        values = np.concatenate([x, *model.row_values(user_x, key)])
+        point.c = c = values[n:]
+        if c_scales is not None:
+            c *= c_scales
         point.lower, point.upper = lower, upper = self.lower - values, self.upper - values
-        violation = norm_1(np.minimum(np.maximum(lower, self._zeros), upper))
+        if model.all_equal:
+            violation = norm_1(lower[n:])
+        else:
+            violation = norm_1(np.minimum(np.maximum(lower, self._zeros), upper))
         point.v = violation if violation < inf else inf
         return point
 

@@ -97,6 +97,8 @@ def outgrown_scales(problem: Problem, point: Point, is_interior: bool) -> Array 
 
     Either the start was large, or the variable matters as much at its tiny size as the others do at theirs.
     """
+    if problem.scales.x is None and (is_interior or not any(0 < abs(value) < 1e-3 for value in point.x.tolist())):
+        return None
     lengths = np.abs(point.x)
     if lengths.item(lengths.argmin()) >= 1e-3:
         return None

@@ -7,16 +7,18 @@ makes its slope tiny. Both leave a trace: directions in which the run never move
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from math import inf
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf
+from scipy.linalg.blas import dsyrk
+from scipy.linalg.lapack import dposv, dpotrf
 
 from .._arrays import Array, generic_vector, norm_inf, transposed_product
 from .._problem.problem import Point, Problem
 from .._subproblems.qp import QP
 from .._subproblems.solver import SMALL, QPSolver
-from .._subproblems.sparse_hessian import identity, shifted
+from .._subproblems.sparse_hessian import identity
 from .line_search import locate_inside
 from .residuals import room
 
@@ -31,7 +33,10 @@ class Escape:
         self.problem, self.solver, self.point, self.norm = problem, solver, point, norm
         self.multipliers, self.y = multipliers, multipliers[problem.n :]
         self.sizes = point.sizes
-        self.gradient = self._gradient(point)
+
+    @cached_property
+    def gradient(self) -> Array:
+        return self._gradient(self.point)
 
     def _gradient(self, point: Point) -> Array:
         rows = transposed_product(point.J, self.y)
@@ -62,9 +67,10 @@ class Escape:
     def stretch(self, first: Point, margin: float) -> Point | None:
         """A better point far along a variable that has not moved since `first`, though nothing balances its slope."""
         point, problem = self.point, self.problem
-        idle = np.abs(point.x - first.x) < (inf if self.norm else 1e-4) * self.sizes
-        if not np.count_nonzero(idle):
+        moves = np.abs(point.x - first.x)
+        if not self.norm and moves.item(moves.argmin()) >= 1e-4 * point.size:
             return None
+        idle = moves < (inf if self.norm else 1e-4) * self.sizes
         terms = transposed_product(abs(point.J), np.abs(self.y)) + (0.0 if self.norm else np.abs(point.g))
         unbalanced = np.abs(self.gradient) > 0.1 * np.maximum(terms, 0.0 if self.norm else np.abs(first.g))
         unseen = (terms == 0) & problem.differences.real  # a difference may be lost in rounding
@@ -95,6 +101,8 @@ class Escape:
 
     def descend(self, trail: Sequence[Point], thorough: bool) -> Point | None:
         """A better point along a direction of negative curvature. `trail` holds the run's recent points."""
+        if not thorough and self._is_at_vertex():
+            return None
         held, self._has_trail = self._held(), not thorough
         freedom = self.problem.n - (int(np.count_nonzero(held)) if not self.norm else 0)
         if (freedom <= 0 and not thorough) or (explored := self._explored(held, trail, thorough)) is None:
@@ -114,6 +122,10 @@ class Escape:
                     return trial
         return None
 
+    def _is_at_vertex(self) -> bool:
+        least = max(1e-6 * self.point.slope, 10 * self.problem.differences.error())
+        return sum(abs(multiplier) > least for multiplier in self.multipliers.tolist()) >= self.problem.n
+
     def _held(self) -> Array:
         """The limits that a move must stay on: equalities, and those with a multiplier that matters."""
         point = self.point
@@ -132,10 +144,11 @@ class Escape:
         if thorough or n > SMALL or len(trail) < 2:
             return np.zeros((0, n))
         moves = np.array([point.x for point in trail]) - self.point.x
-        moves *= 1 / (norm_inf(moves.ravel()) or 1.0)
-        normals = self.point.J[held[n:]]
-        gram = moves.T.dot(moves) + normals.T.dot(normals)
-        return moves if dpotrf(shifted(gram, held[:n] - 1e-10), overwrite_a=1)[1] else None
+        gram = dsyrk((norm_inf(moves.ravel()) or 1.0) ** -2, moves.T)
+        if self.problem.m:
+            gram = dsyrk(1.0, self.point.J.T * held[n:], 1.0, gram)
+        gram.T.ravel()[:: n + 1] += held[:n] - 1e-10
+        return moves if dpotrf(gram)[1] else None
 
     def _slope_error(self, d: Array) -> float:
         """The gain that the point's remaining slope could explain, and that shows nothing new."""
@@ -196,7 +209,9 @@ class Escape:
     def _fresh_move(self, direction: Array, known: Array) -> Array | None:
         """An allowed move of the probe's length, as new as possible beside the `known` ones."""
         if known.size:
-            direction = direction - np.linalg.lstsq(known.T, direction, rcond=1e-5)[0] @ known
+            gram = known.dot(known.T)
+            gram.ravel()[:: len(gram) + 1] += 1e-10 * norm_inf(gram.ravel()) + 1e-300
+            direction = direction - dposv(gram, known.dot(direction))[1].dot(known)
         if not (length := norm_inf(direction / self.sizes)):
             return None
         for sign in (PROBE, -PROBE):

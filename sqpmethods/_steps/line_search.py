@@ -22,9 +22,12 @@ def restores(problem: Problem, point: Point, d: Array) -> bool:
     return point.v > 1e-3 and problem.locate(point.x + d).v < 0.5 * point.v
 
 
-def length_range(problem: Problem, point: Point, d: Array) -> tuple[float, float]:
-    """The longest and the shortest multiples of a step that are worth a trial. The longest is always worth one."""
-    reach, differences = point.size / (norm_inf(d) or 1e-300), problem.differences
+def length_range(problem: Problem, point: Point, d: Array, size: float = 0.0) -> tuple[float, float]:
+    """The longest and the shortest multiples of a step that are worth a trial. The longest is always worth one.
+
+    `size` is the step's largest magnitude, if that is known.
+    """
+    reach, differences = point.size / (size or norm_inf(d) or 1e-300), problem.differences
     longest = 1.0 if FARTHEST * reach >= 1 or restores(problem, point, d) else FARTHEST * reach
     if differences.real and not differences.central:  # they say nothing about a step shorter than their own
         return longest, min(differences.step() * reach, longest)
@@ -123,7 +126,7 @@ def backtrack(
     When curved rows spoil the full step, the search follows the arc through its second-order correction.
     """
     d, bend = land(problem, point, step), None
-    length, shortest = length_range(problem, point, d)
+    length, shortest = length_range(problem, point, d, step.length)
     merit = point.f + penalty * point.v + merit_error(problem, point, penalty)
     corrections, uncorrected = CORRECTIONS if length == 1 and problem.model.functions else 0, inf
     while length >= shortest:

@@ -25,7 +25,8 @@ def damped(w: Array, Bs: Array, sw: float, sBs: float) -> tuple[Array, float]:
 class BFGS:
     """Damped BFGS. Each update makes a new array, so a factorisation can tell by identity that it is stale.
 
-    BFGS corrects too little curvature quickly and too much slowly, so too much is scaled away (Al-Baali).
+    Two refinements follow Al-Baali. BFGS corrects too much curvature only slowly, so that is scaled away. Too little
+    is added by the symmetric rank-one formula, which is then safe and keeps more of the earlier steps.
     """
 
     def __init__(self, n: int, curvature: float) -> None:
@@ -37,6 +38,11 @@ class BFGS:
         sBs, sw = inner(s, Bs), inner(s, w)
         if not (0 < sBs < inf and -inf < sw < inf):
             return
+        if sw > 1.001 * sBs and not self.is_fresh:
+            miss = w - Bs
+            if (sw - sBs) ** 2 > 1e-3 * inner(miss, miss) * inner(s, s):
+                self.matrix = dger(1 / (sw - sBs), miss, miss, 1, 1, self.matrix.T).T
+                return
         factor = 1.0
         if sw > 0 and (self.is_fresh or sw < sBs):
             factor = max(sw / sBs, LEAST_FIRST_FACTOR if self.is_fresh else LEAST_FACTOR)

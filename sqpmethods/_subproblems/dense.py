@@ -13,7 +13,7 @@ from .qp import FEASIBILITY, QP, Step
 SOFT = 8  # daqp's `sense` of a row that may be violated
 INCONSISTENT = (-1, -6)  # its exit flags for limits that cannot all hold
 # Its defaults take a Hessian or a row below about 1e-6 for zero, and then solve another problem.
-SETTINGS: dict[str, Any] = {"primal_tol": FEASIBILITY, "zero_tol": 1e-28, "progress_tol": 1e-24, "eps_prox": 0.0}
+ZERO, PROGRESS = 1e-28, 1e-24
 
 
 class Inconsistent(Exception):
@@ -23,7 +23,10 @@ class Inconsistent(Exception):
 def solve_daqp(qp: QP, guess: Array | None = None) -> Step | None:
     if qp.weights is None and not qp.softness:
         sense = np.zeros(qp.lower.size, np.intc)
-        d, _, flag, info = daqp.solve(qp.H, qp.g, qp.J, qp.upper, qp.lower, sense, dual_start=guess, **SETTINGS)
+        d, _, flag, info = daqp.solve(
+            qp.H, qp.g, qp.J, qp.upper, qp.lower, sense, dual_start=guess,
+            primal_tol=FEASIBILITY, zero_tol=ZERO, progress_tol=PROGRESS, eps_prox=0.0,
+        )  # fmt: skip
     else:
         d, flag, info = _solve_soft(qp, guess)
     if flag > 0:
@@ -45,7 +48,7 @@ def _solve_soft(qp: QP, guess: Array | None) -> tuple[Array, int, dict[str, Any]
         w[n:] = np.where(elastic, qp.weights, 1.0)
         rho[n:] = 1e10 * max(1.0, norm_inf(qp.excess(np.zeros(n)))) / w[n:]
     model = daqp.Model()
-    model.settings = SETTINGS
+    model.settings = {"primal_tol": FEASIBILITY, "zero_tol": ZERO, "progress_tol": PROGRESS, "eps_prox": 0.0}
     flag, _ = model.setup(qp.H, qp.g, qp.J, qp.upper, qp.lower, sense, dual_start=None if w[-1] else guess)
     if flag < 0:
         return qp.g, flag, {}

@@ -36,6 +36,8 @@ class DenseKKT:
 
     def __init__(self) -> None:
         self._H: Array | None = None
+        self._root: Any = None
+        self._indefinite = 0
         self._J: Array | None = None
         self._held = np.zeros(0, dtype=bool)
         self._softness = 0.0

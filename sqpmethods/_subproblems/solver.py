@@ -184,4 +184,4 @@ def _attempt(solve: Callable[..., Step | None], *arguments: Any) -> Step | None:
         raise
     except Exception:  # no user code runs in here, and each back end fails in its own way
         return None
-    return step if step is not None and isfinite(norm_1(step.d) + norm_1(step.multipliers)) else None
+    return step if step is not None and isfinite(norm_1(step.d) + step.largest) else None

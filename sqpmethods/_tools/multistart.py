@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import as_completed
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult
@@ -18,7 +18,7 @@ from .._problem.workers import Workers
 from .._registry import METHODS
 from .minimize import minimize
 
-Outcome = OptimizeResult | Exception
+Outcome: TypeAlias = OptimizeResult | Exception
 
 
 def multistart(
