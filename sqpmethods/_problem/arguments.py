@@ -10,7 +10,7 @@ from scipy.optimize import Bounds, HessianUpdateStrategy
 from scipy.sparse.linalg import LinearOperator
 
 from .._arrays import Array
-from .functions import FLOAT, Budget, Objective
+from .functions import FLOAT, Budget, Objective, PairedObjective
 
 SCHEMES = ("2-point", "3-point", "cs")
 
@@ -114,10 +114,10 @@ def read_objective(fun: Any, args: Any, jac: Any, hess: Any, hessp: Any, n: int,
         hess = _operator_of(hessp, n, budget)
     jac, scheme = (True, None) if jac is True else read_jac(jac, "jac")
     hess = read_hess(hess, jac is not None, "hess")
-    objective = Objective("{}", fun, args if isinstance(args, tuple) else (args,), jac, hess, n, budget)
-    objective.scheme = scheme
     # scipy turns jac=True into an object that caches one point, and a method of that same object.
-    objective.paired = jac is True or getattr(jac, "__self__", None) is fun
+    kind = PairedObjective if jac is True or getattr(jac, "__self__", None) is fun else Objective
+    objective = kind("{}", fun, args if isinstance(args, tuple) else (args,), jac, hess, n, budget)
+    objective.scheme = scheme
     return objective
 
 

@@ -58,22 +58,13 @@ def _call_with(settings: Any, function: Callable[..., Any], /, *args: Any, **key
         return function(*args, **keywords)
 
 
-class Memo:
-    """Values by the bytes of their point. When it is full, the older half is forgotten."""
+def _capacity(entry_bytes: int) -> int:
+    return max(8, MEMO_BYTES // (entry_bytes + 200))
 
-    __slots__ = ("capacity", "get", "values")
 
-    def __init__(self, entry_bytes: int) -> None:
-        self.values: dict[bytes, Any] = {}
-        self.get = self.values.get
-        self.capacity = max(8, MEMO_BYTES // (entry_bytes + 200))
-
-    def put(self, key: bytes, value: Any) -> Any:
-        if len(self.values) >= self.capacity:
-            for old in list(self.values)[: self.capacity // 2]:
-                del self.values[old]
-        self.values[key] = value
-        return value
+def _forget_older_half(memo: dict[bytes, Any]) -> None:
+    for key in list(memo)[: len(memo) // 2]:
+        del memo[key]
 
 
 class Function:
@@ -89,21 +80,22 @@ class Function:
     relative_step: Array | None = None
     sparsity: Matrix | None = None
     precision = EPS  # of the type that it returns
-    _shape: tuple[int, ...] | None = None  # of its derivative, once one has been checked
+    _value_shape: tuple[int, ...] | None = None  # both are known once one has been checked
+    _derivative_shape: tuple[int, ...] | None = None
 
     def __init__(
         self, name: str, fun: Callable[..., Any], args: tuple[Any, ...], jac: Any, hess: Any, n: int, budget: Budget
     ) -> None:
         self.name = name  # a template: format it with "fun", "jac" or "hess"
         self.fun, self.args, self.jac, self.hess, self.n, self.budget = fun, args, jac, hess, n, budget
-        self.values = Memo(8 * n)
-        self.derivatives: Memo | None = None
+        self.values: dict[bytes, Any] = {}  # by the bytes of their point
+        self.derivatives: dict[bytes, Matrix] = {}
         self.nfev = self.njev = self.nhev = 0
+        self._most_values = _capacity(8 * n)
 
     def value(self, x: Array, key: bytes) -> Any:
-        known = self.values.get(key)
-        if known is not None:
-            return known
+        if key in self.values:
+            return self.values[key]
         if self.budget.limited:
             self.reserve(1)
         return self.record(key, self.budget.run(self.fun, x.copy(), *self.args))
@@ -113,32 +105,42 @@ class Function:
 
     def record(self, key: bytes, returned: Any) -> Any:
         """Counts and remembers what one call returned, here or in a worker."""
-        is_plain = type(returned) is np.ndarray and returned.dtype is FLOAT
-        value = returned.copy() if is_plain else self._floats(returned, "fun")
-        if value.ndim != 1:
-            value = value.ravel()
+        if type(returned) is np.ndarray and returned.dtype is FLOAT and returned.shape == self._value_shape:
+            value = returned.copy()
+        else:
+            value = self._checked(returned)
+        self.nfev += 1
+        if len(self.values) > self._most_values:
+            _forget_older_half(self.values)
+        self.values[key] = value
+        return value
+
+    def _checked(self, returned: Any) -> Any:
+        value = self._floats(returned, "fun").ravel()
         if not self.nfev:
             self._learn(returned, value.size)
         elif value.size != self.size:
             raise ValueError(f"{self.name.format('fun')} returned {value.size} values, but {self.size} at x0")
-        self.nfev += 1
-        return self.values.put(key, value)
+        return value
 
     def derivative(self, x: Array, key: bytes) -> Matrix:
-        if self.derivatives is not None and (known := self.derivatives.get(key)) is not None:
-            return known
+        if key in self.derivatives:
+            return self.derivatives[key]
         if self.budget.limited:
             self.budget.check()
-        return self._keep_derivative(key, self.budget.run(self.jac, x.copy(), *self.args))
+        return self.record_derivative(key, self.budget.run(self.jac, x.copy(), *self.args))
 
-    def _keep_derivative(self, key: bytes, returned: Any) -> Matrix:
+    def record_derivative(self, key: bytes, returned: Any) -> Matrix:
+        if type(returned) is np.ndarray and returned.dtype is FLOAT and returned.shape == self._derivative_shape:
+            matrix = returned.copy()
+        else:
+            matrix = self._shaped(returned)
+            self._derivative_shape, self._most_derivatives = matrix.shape, _capacity(8 * self.n + 16 * matrix.size)
         self.njev += 1
-        is_plain = type(returned) is np.ndarray and returned.dtype is FLOAT and returned.shape == self._shape
-        matrix = returned.copy() if is_plain else self._shaped(returned)
-        if self.derivatives is None:
-            self._shape = matrix.shape
-            self.derivatives = Memo(8 * self.n + 16 * matrix.size)
-        return self.derivatives.put(key, matrix)
+        if len(self.derivatives) > self._most_derivatives:
+            _forget_older_half(self.derivatives)
+        self.derivatives[key] = matrix
+        return matrix
 
     def _shaped(self, returned: Any) -> Matrix:
         shape = (self.size, self.n)
@@ -186,8 +188,7 @@ class Function:
             raise ValueError(f"{self.name.format(part)} must return numbers: {error}") from None
 
     def _learn(self, returned: Any, size: int) -> None:
-        self.size = size
-        self.values = Memo(8 * (self.n + size))
+        self.size, self._value_shape, self._most_values = size, (size,), _capacity(8 * (self.n + size))
         dtype = getattr(returned, "dtype", None)
         if isinstance(dtype, np.dtype) and dtype.kind == "f" and dtype.itemsize < 8:
             self.precision = float(np.finfo(dtype).eps)
@@ -196,40 +197,26 @@ class Function:
 class Objective(Function):
     """The objective: its value is a float, its derivative a vector, and its calls count against `maxfev`."""
 
-    paired = False  # the gradient is a by-product of the value, as with jac=True
     _last_hessian: tuple[bytes, Any] = (b"", None)
 
     def reserve(self, calls: int) -> None:
         self.budget.check(self.nfev + calls)
 
     def record(self, key: bytes, returned: Any) -> float:
+        value = float(returned) if isinstance(returned, float) else self._checked(returned)
         self.nfev += 1
-        if self.paired:
-            returned = self._take_gradient(key, returned)
-        if not isinstance(returned, float):
-            value = self._floats(returned, "fun")
-            if value.size != 1:
-                raise ValueError(f"fun must return a scalar value, but returned shape {value.shape}")
-            if self.nfev == 1:
-                self._learn(returned, 1)
-            returned = value.item()
-        return self.values.put(key, float(returned))
+        if len(self.values) > self._most_values:
+            _forget_older_half(self.values)
+        self.values[key] = value
+        return value
 
-    def _take_gradient(self, key: bytes, returned: Any) -> Any:
-        if self.jac is True:
-            if not isinstance(returned, tuple | list) or len(returned) != 2:
-                raise ValueError("with jac=True, fun must return the pair (value, gradient)")
-            returned, gradient = returned
-        else:  # scipy's cache, which holds only the point just evaluated
-            gradient = self.budget.run(self.jac, np.frombuffer(key).copy(), *self.args)
-        self._keep_derivative(key, gradient)
-        return returned
-
-    def derivative(self, x: Array, key: bytes) -> Array:
-        if self.paired and (self.derivatives is None or self.derivatives.get(key) is None):
-            self.values.values.pop(key, None)
-            self.value(x, key)
-        return Function.derivative(self, x, key)
+    def _checked(self, returned: Any) -> float:
+        value = self._floats(returned, "fun")
+        if value.size != 1:
+            raise ValueError(f"fun must return a scalar value, but returned shape {value.shape}")
+        if not self.nfev:
+            self._learn(returned, 1)
+        return value.item()
 
     def _shaped(self, returned: Any) -> Array:
         is_sparse = type(returned) is not np.ndarray and sp.issparse(returned)
@@ -246,3 +233,23 @@ class Objective(Function):
             self.nhev += 1
             self._last_hessian = key, self._square(self.budget.run(self.hess, x.copy(), *self.args))
         return self._last_hessian[1] * weights.item()
+
+
+class PairedObjective(Objective):
+    """An objective whose gradient is a by-product of its value, as with jac=True."""
+
+    def record(self, key: bytes, returned: Any) -> float:
+        if self.jac is True:
+            if not isinstance(returned, tuple | list) or len(returned) != 2:
+                raise ValueError("with jac=True, fun must return the pair (value, gradient)")
+            returned, gradient = returned
+        else:  # scipy's cache, which holds only the point just evaluated
+            gradient = self.budget.run(self.jac, np.frombuffer(key).copy(), *self.args)
+        self.record_derivative(key, gradient)
+        return super().record(key, returned)
+
+    def derivative(self, x: Array, key: bytes) -> Array:
+        if key not in self.derivatives:
+            self.values.pop(key, None)
+            self.value(x, key)
+        return self.derivatives[key]

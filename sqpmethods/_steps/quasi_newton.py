@@ -14,7 +14,7 @@ from .._subproblems.sparse_hessian import SparseHessian, identity
 DAMPING = 0.2  # Powell's: one update lowers the curvature along s to no less than this share
 PAIRS = 6  # that the limited-memory matrix keeps
 LEAST_FIRST_FACTOR = 1e-2  # by which the first update may scale the whole matrix
-LEAST_FACTOR = 0.5  # the same for later ones
+LEAST_FACTOR = 0.3  # the same for later ones
 
 
 def damped(w: Array, Bs: Array, sw: float, sBs: float) -> tuple[Array, float]:
@@ -40,7 +40,7 @@ class BFGS:
             return
         if sw > 1.001 * sBs and not self.is_fresh:
             miss = w - Bs
-            if (sw - sBs) ** 2 > 1e-3 * inner(miss, miss) * inner(s, s):
+            if (sw - sBs) ** 2 > 1e-2 * inner(miss, miss) * inner(s, s):
                 self.matrix = dger(1 / (sw - sBs), miss, miss, 1, 1, self.matrix.T).T
                 return
         factor = 1.0
