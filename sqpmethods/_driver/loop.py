@@ -19,6 +19,7 @@ from .run import Run
 from .verdict import ACCEPTABLE, Grade, is_outdone
 
 POLISHING = 8  # iterations without a better grade that a point which passes is given to meet the absolute targets
+SHORT_RUN = 10  # iterations, in which progress is taken for granted
 LONG_RUN = 40  # iterations; from then on the acceptable points are watched, and given as many again to improve
 CEASED = "the iterates have ceased to improve"
 
@@ -66,7 +67,7 @@ def _follow(run: Run, constants: Any, start: Point) -> Grade | Halt | Point:
         if lacks_objective and isfinite(point.f):
             return run.start_anew(point)
         if not is_first:
-            if progress.has_stopped(point) or (options.xtol and _is_within_xtol(run, iterate)):
+            if (run.nit > SHORT_RUN and progress.has_stopped(point)) or (options.xtol and _is_within_xtol(run, iterate)):
                 return candidate.outcome(Halt(point, CEASED))
             if (progress.is_due or point.size > 1e6) and candidate.grade is None:
                 struggles = progress.is_due and progress.struggles and progress.count >= 0.3 * run.nit

@@ -119,8 +119,10 @@ class Run:
             self.callback(point.user_x, lambda: self.result(point, None))
 
     def check_limits(self, point: Point) -> None:
+        if point.size < 1e3 and point.f > -1e3 and self.nit < self.maxiter and not self.model.budget.limited:
+            return
         f = point.f / self.problem.scales.f
-        is_far = f < self._lowest or (point.size > 1e3 and norm_inf(point.user_x) > self._farthest and f < self._first)
+        is_far = f < self._lowest or (norm_inf(point.user_x) > self._farthest and f < self._first)
         if is_far and point.v <= 1e-6 * point.size:
             raise Stop(Status.UNBOUNDED, messages.unbounded(f, norm_inf(point.user_x)))
         if self.nit >= self.maxiter:

@@ -79,7 +79,7 @@ class Judge:
         if not is_still and (bound := tolerance * slope * point.size):
             if abs(inner(point.g, step.d)) > n * bound * step.length + bound:
                 return None
-            residual = point.g + step.multipliers[:n]
+            residual = point.g + step.multipliers[:n] if self.problem.model.has_bounds else point.g
             if norm_inf(residual + transposed_product(point.J, step.y) if step.largest else residual) > bound:
                 return None
         if not isfinite(point.f):

@@ -107,13 +107,13 @@ class Model:
             return nan
         return self.objective.value(x, key)
 
-    def choose_storage(self, parts: list[Matrix]) -> None:
+    def _choose_storage(self, parts: list[Matrix]) -> None:
         """Settles on the dense or the sparse path, from the first Jacobians of the nonlinear constraints."""
         n, m = self.n, self.m
         self.sparse = False
         if n > MOST_DENSE_VARIABLES or n * m > MOST_DENSE_ENTRIES:
             self.sparse = True
-        elif n >= (FEWEST_SPARSE_VARIABLES if 2 * np.count_nonzero(self.equal[n:]) < n else FEWEST_IF_TIED):
+        elif n >= FEWEST_SPARSE_VARIABLES or (n >= FEWEST_IF_TIED and 2 * np.count_nonzero(self.equal[n:]) >= n):
             entries = sum(_count_entries(part) for part in (*parts, *(block.body for block in self.linear)))
             self.sparse = entries <= SPARSE_DENSITY * n * (n + m) and not self._has_dense_hessian()
         for block in self.linear:
@@ -128,6 +128,8 @@ class Model:
 
     def jacobian(self, parts: list[Matrix]) -> Matrix:
         """The whole Jacobian, from those of `functions`. It may share memory with them."""
+        if self.sparse is None:
+            self._choose_storage(parts)
         if self.linear:
             remaining = iter(parts)
             parts = [next(remaining) if type(body) is Function else body for body in self._bodies]
@@ -135,7 +137,7 @@ class Model:
             return stacked([part if sp.issparse(part) else sp.csr_array(part) for part in parts], self.n)
         if len(parts) == 1:
             return dense(parts[0])
-        return np.concatenate([dense(part) for part in parts]) if parts else np.zeros((0, self.n))
+        return np.concatenate(list(map(dense, parts))) if parts else np.zeros((0, self.n))
 
     def name_row(self, row: int) -> tuple[int, int]:
         """The index of the constraint that holds `row`, and the row's place within it."""

@@ -91,6 +91,7 @@ class Problem:
         self.best: Point | None = None
         self._best_rank = (inf, inf)
         self._zeros = np.zeros(n + m)
+        self._constant_jacobian: Matrix | None = None
 
     def locate(self, x: Array) -> Point:
         """The point nearest `x` within the bounds, with its constraints evaluated."""
@@ -133,7 +134,7 @@ class Problem:
     def complete(self, point: Point) -> Point:
         """Evaluates the objective at `point`, where that is allowed."""
         f = inf
-        if self.admits(point):
+        if point.v < inf if self.kept is None else self.admits(point):
             f = self.model.objective.value(point.user_x, point.key) * self.scales.f
             if not isfinite(f):
                 return point
@@ -155,38 +156,39 @@ class Problem:
         Unless `objective` says otherwise, the gradient is taken only where `f` is known, and is zero elsewhere.
         """
         model, x, key = self.model, point.user_x, point.key
-        earlier = (point.g, point.J) if point.J is not None else (self._zeros, None)
         wanted = isfinite(point.f) if objective is None else objective
         if self.differences.functions:
             gradient, parts = self._with_differences(point, wanted)
         else:
             gradient = model.objective.derivative(x, key) if wanted else self._zeros[: self.n]
             parts = [function.derivative(x, key) for function in model.functions]
-        if self.store(point, gradient, parts):
-            return True
-        if earlier[1] is not None:  # as when central differences leave a domain that forward ones kept to
-            point.set_derivatives(*earlier)
-            return False
-        # An infinite slope, as of a square root at zero, gives way to a difference.
-        functions, known = (model.objective, *model.functions), [gradient, *parts]
-        for i, function in enumerate(functions):
-            entries = known[i].data if model.sparse and i else dense(known[i])
-            if function.jac is not None and np.isinf(entries).any() and not model.sparse:
-                others = dict(zip(functions, known, strict=True))
-                estimate = self.differences.of([function], x, key, self.user_sizes(point), others)[0]
-                known[i] = np.where(np.isfinite(entries), entries, estimate)
-        return self.store(point, known[0], known[1:])
+        return self._store(point, gradient, parts) or self._store(point, *self._mended(point, gradient, parts))
 
-    def store(self, point: Point, gradient: Array, parts: list[Matrix]) -> bool:
-        scales = self.scales
-        if self.model.sparse is None:
-            self.model.choose_storage(parts)
-        jacobian = self.model.jacobian(parts)
-        if self.units is not None:
-            jacobian = scaled(jacobian, scales.c, scales.x)
-            gradient = gradient if scales.x is None else gradient * scales.x
-        point.set_derivatives(gradient if scales.f == 1.0 else gradient * scales.f, jacobian)
-        return isfinite(norm_1(point.g)) and (not parts or is_finite(jacobian))
+    def _store(self, point: Point, gradient: Array, parts: list[Matrix]) -> bool:
+        """Scales the derivatives. Ones that are not finite never replace earlier ones."""
+        x_scales, f_scale, c_scales = self.scales
+        if (jacobian := self._constant_jacobian) is None:
+            jacobian = self.model.jacobian(parts)
+            jacobian = jacobian if self.units is None else scaled(jacobian, c_scales, x_scales)
+            self._constant_jacobian = None if parts else jacobian
+        if x_scales is not None:
+            gradient = gradient * x_scales
+        if f_scale != 1:
+            gradient = gradient * f_scale
+        is_good = norm_1(gradient) < inf and (not parts or is_finite(jacobian))
+        if is_good or point.J is None:
+            point.g, point.J, point.slope = gradient, jacobian, norm_inf(gradient)
+        return is_good
+
+    def _mended(self, point: Point, gradient: Array, parts: list[Matrix]) -> tuple[Array, list[Matrix]]:
+        """An infinite slope, as of a square root at zero, gives way to a difference."""
+        known = dict(zip((self.model.objective, *self.model.functions), (gradient, *parts), strict=True))
+        for function in () if self.model.sparse else known:
+            if function.jac is not None and np.isinf(entries := dense(known[function])).any():
+                estimate = self.differences.of([function], point.user_x, point.key, self.user_sizes(point), known)[0]
+                known[function] = np.where(np.isfinite(entries), entries, estimate)
+        gradient, *parts = known.values()
+        return gradient, parts
 
     def _with_differences(self, point: Point, wanted: bool) -> tuple[Array, list[Matrix]]:
         model, x, key, objective = self.model, point.user_x, point.key, self.model.objective

@@ -101,12 +101,12 @@ class Escape:
 
     def descend(self, trail: Sequence[Point], thorough: bool) -> Point | None:
         """A better point along a direction of negative curvature. `trail` holds the run's recent points."""
-        if not thorough and self._is_at_vertex():
+        if not thorough and self._has_seen_all(trail):
             return None
         held, self._has_trail = self._held(), not thorough
         freedom = self.problem.n - (int(np.count_nonzero(held)) if not self.norm else 0)
-        if (freedom <= 0 and not thorough) or (explored := self._explored(held, trail, thorough)) is None:
-            return None
+        is_known = not thorough and self.problem.n <= SMALL
+        explored = [other.x - self.point.x for other in trail] if is_known else []
         self._cone = (
             np.where(held, 0.0, np.minimum(self.point.lower, 0.0)),
             np.where(held, 0.0, np.maximum(self.point.upper, 0.0)),
@@ -122,9 +122,21 @@ class Escape:
                     return trial
         return None
 
-    def _is_at_vertex(self) -> bool:
-        least = max(1e-6 * self.point.slope, 10 * self.problem.differences.error())
-        return sum(abs(multiplier) > least for multiplier in self.multipliers.tolist()) >= self.problem.n
+    def _has_seen_all(self, trail: Sequence[Point]) -> bool:
+        """Whether the run's moves, with the normals of the limits that hold the point, span every direction."""
+        n, point = self.problem.n, self.point
+        least = max(1e-6 * point.slope, 10 * self.problem.differences.error())
+        limits = zip(self.multipliers.tolist(), self.problem.model.equal.tolist(), strict=True)
+        held = [i for i, (multiplier, is_equal) in enumerate(limits) if is_equal or abs(multiplier) > least]
+        if len(held) >= n or n > SMALL or len(trail) < 2:
+            return len(held) >= n
+        moves = np.array([other.x for other in trail]) - point.x
+        gram = dsyrk((norm_inf(moves.ravel()) or 1.0) ** -2, moves.T, -1.0, identity(n, 1e-10, False))
+        if rows := [i - n for i in held if i >= n]:
+            gram = dsyrk(1.0, point.J.take(rows, 0).T, 1.0, gram)
+        for j in held[: len(held) - len(rows)]:
+            gram[j, j] += 1.0
+        return not dpotrf(gram)[1]
 
     def _held(self) -> Array:
         """The limits that a move must stay on: equalities, and those with a multiplier that matters."""
@@ -137,18 +149,6 @@ class Escape:
             return held
         self._violated = np.abs(point.excess) > 1e-6 * min(1.0, point.v)
         return held & ~self._violated
-
-    def _explored(self, held: Array, trail: Sequence[Point], thorough: bool) -> Array | None:
-        """The run's moves, as rows. None if they span all that the held limits leave free."""
-        n = self.problem.n
-        if thorough or n > SMALL or len(trail) < 2:
-            return np.zeros((0, n))
-        moves = np.array([point.x for point in trail]) - self.point.x
-        gram = dsyrk((norm_inf(moves.ravel()) or 1.0) ** -2, moves.T)
-        if self.problem.m:
-            gram = dsyrk(1.0, self.point.J.T * held[n:], 1.0, gram)
-        gram.T.ravel()[:: n + 1] += held[:n] - 1e-10
-        return moves if dpotrf(gram)[1] else None
 
     def _slope_error(self, d: Array) -> float:
         """The gain that the point's remaining slope could explain, and that shows nothing new."""
@@ -180,7 +180,7 @@ class Escape:
             trial = problem.locate(trial.x + step.d)
         return trial if self.norm else locate_inside(problem, self.solver, point, trial.x - point.x)
 
-    def _candidates(self, explored: Array, probes: int, thorough: bool) -> Iterator[Array]:
+    def _candidates(self, explored: list[Array], probes: int, thorough: bool) -> Iterator[Array]:
         """Directions worth a trial: that of least curvature among a few Lanczos probes, if it is negative."""
         problem, point = self.problem, self.point
         moves: list[Array] = []

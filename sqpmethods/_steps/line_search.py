@@ -127,7 +127,7 @@ def backtrack(
     """
     d, bend = land(problem, point, step), None
     length, shortest = length_range(problem, point, d, step.length)
-    merit = point.f + penalty * point.v + merit_error(problem, point, penalty)
+    merit = point.f + penalty * point.v
     corrections, uncorrected = CORRECTIONS if length == 1 and problem.model.functions else 0, inf
     while length >= shortest:
         move = d if length == 1 else length * d
@@ -137,7 +137,8 @@ def backtrack(
         may_correct = corrections and step.violation + 1e-12 < trial.v < 0.5 * uncorrected
         is_skipped = may_correct and _foretells_refusal(qp, point, trial, step, penalty, predicted)
         change = inf if is_skipped else assess(problem, point, trial).f + penalty * trial.v - merit
-        if change <= -share * length * predicted and problem.differentiate(trial):
+        spare = -share * length * predicted - change
+        if (spare >= 0 or spare + merit_error(problem, point, penalty) >= 0) and problem.differentiate(trial):
             return trial, length
         if may_correct and (corrected := correction(solver, qp, point, trial, step.multipliers)) is not None:
             bend, corrections, uncorrected = corrected.d - d, corrections - 1, trial.v
@@ -148,7 +149,7 @@ def backtrack(
 
 def _foretells_refusal(qp: QP, point: Point, trial: Point, step: Step, penalty: float, predicted: float) -> bool:
     """Whether the rows alone show that the merit will rise, so that the objective need not be called."""
-    if (penalty + step.largest) * trial.v < 0.5 * predicted or trial.v < 0.5 * point.v:
+    if (penalty + step.largest) * trial.v < predicted or trial.v < 0.5 * point.v:
         return False
     d = step.d
     lagrangian = inner(point.g, d) + 0.5 * inner(d, qp.H.dot(d))

@@ -120,8 +120,8 @@ class QPSolver:
                 step = _attempt(correct_sides, qp, guess_sides(qp, guess), self.kkt(qp.H), 1)
         if step is None:
             return self._second_try(qp) if persist else None
-        if is_hard and (self.is_degenerate or step.largest > 1) and (slope := norm_inf(qp.g)):
-            self.is_degenerate = step.largest > max(1.0, LARGE_MULTIPLIER * slope)
+        if is_hard and (self.is_degenerate or step.largest > 100) and (slope := norm_inf(qp.g)):
+            self.is_degenerate = step.largest > max(100.0, LARGE_MULTIPLIER * slope)
             return self._stabilised(qp, step) if self.is_degenerate else step
         return step
 
