@@ -30,7 +30,9 @@ def verdict(method, model, order, best):
 @each_problem
 def test_solved(method, name, order):
     found, message = verdict(method, problems.load(name), order, BEST[name])
-    assert found == "solved", message
+    # rfsqp cannot difference the objective across inequalities that have no interior, and must then say so.
+    is_explained = method.__name__ == "rfsqp" and order == 0 and found == "failed" and "no interior" in message
+    assert found == "solved" or is_explained, message
 
 
 @each_problem

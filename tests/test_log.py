@@ -54,7 +54,9 @@ def test_the_printed_table_is_the_history_aligned(method, problem, capsys):
     assert header.split() == list(result.history[0])
     assert all(right_edges(row) == right_edges(header) for row in rows)
     printed = [row.split()[2] for row in rows]  # a dash stands for a value that was not evaluated
-    assert_allclose([float("nan" if cell == "-" else cell) for cell in printed], [row["fun"] for row in result.history], rtol=1e-6)
+    assert_allclose(
+        [float("nan" if cell == "-" else cell) for cell in printed], [row["fun"] for row in result.history], rtol=1e-6
+    )
     assert result.message in summary
 
 

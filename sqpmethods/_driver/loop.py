@@ -67,7 +67,9 @@ def _follow(run: Run, constants: Any, start: Point) -> Grade | Halt | Point:
         if lacks_objective and isfinite(point.f):
             return run.start_anew(point)
         if not is_first:
-            if (run.nit > SHORT_RUN and progress.has_stopped(point)) or (options.xtol and _is_within_xtol(run, iterate)):
+            if (run.nit > SHORT_RUN and progress.has_stopped(point)) or (
+                options.xtol and _is_within_xtol(run, iterate)
+            ):
                 return candidate.outcome(Halt(point, CEASED))
             if (progress.is_due or point.size > 1e6) and candidate.grade is None:
                 struggles = progress.is_due and progress.struggles and progress.count >= 0.3 * run.nit

@@ -22,6 +22,7 @@ from .._steps.line_search import (
     length_range,
     locate_inside,
     merit_error,
+    pulled_inside,
     restores,
     rounding_margins,
     shorter,
@@ -89,6 +90,7 @@ class _Tilts:
         self.constants, self.equal = constants, problem.model.equal
         self.nonlinear = self.curved = problem.model.is_nonlinear() > self.equal[problem.n :]
         self.count = np.count_nonzero(self.curved)
+        self.is_sure = not self.count  # that every row which may be curved is so
         self.factors, self.size = np.ones(problem.m), constants.epsilon_l**2
 
     def greatest(self) -> float:
@@ -96,10 +98,11 @@ class _Tilts:
 
     def observe(self, point: Point, full: Point, d: Array, room: _Room, error: float) -> None:
         """Notes which rows kept to their linearisation over a step too long for curvature to hide."""
-        if (length := norm_inf(d)) > 1e-3 * point.size:
+        if (length := norm_inf(d)) > 1e-3 * point.size and not self.is_sure:
             bends = np.abs(full.c - point.c - point.J.dot(d)) > (10 * error + 1e-11) * length * room.slopes
             self.curved = self.nonlinear & bends
             self.count = np.count_nonzero(self.curved)
+            self.is_sure = self.count == np.count_nonzero(self.nonlinear)
 
     def update(
         self, solver: QPSolver, hessian: HessianModel, point: Point, step: Step, length: float, blocking: Array | None
@@ -116,8 +119,9 @@ class _Tilts:
     def _estimate(self, solver: QPSolver, hessian: HessianModel, point: Point, step: Step) -> float:
         """Near a solution, the length of LSᴱ: the next step on the limits that held the last one."""
         constants, held = self.constants, step.multipliers
-        if (length := sqrt(inner(step.d, step.d))) >= constants.epsilon_l:
-            return constants.epsilon_l
+        length = sqrt(inner(step.d, step.d))
+        if not 1e-4 < length < constants.epsilon_l:  # below that, any such tilt is lost in rounding
+            return min(length, constants.epsilon_l)
         lower, upper = (
             np.where((held < 0) | self.equal, point.lower, -inf),
             np.where((held > 0) | self.equal, point.upper, inf),
@@ -186,12 +190,13 @@ def _maratos_correction(
     constants: Constants,
 ) -> tuple[Point | None, Array | None]:  # fmt: skip
     """QPᶜ: the point x + d, and from its constraints' values, a bend that ends a little inside the curved ones."""
-    if not problem.model.functions or length_range(problem, point, d)[0] < 1:
+    if not problem.model.functions or length_range(problem, point, d, step.length)[0] < 1:
         return None, None
     full, inward = problem.locate(point.x + d), None
     if problem.kept is not None and full.v < inf:
         tilts.observe(point, full, d, room, problem.differences.error())
-    if full.v == inf or (full.v <= 1e-14 and problem.admits(full) and not (tilts.count and step.largest)):
+    is_close = full.v <= 1e-14 + 0.1 * point.v and not (tilts.count and step.largest and step.length > 1e-5)
+    if full.v == inf or (is_close and problem.admits(full)):
         return full, None
     if tilts.count:
         length = step.length / point.size
@@ -220,7 +225,7 @@ def _arc_search(
         trial, full = full or problem.locate(point.x + move), None
         if not problem.admits(trial):  # the constraints come first, and the objective only if they hold
             blocking = (trial.excess[problem.n :] != 0) | (False if blocking is None else blocking)
-            trial = locate_inside(problem, solver, point, move)
+            trial = pulled_inside(problem, solver, point, trial)
         if trial.key == point.key:
             return None
         change = assess(problem, point, trial).f + penalty * trial.v - level

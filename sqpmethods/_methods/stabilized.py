@@ -53,6 +53,7 @@ class _Parameters:
     v_bound: float
     o_bound: float
     tau: float
+    has_slacks: bool
 
 
 def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, constants: Constants) -> Iterates:
@@ -60,7 +61,8 @@ def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, co
     hessian, n = memory.hessian, problem.n
     y = np.zeros(problem.m) if hessian.multipliers is None else hessian.multipliers[n:]
     regularization = memory.numbers.get("regularization", constants.initial_regularization)
-    parameters = _Parameters(y, regularization, constants.phi_max, constants.phi_max, constants.initial_tau)
+    bound = constants.phi_max
+    parameters = _Parameters(y, regularization, bound, bound, constants.initial_tau, not problem.model.all_equal)
     mu = memory.numbers.get("mu", constants.initial_mu)
     while True:
         residual = _residual(point, y)  # (1.2)
@@ -98,7 +100,7 @@ def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, co
 
 def _residual(point: Point, y: Array) -> Array:
     """Its first n entries are the projected gradient, and the others violation and complementarity."""
-    change = np.concatenate((-(point.g + transposed_product(point.J, y)), y))
+    change = np.concatenate((-(point.g + transposed_product(point.J, y)), y)) if y.size else -point.g
     return np.minimum(np.maximum(change, point.lower), point.upper)
 
 
@@ -114,9 +116,10 @@ def _update_parameters(
     parameters: _Parameters, point: Point, y: Array, residual: Array, r: float, xi: float, constants: Constants
 ) -> str:
     """Section 2.2. Returns the kind of the iterate."""
-    excess = point.excess
-    optimality = residual + excess
-    eta, omega = sqrt(inner(excess, excess)), max(sqrt(inner(optimality, optimality)), xi)  # (2.13)
+    eta, omega = 0.0, max(r, xi)  # (2.13)
+    if point.v:
+        optimality = residual + (excess := point.excess)
+        eta, omega = sqrt(inner(excess, excess)), max(sqrt(inner(optimality, optimality)), xi)
     is_v = eta + constants.beta * omega <= 0.5 * parameters.v_bound  # (2.14)
     is_o = constants.beta * eta + omega <= 0.5 * parameters.o_bound
     target = max(r, xi) ** constants.gamma or 0.5 * parameters.mu
@@ -133,23 +136,30 @@ def _update_parameters(
     return kind
 
 
-def _gap(point: Point, y: Array, estimate: Array, mu: float) -> Array:
+def _gap(point: Point, y: Array, parameters: _Parameters, mu: float) -> Array:
     """s - c(x), for the slacks s that minimise the merit function."""
-    n = point.x.size
-    return np.minimum(np.maximum(mu * (estimate - 0.5 * y), point.lower[n:]), point.upper[n:])
+    n, estimate = point.x.size, parameters.estimate
+    if not parameters.has_slacks:
+        return point.lower[n:]
+    best = (0.5 * mu) * y if y is estimate else mu * (estimate - 0.5 * y)
+    return np.minimum(np.maximum(best, point.lower[n:]), point.upper[n:])
 
 
-def _merit(point: Point, y: Array, estimate: Array, mu: float) -> float:
+def _merit(point: Point, y: Array, parameters: _Parameters, mu: float) -> float:
     """(1.8), with its last square multiplied out."""
     if not y.size:
         return point.f
-    gap, shift = _gap(point, y, estimate, mu), y - estimate
-    return point.f + inner(gap, shift) - inner(gap, estimate) + inner(gap, gap) / mu + 0.5 * mu * inner(shift, shift)
+    gap = _gap(point, y, parameters, mu)
+    value = point.f - inner(gap, parameters.estimate) + inner(gap, gap) / mu
+    if y is parameters.estimate:
+        return value
+    shift = y - parameters.estimate
+    return value + inner(gap, shift) + 0.5 * mu * inner(shift, shift)
 
 
 def _merit_gradient(point: Point, y: Array, parameters: _Parameters) -> tuple[Array, Array]:
     """(1.9), at μᴿ."""
-    pi = parameters.estimate - _gap(point, y, parameters.estimate, parameters.mu) / parameters.mu
+    pi = parameters.estimate - _gap(point, y, parameters, parameters.mu) / parameters.mu
     return point.g + transposed_product(point.J, 2 * pi - y), parameters.mu * (y - pi)
 
 
@@ -200,7 +210,7 @@ def _global_step(
 
 def _cancels(point: Point, step: Step) -> bool:
     """Whether the rows' pulls mostly cancel one another, as when nearly dependent rows disagree."""
-    if step.largest <= point.slope or point.v <= NEARLY_FEASIBLE or step.y.size < 2:
+    if step.largest <= 2 * point.slope or point.v <= NEARLY_FEASIBLE or step.y.size < 2:
         return False
     net = norm_inf(transposed_product(point.J, step.y))
     return norm_inf(transposed_product(abs(point.J), np.abs(step.y))) > 3 * net
@@ -237,11 +247,11 @@ def _flexible_search(
     curvature: float, parameters: _Parameters, mu: float, constants: Constants,
 ) -> tuple[Point, Array, float, float] | None:  # fmt: skip
     """Algorithm 4: the new x and y, the step length, and the next μ by (2.29)."""
-    estimate, small = parameters.estimate, parameters.mu
+    small = parameters.mu
     mu, levels = max(mu, small), {}
-    slope = -min(1e-3 * inner(p, p), abs(inner(step.d, qp.H.dot(step.d))))  # no more than (1.9) would give
+    slope = -min(1e-3 * inner(p, p), abs(inner(step.d, qp.H.dot(step.d))))  # no steeper than (1.9) would give
     error = merit_error(problem, point, step.largest + point.v / small)
-    (length, shortest), bend = length_range(problem, point, p), None
+    (length, shortest), bend = length_range(problem, point, p, 0.0 if curvature else step.length), None
     may_correct = length == 1 and bool(problem.model.functions) and not curvature
     while length >= shortest:
         move, new_y = (p, step.y) if length == 1 else (length * p, y + length * (step.y - y))
@@ -251,8 +261,8 @@ def _flexible_search(
         needed = constants.gamma_s * (length * slope + 0.5 * length**2 * curvature)  # (2.26)
         for each in (mu, small) if assess(problem, point, trial).f < inf else ():  # (2.27)
             if each not in levels:
-                levels[each] = _merit(point, y, estimate, each) + error
-            if _merit(trial, new_y, estimate, each) <= levels[each] + needed and problem.differentiate(trial):
+                levels[each] = _merit(point, y, parameters, each) + error
+            if _merit(trial, new_y, parameters, each) <= levels[each] + needed and problem.differentiate(trial):
                 return trial, new_y, length, mu if each == mu else max(0.5 * mu, small)
         if may_correct and trial.v < inf and (corrected := correction(solver, qp, point, trial, step.multipliers)):
             bend = corrected.d - p  # Ours: a second-order correction.

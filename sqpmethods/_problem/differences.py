@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from math import isfinite, nan
+from operator import sub, truediv
 from typing import Any
 
 import numpy as np
@@ -127,21 +128,29 @@ class Differences:
 
     def _plain(self, batch: Sequence[Function], x: Array, key: bytes, steps: Array) -> list[Matrix] | None:
         """The usual small case, with the fewest calls of NumPy. None if a bound or a domain gets in the way."""
-        points, offsets = [], []
+        points, keys, offsets, central = [], [], [], self.central
         for j, (value, step, lower, upper) in enumerate(zip(x.tolist(), steps.tolist(), *self._bounds, strict=True)):
             ahead, behind = value + step, value - step
-            if (ahead > upper) + (behind < lower) >= (1 if self.central else 2):
+            if ahead <= upper and (not central or behind >= lower):
+                targets: tuple[float, ...] = (ahead, behind) if central else (ahead,)
+            elif behind >= lower and not central:
+                targets = (behind,)
+            else:
                 return None
-            for target in (ahead, behind) if self.central else (ahead if ahead <= upper else behind,):
-                point = x.copy()
+            offsets.append(targets[0] - (behind if central else value))
+            for target in targets:
+                points.append(point := x.copy())
                 point[j] = target
-                points.append(point)
-            offsets.append(ahead - behind if self.central else target - value)
-        keys, widths, parts = [point.tobytes() for point in points], np.array(offsets), []
+                keys.append(point.tobytes())
+        parts = []
         for function in batch:
-            values = np.array(list(map(function.value, points, keys)))
-            changes = values[::2] - values[1::2] if self.central else values - function.value(x, key)
-            parts.append(changes / widths if changes.ndim == 1 else np.divide(changes.T, widths, order="C"))
+            values = list(map(function.value, points, keys))
+            firsts, seconds = (values[::2], values[1::2]) if central else (values, [function.value(x, key)] * x.size)
+            if function is self.model.objective:
+                parts.append(np.array(list(map(truediv, map(sub, firsts, seconds), offsets))))
+            else:
+                changes = np.array(firsts) - (np.array(seconds) if central else seconds[0])
+                parts.append(np.divide(changes.T, offsets, order="C"))
             if not is_finite(parts[-1]):
                 return None
         for function in batch:

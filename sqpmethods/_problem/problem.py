@@ -84,6 +84,7 @@ class Problem:
         if self.kept is not None:
             self.leeway = 0.25 * (self.upper[n:] - self.lower[n:])  # how far inside a row's limits a step may aim
             self._kept = n + self.kept.nonzero()[0]
+            self._all_kept = self._kept.size == m
         self.noise = 0.0  # the error of scaled values beyond rounding, once it is measured
         self.is_widened = False
         self.ceiling = inf  # on the violation of an iterate
@@ -123,7 +124,7 @@ class Problem:
         """Whether the objective may be called at `point`."""
         if not point.v or self.kept is None:
             return point.v < inf
-        return point.v < inf and not norm_1(point.excess.take(self._kept))
+        return point.v < inf and not self._all_kept and not norm_1(point.excess.take(self._kept))
 
     def prices(self, penalty: float, point: Point) -> Array:
         """Weights for an elastic QP: `penalty`, except that the kept rows are hard wherever they hold."""
@@ -207,11 +208,11 @@ class Problem:
 
     def differenced_error(self, point: Point) -> float:
         """The same for the worst of the functions that are differenced."""
-        error = max(EPS, self.noise)
+        errors = [EPS, self.noise]
         for function in self.differences.functions:
             size = abs(point.f) if function is self.model.objective else norm_inf(point.c[function.rows])
-            error = max(error, function.precision * max(1.0, size))
-        return error
+            errors.append(function.precision * (size if size > 1 else 1.0))
+        return max(errors)
 
     def widen(self, point: Point) -> Point:
         """Moves the limits that `point` misses out to it, for rows that conflict by less than the tolerance."""

@@ -73,8 +73,11 @@ def correction(solver: QPSolver, qp: QP, point: Point, trial: Point, guess: Arra
 def locate_inside(problem: Problem, solver: QPSolver, point: Point, d: Array) -> Point:
     """The point x + d, moved back inside the kept rows if a short move does that. The objective is not called."""
     trial = problem.locate(point.x + d)
-    if problem.kept is None or problem.admits(trial):
-        return trial
+    return trial if problem.kept is None or problem.admits(trial) else pulled_inside(problem, solver, point, trial)
+
+
+def pulled_inside(problem: Problem, solver: QPSolver, point: Point, trial: Point) -> Point:
+    longest = norm_inf(trial.x - point.x) + 1e-12
     trial = _without_dust(problem, point, trial)
     n, kept = problem.n, np.append(np.zeros(problem.n, dtype=bool), problem.kept)
     H, rounding = identity(n, 1.0, problem.model.sparse), rounding_margins(point, row_maxima(point.J))
@@ -91,7 +94,7 @@ def locate_inside(problem: Problem, solver: QPSolver, point: Point, d: Array) ->
         upper = np.where(kept, trial.upper - margins, np.maximum(trial.upper, 0.0))
         unit = norm_inf((excess + rounding) * (excess != 0))
         step = solver.solve(QP(H, np.zeros(n), point.J, lower / unit, upper / unit))
-        if step is not None and unit * step.length <= norm_inf(d) + 1e-12:
+        if step is not None and unit * step.length <= longest:
             trial = _without_dust(problem, point, problem.locate(trial.x + unit * step.d))
         elif step is not None:
             break
@@ -100,11 +103,11 @@ def locate_inside(problem: Problem, solver: QPSolver, point: Point, d: Array) ->
 
 def _without_dust(problem: Problem, point: Point, trial: Point) -> Point:
     """Where kept rows leave a variable no room, even a QP's rounding takes it outside. This undoes such moves."""
+    if problem.admits(trial):
+        return trial
     moves = np.abs(trial.x - point.x)
     dust = (moves > 0) & (moves <= 1e-10 * norm_inf(moves) + 1e-13)
-    if problem.admits(trial) or not np.count_nonzero(dust):
-        return trial
-    return problem.locate(np.where(dust, point.x, trial.x))
+    return problem.locate(np.where(dust, point.x, trial.x)) if np.count_nonzero(dust) else trial
 
 
 def rounding_margins(point: Point, slopes: Array) -> Array:
