@@ -71,3 +71,16 @@ def test_a_cusp_with_no_multipliers(method, order):
 )
 def test_degenerate_and_infeasible(method, order, problem):
     assert_status(problem.solve(method, order), Status.INFEASIBLE)
+
+
+def test_differenced_totals_of_which_one_follows_from_the_others(method):
+    """The nearest table with given sums shares each shortfall evenly along its row and its column."""
+    prior, rows, columns = np.array([[2.0, 9, 4], [7, 5, 3]]), np.array([18.0, 12]), np.array([11.0, 13, 6])
+    by_row, by_column = rows - prior.sum(1), columns - prior.sum(0)
+    nearest = prior + by_row[:, None] / 3 + by_column / 2 - by_row.sum() / 6
+    problem = Problem(
+        lambda x: np.sum((x - prior.ravel()) ** 2),
+        np.ones(6),
+        eq=lambda x: np.append(x.reshape(2, 3).sum(1) - rows, x.reshape(2, 3).sum(0) - columns),
+    )
+    assert_solved(problem.solve(method, 0), nearest.ravel(), 1e-4)

@@ -125,7 +125,8 @@ class Recovery:
         for centre, multipliers in bundle.descend():
             run.visit(centre, multipliers, None, counts=True)
             run.check_limits(centre)
-        if bundle.multipliers is None or not run.judge.is_feasible(bundle.centre):
+        if bundle.error > bundle.last_resort or not run.judge.is_feasible(bundle.centre):
             return None
         run.point, run.multipliers, run.priced = bundle.centre, bundle.multipliers, problem
-        return Stop(Status.SUCCESS, messages.success(bundle.error, kinks.TOLERANCE, messages.KINK))
+        tolerance = kinks.TOLERANCE if bundle.error <= kinks.TOLERANCE else bundle.last_resort
+        return Stop(Status.SUCCESS, messages.success(bundle.error, tolerance, messages.KINK))

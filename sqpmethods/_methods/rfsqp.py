@@ -27,7 +27,7 @@ from .._steps.line_search import (
     rounding_margins,
     shorter,
 )  # fmt: skip
-from .._steps.penalty import WILD, feasibility_step, relaxed, unpriced
+from .._steps.penalty import WILD, feasibility_step, relaxed, step_past_rounding, unpriced
 from .._steps.protocol import NO_DESCENT, NO_INTERIOR, NO_STEP, Halt, Iterate, Iterates, Memory
 from .._steps.residuals import NEARLY_FEASIBLE, is_least_violation, reachable_limits
 from .._subproblems.qp import QP, Step
@@ -149,7 +149,7 @@ class _Room:
         margins[problem.n :] = np.minimum(self.rounding if extra is None else self.rounding + extra, problem.leeway)
         if outside is not None:
             margins *= outside.excess != 0
-        return QP(qp.H, qp.g, qp.J, qp.lower + margins, qp.upper - margins)
+        return QP(qp.H, qp.g, qp.J, qp.lower + margins, qp.upper - margins, None, qp.softness)
 
 
 def _tilted_step(
@@ -172,7 +172,7 @@ def _tilted_step(
     if step is None and room.problem.kept is not None:
         step = solver.solve(qp, guess)
     if step is None and point.v <= NEARLY_FEASIBLE:
-        step = solver.solve(qp := QP(qp.H, qp.g, qp.J, *reachable_limits(point)), guess)
+        qp, step = step_past_rounding(solver, qp, point, guess)
     is_wild = step is not None and point.v > NEARLY_FEASIBLE and step.length > WILD * point.size
     return qp, None if is_wild and step and not restores(room.problem, point, step.d) else step
 
@@ -189,13 +189,13 @@ def _maratos_correction(
     problem: Problem, solver: QPSolver, qp: QP, point: Point, step: Step, d: Array, room: _Room, tilts: _Tilts,
     constants: Constants,
 ) -> tuple[Point | None, Array | None]:  # fmt: skip
-    """QPᶜ: the point x + d, and from its constraints' values, a bend that ends a little inside the curved ones."""
+    """QPᶜ: the arc's end if it is known, and its bend, which ends a little inside the rows that x + d shows curved."""
     if not problem.model.functions or length_range(problem, point, d, step.length)[0] < 1:
         return None, None
     full, inward = problem.locate(point.x + d), None
     if problem.kept is not None and full.v < inf:
         tilts.observe(point, full, d, room, problem.differences.error())
-    is_close = full.v <= 1e-14 + 0.1 * point.v and not (tilts.count and step.largest and step.length > 1e-5)
+    is_close = full.v <= 1e-14 + 1e-2 * point.v and not (tilts.count and step.largest and step.length > 1e-5)
     if full.v == inf or (is_close and problem.admits(full)):
         return full, None
     if tilts.count:
@@ -207,7 +207,15 @@ def _maratos_correction(
     corrected = correction(solver, room.inward(qp, inward), point, full, step.multipliers)
     if corrected is None and not problem.admits(full):
         corrected = correction(solver, room.inward(qp, inward, full), point, full, step.multipliers)
-    return (full, None) if corrected is None else (None, land(problem, point, corrected) - d)
+    if corrected is None:
+        return full, None
+    bent = problem.locate(point.x + (moved := land(problem, point, corrected)))
+    if problem.admits(bent) and -0.1 * inner(point.g, d) < step.largest * bent.v < 0.5 * step.largest * full.v:
+        # Ours: equalities that are still missed at a real cost get a second correction.
+        again = correction(solver, room.inward(qp, inward), point, bent, step.multipliers) if bent.v > point.v else None
+        if again is not None:
+            return None, land(problem, point, again) - d
+    return bent, moved - d
 
 
 def _arc_search(

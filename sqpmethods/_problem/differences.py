@@ -60,7 +60,7 @@ class Differences:
         if together:
             self.batches.append(together)
         self.batches.sort(key=lambda batch: batch[0] is model.objective)  # its slanted steps need the Jacobian
-        self._is_plain = workers is None and model.n <= MOST_PLAIN and self.batches == [together] and model.kept is None
+        self._is_plain = model.n <= MOST_PLAIN and self.batches == [together] and model.kept is None
         self._bounds = (model.xl.tolist(), model.xu.tolist()) if self._is_plain else ([], [])
         self.movable = (model.xl < model.xu).nonzero()[0] if self.functions and not self._is_plain else None
 
@@ -142,6 +142,8 @@ class Differences:
                 points.append(point := x.copy())
                 point[j] = target
                 keys.append(point.tobytes())
+        if self.workers is not None:
+            self.workers.fill(batch, points)
         parts = []
         for function in batch:
             values = list(map(function.value, points, keys))

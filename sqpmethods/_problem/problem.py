@@ -113,10 +113,7 @@ class Problem:
         if c_scales is not None:
             c *= c_scales
         point.lower, point.upper = lower, upper = self.lower - values, self.upper - values
-        if model.all_equal:
-            violation = norm_1(lower[n:])
-        else:
-            violation = norm_1(np.minimum(np.maximum(lower, self._zeros), upper))
+        violation = norm_1(lower[n:] if model.all_equal else np.minimum(np.maximum(lower, self._zeros), upper))
         point.v = violation if violation < inf else inf
         return point
 

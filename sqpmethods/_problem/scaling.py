@@ -165,10 +165,10 @@ def survey(problem: Problem, point: Point) -> Array | None:
         typical = np.maximum(np.median(lengths), np.minimum(1 / old, 1 / np.maximum(influences(problem, point), 1e-30)))
         return _units(np.maximum(lengths, typical) * old, ORDINARY_VARIABLES)
     probe = _Probe(problem, point)
-    movable = (problem.xl < problem.xu).nonzero()[0]
+    movable = (problem.xl < problem.xu).nonzero()[0].tolist()
     lengths = np.ones(problem.n)
     lengths[movable] = [probe.first_length(j) for j in movable]
-    changes = np.array([probe.change(j, 0.1 * lengths[j]) for j in movable]).reshape(movable.size, problem.m + 1)
+    changes = np.array([probe.change(j, 0.1 * lengths[j]) for j in movable]).reshape(len(movable), problem.m + 1)
     changes[~np.isfinite(changes)] = 0.0
     # What counts as a real change of each function. One that a single variable moves is no measure of it.
     notable = np.maximum(1e-2 * changes.max(axis=0, initial=0.0), 1e10 * probe.noise)

@@ -19,6 +19,7 @@ from .line_search import locate_inside
 
 MOST_VARIABLES = 200
 TOLERANCE = 1e-5  # of the mixed gradient, relative to the gradients that it mixes
+DIFFERENCED = 1e-3  # in its place, once planes from differences find no better point
 LOCALITY = 1e-2  # a plane from distance r is lowered by at least this times r², so that far ones prove nothing
 OFFSET = 2e-7  # differences are taken this far from a trial point, which tends to lie on a kink
 
@@ -32,9 +33,10 @@ class Bundle:
         self.stiffness = 10 * (centre.slope or 1.0) / centre.size
         self.penalty, self.error = 0.0, inf
         self.multipliers: Array | None = None
+        self.last_resort = DIFFERENCED if problem.differences.real else 10 * TOLERANCE
 
     def descend(self) -> Iterator[tuple[Point, Array]]:
-        """Yields each better point with its multipliers. Sets `multipliers` if the last is shown to be stationary."""
+        """Yields each better point with its multipliers. `error` tells how nearly stationary the last one is."""
         problem, refusals = self.problem, 0
         self.sample(self.centre, 0)
         for count in range(1, 300 + 60 * problem.n):
@@ -45,9 +47,9 @@ class Bundle:
             self.penalty = max(0.9 * self.penalty, 2 * norm_inf(multipliers[problem.n :]), 1e-8)
             predicted = self.penalty * centre.v - float(step.d[-1])
             slope = min(norm_inf(s.g * centre.sizes) for s, w in zip(self.samples, mixture, strict=True) if w)
-            self.error = _mixed_error(qp, step, centre, slope or 1.0)
-            if self.error <= TOLERANCE and centre.v <= 1e-9:
-                self.multipliers = multipliers
+            if centre.v <= 1e-9 and (error := _mixed_error(qp, step, centre, slope or 1.0)) < self.error:
+                self.error, self.multipliers = error, multipliers
+            if self.error <= TOLERANCE or (refusals > 10 + problem.n and self.error <= self.last_resort):
                 return
             trial = problem.complete(locate_inside(problem, self.solver, centre, d))
             gain = centre.f - trial.f + self.penalty * (centre.v - trial.v)
@@ -55,7 +57,7 @@ class Bundle:
             sampled = trial.v < inf and self.sample(trial, count)
             if sampled and gain > 0.1 * predicted > 0 and problem.differentiate(trial):
                 self.stiffness *= 0.5 if gain > 0.6 * predicted and refusals < 2 else 1.0
-                self.centre, refusals = trial, 0
+                self.centre, self.error, refusals = trial, inf, 0
                 yield trial, multipliers
             else:
                 refusals += 1

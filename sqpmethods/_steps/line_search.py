@@ -77,6 +77,7 @@ def locate_inside(problem: Problem, solver: QPSolver, point: Point, d: Array) ->
 
 
 def pulled_inside(problem: Problem, solver: QPSolver, point: Point, trial: Point) -> Point:
+    assert problem.kept is not None
     longest = norm_inf(trial.x - point.x) + 1e-12
     trial = _without_dust(problem, point, trial)
     n, kept = problem.n, np.append(np.zeros(problem.n, dtype=bool), problem.kept)

@@ -10,6 +10,7 @@ from .._arrays import Array
 from .._problem.problem import Point, Problem
 from .._subproblems.qp import QP, Step
 from .._subproblems.solver import QPSolver
+from .._subproblems.sparse_hessian import magnitude
 from .hessians import HessianModel
 from .line_search import linear_violation, restores
 from .protocol import Memory
@@ -29,12 +30,20 @@ def consistent_step(solver: QPSolver, point: Point, hessian: HessianModel) -> tu
     qp = QP(hessian.convex(point), point.g, point.J, point.lower, point.upper)
     step = solver.solve(qp, hessian.multipliers)
     if point.v <= NEARLY_FEASIBLE:
-        if step is None and point.v:
-            qp.lower, qp.upper = reachable_limits(point)
-            step = solver.solve(qp, hessian.multipliers)
+        if step is None:
+            return step_past_rounding(solver, qp, point, hessian.multipliers)
     elif step is not None and step.length > WILD * point.size and not restores(hessian.problem, point, step.d):
         return qp, None
     return qp, step
+
+
+def step_past_rounding(solver: QPSolver, qp: QP, point: Point, guess: Array | None) -> tuple[QP, Step | None]:
+    """For a feasible point whose rows seem to conflict: they are dependent, and rounding or differences blur them."""
+    qp = QP(qp.H, qp.g, qp.J, *reachable_limits(point))
+    if point.v and (step := solver.solve(qp, guess)) is not None:
+        return qp, step
+    qp.softness = 1e-10 / (magnitude(qp.H) or 1.0)
+    return qp, solver.solve(qp)
 
 
 def feasibility_step(problem: Problem, solver: QPSolver, point: Point, hessian: HessianModel) -> tuple[QP, Step | None]:
