@@ -41,13 +41,14 @@ class Recovery:
         if run.sharpen_differences(point):
             return point
         grade = self._grade_afresh(point)
-        if grade is not None and grade.ratio <= run.judge.tolerance:
+        in_valley = grade is not None and grade.is_interior and run.nit > 100
+        if grade is not None and grade.ratio <= run.judge.tolerance and not in_valley:
             return confirm_solution(run, grade)
         if (grade is not None or self.stalled is not None) and self._finds_noise(point):
             return run.forget(problem, point)
         is_noisy = problem.differences.error() > 1e-7 or problem.noise > 0
         is_acceptable = grade is not None and grade.ratio <= run.judge.last_resort(grade)
-        if self._has_gained(point) and not (is_acceptable and (is_noisy or run.nit > 100)):
+        if self._has_gained(point) and not (is_acceptable and (is_noisy or (run.nit > 100 and not in_valley))):
             self.acceptable = (problem, grade) if grade is not None and is_acceptable else self.acceptable
             run.restarts += 1
             is_far = grade is None or grade.ratio > 1e-3

@@ -118,9 +118,12 @@ class Judge:
             return Grade(point, multipliers, error, slope, False)
         if largest and (bare := optimality_error(problem, point, 0 * y)[0]) < error:
             error, multipliers = bare, np.append(np.where(multipliers[: problem.n], -point.g, 0.0), 0 * y)
-        reference = max(slope, 1e-6 * point.slope, _variation(point, reversed(self.trail), error / OPTIMAL))
-        if probe and error > tolerance * reference:
-            reference = max(reference, _variation(point, self._neighbour(point, y), inf))
+        variation = _variation(point, reversed(self.trail), error / OPTIMAL)
+        if probe and error > tolerance * variation:
+            variation = max(variation, _variation(point, self._neighbour(point, y), inf))
+        # The steep sides of a valley say little of its floor, so they count only up to the objective's own size.
+        variation = min(variation, max(1.0, 10 * abs(point.f), 1e-4 * variation * probe))
+        reference = max(slope, 1e-6 * point.slope, variation)
         return Grade(point, multipliers, error, reference, reference > slope)
 
     def _neighbour(self, point: Point, y: Array) -> list[Point]:
@@ -166,7 +169,9 @@ class Judge:
 def is_outdone(problem: Problem, grade: Grade, other: Point) -> bool:
     """Whether `other` is too much lower for the graded point to be an answer, with its violation counted against it."""
     point = grade.point
-    allowed = min(10 * grade.error, 3 * ACCEPTABLE * max(abs(point.f), problem.scales.f))
+    allowed = min(
+        10 * grade.error, (OPTIMAL if grade.is_interior else 3 * ACCEPTABLE) * max(abs(point.f), problem.scales.f)
+    )
     return other.f + 10 * norm_inf(grade.multipliers) * other.v < point.f - allowed - 100 * problem.value_error(point)
 
 

@@ -179,7 +179,7 @@ def _tilted_step(
 
 def _equality_penalty(problem: Problem, memory: Memory, point: Point, step: Step, penalty: float) -> float:
     """Ours: the weight of the equalities' violation in the merit function, above their multipliers."""
-    needed = 2 * (step.largest if problem.kept is None else norm_inf(step.y[~problem.kept]))
+    needed = 1.1 * (step.largest if problem.kept is None else norm_inf(step.y[~problem.kept]))
     if point.v:
         needed = max(needed, 1e-8, 2 * inner(point.g, step.d) / point.v * (point.v > NEARLY_FEASIBLE))
     return needed if needed > penalty else relaxed(memory, penalty, needed)

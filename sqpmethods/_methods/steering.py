@@ -56,7 +56,7 @@ def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, co
         elif step is not None and step.largest > penalty:  # violated by less than the QP solver can tell
             penalty = min(constants.penalty_factor * step.largest, GREATEST_PENALTY)
         elif step is not None:
-            penalty = relaxed(memory, penalty, 4 * step.largest)
+            penalty = relaxed(memory, penalty, 2 * step.largest)
         if step is None:
             return Halt(point, NO_STEP)
         memory.penalty, memory.numbers["radius"] = penalty, radius
