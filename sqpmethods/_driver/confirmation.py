@@ -7,7 +7,7 @@ from math import isfinite
 import numpy as np
 
 from .._arrays import norm_inf
-from .._problem.problem import Point
+from .._problem.point import Point
 from .._problem.scaling import outgrown_scales, rows_have_drifted
 from .._status import Status, Stop
 from .._steps.escape import Escape

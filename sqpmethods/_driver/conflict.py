@@ -11,7 +11,8 @@ from scipy.optimize import linprog
 from .._arrays import Array, norm_inf, row_maxima, scaled, transposed_product
 from .._problem.arguments import first_crossed
 from .._problem.model import Model
-from .._problem.problem import Point, Problem
+from .._problem.point import Point
+from .._problem.problem import Problem
 from .._subproblems.sparse_hessian import diagonal_matrix
 
 MOST_NAMED = 6  # in a message

@@ -8,7 +8,7 @@ from typing import Any
 from scipy.optimize import OptimizeResult
 
 from .._arrays import norm_inf
-from .._problem.problem import Point
+from .._problem.point import Point
 from .._problem.scaling import has_drifted
 from .._status import Stop
 from .._steps.protocol import Halt, Iterate

@@ -5,7 +5,8 @@ from __future__ import annotations
 from math import inf
 
 from .._arrays import norm_inf
-from .._problem.problem import Point, Problem
+from .._problem.point import Point
+from .._problem.problem import Problem
 from .._steps.hessians import HessianModel
 
 WINDOW = 20  # iterations between looks at the longer run

@@ -8,7 +8,8 @@ import numpy as np
 
 from .._arrays import generic_vector, norm_1, norm_inf
 from .._problem.checking import wrong_entries
-from .._problem.problem import Point, Problem
+from .._problem.point import Point
+from .._problem.problem import Problem
 from .._status import Status, Stop
 from .._steps import kinks
 from .._steps.noise import measure_noise

@@ -11,7 +11,8 @@ from scipy.optimize import OptimizeResult
 
 from .._arrays import Array, norm_inf
 from .._problem.model import Model
-from .._problem.problem import Point, Problem
+from .._problem.point import Point
+from .._problem.problem import Problem
 
 
 def build_result(problem: Problem, point: Point | None, multipliers: Array | None, **fields: Any) -> OptimizeResult:

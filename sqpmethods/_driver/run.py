@@ -11,10 +11,11 @@ from scipy.optimize import OptimizeResult
 from .._arrays import Array, norm_1, norm_inf
 from .._problem.differences import Differences
 from .._problem.model import Model
-from .._problem.problem import Point, Problem, Scales
+from .._problem.point import Point, Scales
+from .._problem.problem import Problem
 from .._problem.scaling import guess_variable_scales
 from .._status import Status, Stop
-from .._steps.hessians import hessian_model
+from .._steps.exact_hessians import hessian_model
 from .._steps.protocol import Iterates, Memory
 from .._subproblems.solver import QPSolver
 from . import messages

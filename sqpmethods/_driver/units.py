@@ -7,8 +7,10 @@ from math import isfinite
 import numpy as np
 
 from .._arrays import Array, dense, is_finite
-from .._problem.problem import Point, Problem, Scales
-from .._problem.scaling import fit_function_scales, looks_misjudged, survey, without_false_smallness
+from .._problem.point import Point, Scales
+from .._problem.problem import Problem
+from .._problem.scaling import fit_function_scales, looks_misjudged, without_false_smallness
+from .._problem.survey import survey
 from .._status import Status, Stop
 from . import messages
 

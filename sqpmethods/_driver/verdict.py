@@ -15,7 +15,8 @@ from math import inf, isfinite
 import numpy as np
 
 from .._arrays import EPS, Array, inner, norm_inf, transposed_product
-from .._problem.problem import Point, Problem
+from .._problem.point import Point
+from .._problem.problem import Problem
 from .._steps.protocol import Iterate
 from .._steps.residuals import optimality_error
 from .options import Options

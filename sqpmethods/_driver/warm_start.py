@@ -9,7 +9,8 @@ import numpy as np
 
 from .._arrays import Array
 from .._problem.model import Model
-from .._problem.problem import Problem, Scales
+from .._problem.point import Scales
+from .._problem.problem import Problem
 from .._steps.protocol import Memory
 
 VERSION = 1

@@ -14,19 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Array, inner, norm_inf
-from .._problem.problem import Point, Problem
+from .._problem.point import Point
+from .._problem.problem import Problem
 from .._steps.constants import PaperConstants, constant
 from .._steps.hessians import HessianModel
-from .._steps.line_search import (
-    FARTHEST,
-    assess,
-    correction,
-    land,
-    length_range,
-    linear_violation,
-    locate_inside,
-    merit_error,
-)
+from .._steps.kept_rows import locate_inside
+from .._steps.line_search import FARTHEST, assess, correction, land, length_range, linear_violation, merit_error
 from .._steps.penalty import GREATEST_PENALTY, blend, certificate_among, consistent_step, least_violation_step, relaxed
 from .._steps.protocol import NO_DESCENT, NO_STEP, Halt, Iterate, Iterates, Memory
 from .._steps.residuals import NEARLY_FEASIBLE

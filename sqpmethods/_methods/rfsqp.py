@@ -12,21 +12,13 @@ from math import inf, sqrt
 import numpy as np
 
 from .._arrays import Array, inner, norm_inf, row_maxima
-from .._problem.problem import Point, Problem
+from .._problem.point import Point
+from .._problem.problem import Problem
 from .._steps.constants import PaperConstants, constant
-from .._steps.hessians import HessianModel, hessian_model
-from .._steps.line_search import (
-    assess,
-    correction,
-    land,
-    length_range,
-    locate_inside,
-    merit_error,
-    pulled_inside,
-    restores,
-    rounding_margins,
-    shorter,
-)  # fmt: skip
+from .._steps.exact_hessians import hessian_model
+from .._steps.hessians import HessianModel
+from .._steps.kept_rows import locate_inside, pulled_inside, rounding_margins
+from .._steps.line_search import assess, correction, land, length_range, merit_error, restores, shorter
 from .._steps.penalty import WILD, feasibility_step, relaxed, step_past_rounding, unpriced
 from .._steps.protocol import NO_DESCENT, NO_INTERIOR, NO_STEP, Halt, Iterate, Iterates, Memory
 from .._steps.residuals import NEARLY_FEASIBLE, is_least_violation, reachable_limits
@@ -122,10 +114,8 @@ class _Tilts:
         length = sqrt(inner(step.d, step.d))
         if not 1e-4 < length < constants.epsilon_l:  # below that, any such tilt is lost in rounding
             return min(length, constants.epsilon_l)
-        lower, upper = (
-            np.where((held < 0) | self.equal, point.lower, -inf),
-            np.where((held > 0) | self.equal, point.upper, inf),
-        )
+        lower = np.where((held < 0) | self.equal, point.lower, -inf)
+        upper = np.where((held > 0) | self.equal, point.upper, inf)
         estimate = solver.solve(QP(hessian.convex(point), point.g, point.J, lower, upper), held)
         estimated = inf if estimate is None else sqrt(inner(estimate.d, estimate.d))
         return estimated if estimated <= constants.d_max * constants.epsilon_l else length
@@ -254,10 +244,8 @@ def _rises(problem: Problem, point: Point, trial: Point) -> bool:
 def _why_stuck(problem: Problem, solver: QPSolver, point: Point, reason: str) -> str:
     if problem.kept is None:
         return reason
-    qp, room = (
-        QP(HessianModel(problem).convex(point), point.g, point.J, *reachable_limits(point)),
-        _Room(problem, point),
-    )
+    qp = QP(HessianModel(problem).convex(point), point.g, point.J, *reachable_limits(point))
+    room = _Room(problem, point)
     return NO_INTERIOR if solver.solve(room.inward(qp, 1e6 * room.rounding)) is None else reason
 
 

@@ -8,9 +8,11 @@ from __future__ import annotations
 import numpy as np
 
 from .._arrays import Array, inner, norm_inf
-from .._problem.problem import Point, Problem
+from .._problem.point import Point
+from .._problem.problem import Problem
 from .._steps.constants import PaperConstants, constant
-from .._steps.hessians import HessianModel, hessian_model
+from .._steps.exact_hessians import hessian_model
+from .._steps.hessians import HessianModel
 from .._steps.line_search import backtrack
 from .._steps.penalty import GREATEST_PENALTY, blend, consistent_step, feasibility_step, relaxed, unpriced
 from .._steps.protocol import NO_DESCENT, NO_STEP, Halt, Iterate, Iterates, Memory

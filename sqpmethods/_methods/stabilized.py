@@ -12,11 +12,12 @@ from math import inf, sqrt
 import numpy as np
 
 from .._arrays import Array, inner, norm_1, norm_inf, transposed_product
-from .._problem.problem import Point, Problem
+from .._problem.point import Point
+from .._problem.problem import Problem
 from .._steps.constants import PaperConstants, constant
 from .._steps.convexify import least_curvature
-from .._steps.hessians import HessianModel
-from .._steps.line_search import assess, correction, land, length_range, locate_inside, merit_error
+from .._steps.kept_rows import locate_inside
+from .._steps.line_search import assess, correction, land, length_range, merit_error
 from .._steps.protocol import NO_DESCENT, NO_STEP, Halt, Iterate, Iterates, Memory
 from .._steps.residuals import NEARLY_FEASIBLE, is_least_violation
 from .._subproblems.qp import QP, Hessian, Step
@@ -79,7 +80,8 @@ def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, co
             qp = _subproblem(point, H, parameters)
             step = _local_step(solver, qp, active, r**constants.lambda_)
         if step is None or _cancels(point, step) or _slope(point, y, step.d, step.y - y, parameters) >= 0:
-            qp, step = _global_step(solver, point, hessian, y, parameters, r if kind in "VO" else 0.0)  # (2.6)
+            B, ceiling = hessian.convex(point, y), r if kind in "VO" else 0.0
+            qp, step = _global_step(solver, point, B, hessian.multipliers, parameters, ceiling)  # (2.6)
             if step is None:
                 return Halt(point, NO_STEP)
         memory.numbers.update(regularization=parameters.mu, mu=mu)
@@ -189,19 +191,18 @@ def _subproblem(point: Point, H: Hessian, parameters: _Parameters) -> QP:
 
 
 def _global_step(
-    solver: QPSolver, point: Point, hessian: HessianModel, y: Array, parameters: _Parameters, r: float
+    solver: QPSolver, point: Point, H: Hessian, guess: Array | None, parameters: _Parameters, r: float
 ) -> tuple[QP, Step | None]:
     """The convex QP. Ours: μᴿ starts tiny, and rises towards the residual r where the multipliers show the need."""
-    H = hessian.convex(point, y)
     if parameters.mu <= 1e-8 and r:  # the plain QP is cheaper, and serves if the regularisation would not move it
-        step = solver.solve(qp := QP(H, point.g, point.J, point.lower, point.upper), hessian.multipliers)
+        step = solver.solve(qp := QP(H, point.g, point.J, point.lower, point.upper), guess)
         moved = inf if step is None else parameters.mu * norm_inf(step.y - parameters.estimate)
         if step is not None and moved <= 1e-4 * step.length and not _cancels(point, step):
             return qp, step
-    step = solver.solve(qp := _subproblem(point, H, parameters), hessian.multipliers)
+    step = solver.solve(qp := _subproblem(point, H, parameters), guess)
     while step is not None and 30 * parameters.mu <= min(1.0, r) and _cancels(point, step):
         raised = replace(parameters, mu=30 * parameters.mu)
-        softer = solver.solve(softer_qp := _subproblem(point, H, raised), hessian.multipliers)
+        softer = solver.solve(softer_qp := _subproblem(point, H, raised), guess)
         if softer is None or raised.mu * norm_1(softer.y - raised.estimate) > 0.5 * point.v:
             break  # it would give up too much of the step towards feasibility
         qp, step, parameters.mu = softer_qp, softer, raised.mu

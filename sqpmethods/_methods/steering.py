@@ -4,7 +4,8 @@ Programming 133 (2012). Equation numbers are the paper's."""
 from __future__ import annotations
 
 from .._arrays import inner
-from .._problem.problem import Point, Problem
+from .._problem.point import Point
+from .._problem.problem import Problem
 from .._steps.constants import PaperConstants, constant
 from .._steps.line_search import backtrack, linear_violation
 from .._steps.penalty import GREATEST_PENALTY, certificate_among, least_violation_step, relaxed

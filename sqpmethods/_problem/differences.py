@@ -2,24 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from math import isfinite, nan
 from operator import sub, truediv
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import nnls
 
-from .._arrays import EPS, Array, Matrix, dense, entry_rows, is_finite, norm_1, norm_inf, scaled
+from .._arrays import EPS, Array, Matrix, entry_rows, is_finite, norm_1
 from .colouring import colour_columns
 from .functions import Function
 from .model import Model
+from .stencils import Sampler, complex_slopes, quotient, slanted_slopes
 from .workers import Workers
 
 LONGEST_STEP = 0.03  # relative to a variable's size
 MOST_PLAIN = 100  # variables
-Sampler = Callable[[Iterable[Array]], Array]  # points -> a row of values for each
 
 
 class Differences:
@@ -100,7 +99,7 @@ class Differences:
             return [self._coloured(first, x, key, steps)]
         columns = (model.xl < model.xu).nonzero()[0] if self.movable is None else self.movable
         if first.scheme == "cs":
-            slopes = _complex_slopes(first, x, columns, 1e-20 * sizes)
+            slopes = complex_slopes(first, x, columns, 1e-20 * sizes)
         else:
             sample = self._sampler(batch)
             base = sample([x])[0]
@@ -225,7 +224,7 @@ class Differences:
         indices = columns.tolist()
         changes = sample(_moved(x, j, target) for target in targets for j in indices) - base
         offsets = [(target - x)[columns, None] for target in targets]
-        return _quotient([changes[: len(indices)], changes[len(indices) :]], offsets)
+        return quotient([changes[: len(indices)], changes[len(indices) :]], offsets)
 
     def _repair(
         self,
@@ -247,39 +246,9 @@ class Differences:
                     redone = self.slopes(sample, base, x, columns[failed], side * shrink * steps, self.central, True)
                     slopes[failed] = redone
                 elif known is not None:
-                    slopes[failed] = self._slanted(sample, base, x, columns[failed], shrink * steps, known)
-
-    def _slanted(
-        self, sample: Sampler, base: Array, x: Array, columns: Array, steps: Array, known: dict[Function, Matrix]
-    ) -> Array | float:
-        """Slopes at a corner or on a curved boundary, where a variable can move neither way by itself.
-
-        With p pointing into the kept region, the slope along e_j is that along e_j + k p, less k times that along p.
-        """
-        model = self.model
-        assert model.kept is not None
-        steps = np.where(model.xl < model.xu, steps, 0.0)
-        jacobian = scaled(model.jacobian([known[function] for function in model.functions]), None, steps)
-        values = np.concatenate([x, model.constraints(x, x.tobytes())])
-        lengths = np.concatenate([steps, np.sqrt((jacobian * jacobian).sum(axis=1)) * model.kept])
-        outward = []
-        for sign, gap in ((-1.0, values - model.lower), (1.0, model.upper - values)):
-            near = ((gap < 100 * lengths) & (lengths > 0)).nonzero()[0]
-            bounds, rows = near[near < x.size], near[near >= x.size]
-            outward += [sign * (bounds[:, None] == np.arange(x.size))]
-            outward += [sign * dense(jacobian[rows - x.size]) / lengths[rows, None]]
-        normals = np.vstack(outward)
-        if (p := _interior_direction(normals)) is None:
-            return nan
-        slants = 0.1 + 1.5 * normals[:, columns].max(axis=0, initial=0.0)
-        steps = steps / max(1.0, norm_inf(p)) ** (2 / 3)  # in a narrow corner p is long
-        directions = np.vstack([p, (columns[:, None] == np.arange(x.size)) + slants[:, None] * p]) * steps
-        lengths_along = (1.0, 2.0) if self.central else (1.0,)
-        points = [x + t * directions for t in lengths_along]
-        if any(((at < model.xl) | (at > model.xu)).any() for at in points):
-            return nan
-        along = _quotient([sample(at) - base for at in points], lengths_along)
-        return (along[1:] - slants[:, None] * along[0]) / steps[columns, None]
+                    slopes[failed] = slanted_slopes(
+                        self.model, sample, self.central, base, x, columns[failed], shrink * steps, known
+                    )
 
     def _coloured(self, function: Function, x: Array, key: bytes, steps: Array) -> Matrix:
         """A sparse Jacobian from one difference for each colour of columns."""
@@ -298,7 +267,7 @@ class Differences:
                 break
             targets = self.stencil(x, side * steps, self.central, one_sided)
             changes = [(sample(np.where(group, target, x) for group in groups) - base)[entries] for target in targets]
-            data = np.where(np.isfinite(data), data, _quotient(changes, [(t - x)[columns] for t in targets]))
+            data = np.where(np.isfinite(data), data, quotient(changes, [(t - x)[columns] for t in targets]))
         function.njev += 1
         return sp.csr_array((data, columns, pattern.indptr), shape=pattern.shape)
 
@@ -307,35 +276,3 @@ def _moved(x: Array, j: int, target: Array) -> Array:
     point = x.copy()
     point[j] = target[j]
     return point
-
-
-def _quotient(changes: Sequence[Array], offsets: Sequence[Any]) -> Array:
-    """The slope at zero of the line, or the parabola, through the given changes."""
-    if len(offsets) == 1:
-        return changes[0] / offsets[0]
-    a, b = offsets
-    return (changes[0] * (b / a) - changes[1] * (a / b)) / (b - a)
-
-
-def _complex_slopes(function: Function, x: Array, columns: Array, steps: Array) -> Array:
-    slopes = np.empty((columns.size, function.size))
-    for row, j in enumerate(columns):
-        function.reserve(1)
-        function.nfev += 1
-        point = x.astype(complex)
-        point[j] += 1j * steps[j]
-        slopes[row] = np.ravel(function.budget.run(function.fun, point, *function.args)).imag / steps[j]
-    return slopes
-
-
-def _interior_direction(normals: Array) -> Array | None:
-    """The shortest p with normals @ p <= -1, by Lawson and Hanson's reduction to NNLS. None if there is none."""
-    if not normals.size:
-        return None
-    matrix = np.vstack([-normals.T, np.ones(len(normals))])
-    target = np.append(np.zeros(normals.shape[1]), 1.0)
-    try:
-        residual = matrix @ nnls(matrix, target)[0] - target
-    except RuntimeError:  # its iteration limit
-        return None
-    return -residual[:-1] / residual[-1] if residual[-1] < -1e-8 else None

@@ -2,68 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
 from math import inf, isfinite, nan
-from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
 
 from .._arrays import EPS, Array, Matrix, dense, is_finite, norm_1, norm_inf, scaled, transposed_product
 from .differences import Differences
-from .functions import Function
 from .model import Model
+from .point import Point, Scales
 
 NEGLIGIBLE_VIOLATION = 1e-8  # scaled; for ranking points, not for the verdict
-
-
-class Scales(NamedTuple):
-    """user's x = `x` * scaled x; scaled f = `f` * user's f; scaled c = `c` * user's c. None stands for ones.
-
-    All are powers of two, so that scaling rounds nothing.
-    """
-
-    x: Array | None = None
-    f: float = 1.0
-    c: Array | None = None
-
-
-class Point:
-    """A point and what is known of it, in scaled units.
-
-    A step d meets the linearised limits if lower <= (d, J d) <= upper. `v` is the 1-norm of the violation.
-    `f` is NaN until it is evaluated, and stays so where a kept row is violated. `g` and `J` come last.
-    """
-
-    __slots__ = ("J", "_sizes", "c", "f", "g", "key", "lower", "size", "slope", "upper", "user_x", "v", "x")
-    x: Array
-    user_x: Array
-    key: bytes
-    size: float  # of x, and at least one
-    f: float
-    c: Array
-    lower: Array
-    upper: Array
-    v: float
-    g: Array
-    slope: float  # the largest magnitude in g
-    J: Matrix
-    _sizes: Array | None
-
-    @property
-    def excess(self) -> Array:
-        """Of (x, c) over its limits: positive above, negative below."""
-        return -np.minimum(np.maximum(self.lower, 0.0), self.upper)
-
-    @property
-    def sizes(self) -> Array:
-        """How far each variable must move for the move to count as large."""
-        if self._sizes is None:
-            self._sizes = np.maximum(np.abs(self.x), 1.0)
-        return self._sizes
-
-    def set_derivatives(self, g: Array, J: Matrix) -> None:
-        self.g, self.J, self.slope = g, J, norm_inf(g)
 
 
 class Problem:
@@ -242,48 +190,6 @@ class Problem:
     def user_sizes(self, point: Point) -> Array:
         return point.sizes if self.scales.x is None else point.sizes * self.scales.x
 
-    def hessians(self, point: Point, weight: float, y: Array, functions: Iterable[Function]) -> Iterator[Any]:
-        """The terms that `functions` add to the Hessian of weight * f + y @ c, as matrices or operators."""
-        scales = self.scales
-        weights = y if scales.c is None else y * scales.c
-        for function in functions:
-            own = np.array([weight * scales.f]) if function is self.model.objective else weights[function.rows]
-            if not np.count_nonzero(own):
-                continue
-            if callable(function.hess):
-                term = function.hessian(point.user_x, own)
-            else:
-                term = self._differenced_hessian(function, point, own)
-            if isinstance(term, LinearOperator) and not self.model.sparse:
-                term = np.asarray(term @ np.eye(self.n), dtype=float)
-            if scales.x is None:
-                yield term
-            elif isinstance(term, LinearOperator):
-                yield _scaled_operator(term, scales.x)
-            else:
-                yield scaled(term, scales.x, scales.x)
-
-    def _differenced_hessian(self, function: Function, point: Point, weights: Array) -> Array:
-        model, x = self.model, point.user_x
-
-        def gradient(at: Array) -> Array:
-            key = at.tobytes()
-            if function is not model.objective:
-                return weights @ function.derivative(at, key)
-            allowed = model.kept is None or model.admits(model.constraints(at, key))
-            return weights * function.derivative(at, key) if allowed else np.full(self.n, nan)
-
-        central, movable = function.hess == "3-point", (model.xl < model.xu).nonzero()[0]
-        steps = EPS ** (1 / 3 if central else 1 / 2) * self.user_sizes(point)
-        hessian = np.zeros((self.n, self.n))
-        hessian[movable] = self.differences.slopes(
-            lambda points: np.array([gradient(at) for at in points]).reshape(-1, self.n),
-            gradient(x), x, movable, steps, central,
-        )  # fmt: skip
-        function.nhev += 1
-        hessian = np.where(np.isfinite(hessian), hessian, np.nan_to_num(hessian.T, posinf=0.0, neginf=0.0))
-        return 0.5 * (hessian + hessian.T)
-
     def adopt(self, point: Point, source: Problem) -> Point:
         """`point` of the differently scaled `source`, in this problem's units, with no new evaluation."""
         old, new = source.scales, self.scales
@@ -293,10 +199,6 @@ class Problem:
             gradient = (point.g if columns is None else point.g * columns) * (new.f / old.f)
             result.set_derivatives(gradient, scaled(point.J, _ratio(new.c, old.c), columns))
         return result
-
-
-def _scaled_operator(operator: LinearOperator, scales: Array) -> LinearOperator:
-    return LinearOperator(operator.shape, lambda p: scales * (operator @ (scales * p)), dtype=float)
 
 
 def _ratio(new: Array | None, old: Array | None) -> Array | None:

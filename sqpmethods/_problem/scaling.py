@@ -6,19 +6,18 @@ and a least violation means what the user would compute.
 
 from __future__ import annotations
 
-from math import frexp, inf, isfinite, ldexp
+from math import frexp, inf, ldexp
 
 import numpy as np
 
 from .._arrays import Array, generic_vector, norm_inf, row_maxima, scaled
 from .model import Model
-from .problem import Point, Problem, Scales
+from .point import Point, Scales
+from .problem import Problem
 
 ORDINARY_VARIABLES = (1 / 128, 128.0)
 ORDINARY_SLOPES = (1 / 16, 128.0)
 FAINT = 1e-5  # a variable's influence, relative to the strongest
-MOST_SURVEYED = 200  # variables, since each costs evaluations of its own
-GROWTH = 32.0
 AS_GOOD_AS_ZERO = 1e-18  # a start or a bound below this is there to keep a logarithm finite, and says nothing of units
 ROUNDING = 1e-13  # a row with no slope that misses its limit by less is taken to be on it
 
@@ -27,7 +26,7 @@ def _nearest_power(sizes: Array) -> Array:
     return np.ldexp(1.0, np.clip(np.frexp(sizes * 2**0.5)[1] - 1, -300, 300))
 
 
-def _units(sizes: Array, ordinary: tuple[float, float]) -> Array | None:
+def units_near(sizes: Array, ordinary: tuple[float, float]) -> Array | None:
     """A power of two near each size, one for the ordinary and the unknown, and None if all are one."""
     low, high = ordinary
     if sizes.size > 30:
@@ -46,7 +45,7 @@ def guess_variable_scales(model: Model) -> Scales:
     sizes = np.abs(model.x0)
     if sizes.item(sizes.argmin()) < AS_GOOD_AS_ZERO:
         sizes = np.where(sizes >= AS_GOOD_AS_ZERO, sizes, np.minimum(model.xu - model.xl, 1.0))
-    return Scales(_units(sizes, ORDINARY_VARIABLES))
+    return Scales(units_near(sizes, ORDINARY_VARIABLES))
 
 
 def fit_function_scales(problem: Problem, point: Point) -> Scales:
@@ -66,7 +65,7 @@ def fit_function_scales(problem: Problem, point: Point) -> Scales:
         slopes = np.maximum(slopes, np.minimum(np.where(slopes, 0.1, gaps > ROUNDING) * gaps, 1.0))
         if np.count_nonzero(suspect := (slopes > 0) & (slopes < 1e-3)):  # and so does the change over a real step
             slopes = np.where(suspect, np.fmax(slopes, np.minimum(_secant_slopes(problem, point), 1.0)), slopes)
-    units = _units(slopes, ORDINARY_SLOPES)
+    units = units_near(slopes, ORDINARY_SLOPES)
     return Scales(old.x, f_scale, None if units is None else 1 / units)
 
 
@@ -133,7 +132,7 @@ def without_false_smallness(problem: Problem, point: Point) -> Array | None:
         return old
     shares = influences(problem, point)
     is_false = (old < 1) & (shares < 1 / 32) & (old >= ORDINARY_VARIABLES[0] * np.maximum(shares, FAINT))
-    return _units(np.where(is_false, 1.0, old), ORDINARY_VARIABLES) if np.count_nonzero(is_false) else old
+    return units_near(np.where(is_false, 1.0, old), ORDINARY_VARIABLES) if np.count_nonzero(is_false) else old
 
 
 def looks_misjudged(problem: Problem, point: Point) -> bool:
@@ -151,89 +150,3 @@ def looks_misjudged(problem: Problem, point: Point) -> bool:
     small = False if problem.scales.x is None else problem.scales.x < 1
     faint = (shares < FAINT) & ((shares > 1e-7 * problem.differences.real) | small) & (problem.xl < problem.xu)
     return bool(np.count_nonzero(faint))
-
-
-def survey(problem: Problem, point: Point) -> Array | None:
-    """New scales for the variables, measured at `point`.
-
-    Each starts from the variable's own magnitude, which may be too small, and grows until a step of that
-    length changes some function about as much as the other variables do.
-    """
-    old = np.ones(problem.n) if problem.scales.x is None else problem.scales.x
-    if problem.n > MOST_SURVEYED:
-        lengths = point.sizes
-        typical = np.maximum(np.median(lengths), np.minimum(1 / old, 1 / np.maximum(influences(problem, point), 1e-30)))
-        return _units(np.maximum(lengths, typical) * old, ORDINARY_VARIABLES)
-    probe = _Probe(problem, point)
-    movable = (problem.xl < problem.xu).nonzero()[0].tolist()
-    lengths = np.ones(problem.n)
-    lengths[movable] = [probe.first_length(j) for j in movable]
-    changes = np.array([probe.change(j, 0.1 * lengths[j]) for j in movable]).reshape(len(movable), problem.m + 1)
-    changes[~np.isfinite(changes)] = 0.0
-    # What counts as a real change of each function. One that a single variable moves is no measure of it.
-    notable = np.maximum(1e-2 * changes.max(axis=0, initial=0.0), 1e10 * probe.noise)
-    notable[1:] = np.maximum(notable[1:], 1e-3 * np.abs(point.excess[problem.n :]))
-    alone = np.count_nonzero(changes, axis=0) == 1
-    alone[0] = False
-    for j, change in zip(movable, changes, strict=True):
-        lengths[j] = probe.grown(j, lengths[j], np.where(alone & (change > 0), np.inf, notable))
-    return _units(lengths * old, ORDINARY_VARIABLES)
-
-
-class _Probe:
-    """How much the objective and each row change when one variable moves."""
-
-    def __init__(self, problem: Problem, point: Point) -> None:
-        self.problem, self.point = problem, point
-        self.base = np.append(point.f, point.c)
-        self.noise = np.maximum(2.2e-16 * np.abs(np.nan_to_num(self.base)), 1e-300)
-
-    def room(self, j: int) -> float:
-        """The way to the farther bound, with its sign."""
-        return max(self.point.upper[j], self.point.lower[j], key=abs)
-
-    def signed_change(self, j: int, length: float) -> Array:
-        x, room = self.point.x.copy(), self.room(j)
-        x[j] += np.copysign(min(length, abs(room)), room)
-        trial = self.problem.locate(x)
-        f = np.nan
-        if isfinite(self.point.f) and self.problem.admits(trial):
-            f = self.problem.complete(trial).f
-        elif trial.v < np.inf:  # the objective may not be asked, so its slope answers
-            return np.append(self.point.g[j] * (x[j] - self.point.x[j]), trial.c - self.point.c)
-        return np.append(f, trial.c) - self.base
-
-    def change(self, j: int, length: float) -> Array:
-        return np.abs(self.signed_change(j, length))
-
-    def first_length(self, j: int) -> float:
-        """The variable's magnitude. Near zero: its present unit, or a shorter one that some function needs.
-
-        That is the length over which the function acts linearly, or changes by no more than its own value.
-        """
-        if (magnitude := abs(self.point.x[j])) >= ORDINARY_VARIABLES[0]:
-            return magnitude
-        length = shortest = min(1.0, abs(self.room(j)))
-        far, wild = self.signed_change(j, 0.1 * length), np.ones(self.base.size, dtype=bool)
-        for shorter in length / GROWTH ** np.arange(1, 9):
-            near = self.signed_change(j, 0.1 * shorter)
-            is_linear = np.abs(far - GROWTH * near) <= 0.9 * np.abs(far) + 1e5 * self.noise
-            if np.any(tame := wild & np.isfinite(far) & (is_linear | (np.abs(far) <= np.abs(self.base)))):
-                shortest, wild = shorter * GROWTH, wild & ~tame
-            if not np.any(wild & ~(np.abs(near) <= 1e3 * self.noise)):
-                break
-            far = near
-        return max(shortest, magnitude)
-
-    def grown(self, j: int, length: float, notable: Array) -> float:
-        first, before = length, self.change(j, 0.1 * length)
-        for _ in range(12):
-            if not np.all(before < notable) or length >= abs(self.room(j)):
-                return min(length, max(first, abs(self.room(j))))
-            after = self.change(j, 0.1 * length * GROWTH)
-            if not np.isfinite(after).all():
-                return length
-            if length > 1 and np.any((before > 1e3 * self.noise) & (after > GROWTH**3 * before)):
-                return length  # growing faster than any polynomial of low degree
-            length, before = length * GROWTH, after
-        return max(first, 1.0)  # nothing depends on it

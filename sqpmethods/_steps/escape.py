@@ -15,11 +15,12 @@ from scipy.linalg.blas import dsyrk
 from scipy.linalg.lapack import dposv, dpotrf
 
 from .._arrays import Array, generic_vector, norm_inf, transposed_product
-from .._problem.problem import Point, Problem
+from .._problem.point import Point
+from .._problem.problem import Problem
 from .._subproblems.qp import QP
 from .._subproblems.solver import SMALL, QPSolver
 from .._subproblems.sparse_hessian import identity
-from .line_search import locate_inside
+from .kept_rows import locate_inside
 from .residuals import room
 
 PROBE = 1e-2  # length of a probe for curvature, relative to the size of x

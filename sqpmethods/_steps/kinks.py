@@ -12,10 +12,11 @@ from math import inf
 import numpy as np
 
 from .._arrays import Array, generic_vector, norm_inf
-from .._problem.problem import Point, Problem
+from .._problem.point import Point
+from .._problem.problem import Problem
 from .._subproblems.qp import QP, Step
 from .._subproblems.solver import QPSolver
-from .line_search import locate_inside
+from .kept_rows import locate_inside
 
 MOST_VARIABLES = 200
 TOLERANCE = 1e-5  # of the mixed gradient, relative to the gradients that it mixes

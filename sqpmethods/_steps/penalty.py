@@ -7,7 +7,8 @@ from math import sqrt
 import numpy as np
 
 from .._arrays import Array
-from .._problem.problem import Point, Problem
+from .._problem.point import Point
+from .._problem.problem import Problem
 from .._subproblems.qp import QP, Step
 from .._subproblems.solver import QPSolver
 from .._subproblems.sparse_hessian import magnitude

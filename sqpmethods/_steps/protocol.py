@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from .._arrays import Array
-from .._problem.problem import Point
+from .._problem.point import Point
 from .._subproblems.qp import Step
 from .hessians import HessianModel
 

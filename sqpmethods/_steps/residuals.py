@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from .._arrays import Array, norm_1, norm_inf, transposed_product
-from .._problem.problem import Point, Problem
+from .._problem.point import Point
+from .._problem.problem import Problem
 
 NEARLY_FEASIBLE = 1e-9  # scaled violation at which no method looks for infeasibility
 STATIONARY = 1e-6  # the share of the violation that a unit step may still remove, at a point of least violation

@@ -109,11 +109,8 @@ class QPSolver:
         is_small = self.backend is None and qp.g.size <= SMALL and qp.lower.size <= 4 * SMALL
         try:
             # Near a cusp daqp takes a row and a bound for dependent, and the active-set solve does not.
-            step = (
-                _attempt(solve_daqp, qp)
-                if is_small and not (is_hard and self.is_degenerate)
-                else self._first_try(qp, guess)
-            )
+            is_direct = is_small and not (is_hard and self.is_degenerate)
+            step = _attempt(solve_daqp, qp) if is_direct else self._first_try(qp, guess)
         except Inconsistent:
             step, persist = None, persist and not is_hard
             if is_hard and is_small and guess is not None and norm_inf(guess) > 1e2 * norm_inf(qp.g):
