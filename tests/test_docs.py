@@ -5,6 +5,7 @@ import re
 import runpy
 import subprocess
 import sys
+from ast import literal_eval
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -14,6 +15,8 @@ import quadprog
 from numpy.testing import assert_allclose
 from scipy.integrate import simpson, solve_bvp
 from scipy.optimize import brentq, minimize, minimize_scalar
+
+import sqpmethods
 
 ROOT = Path(__file__).resolve().parents[1]
 EXAMPLES = ROOT / "docs" / "examples"
@@ -175,3 +178,13 @@ def test_optimal_control(run_example):
     assert_allclose(result.fun, effort, rtol=1e-5)
     assert_allclose(result.x.reshape(3, -1), [state[0], state[1], torque(state)], atol=5e-3)
     assert f"Effort {effort:.3f}" in printed
+
+
+@pytest.mark.parametrize("name", sqpmethods.METHODS)
+def test_a_methods_page_lists_the_constants_of_its_docstring(name):
+    constants = sqpmethods.METHODS[name].__doc__.partition("Other Parameters")[2]
+    declared = re.findall(r"(\w+) : \w+, default (\S+)", constants)
+    page = (ROOT / "docs" / "methods" / f"{name}.md").read_text(encoding="utf-8")
+    listed = re.findall(r"^\| `(\w+)` \|[^|]*\|[^|]*\| (\S+) \|", page, re.MULTILINE)
+    assert declared
+    assert [(key, literal_eval(value)) for key, value in listed] == [(key, literal_eval(v)) for key, v in declared]

@@ -31,6 +31,11 @@ def confirm_solution(run: Run, grade: Grade) -> Point:
         is_coarse = grade.is_interior or differences.error() > 10 * tolerance * grade.reference
         if (is_coarse or not grade.is_polished) and run.sharpen_differences(point):
             return point
+    if not grade.is_polished and not problem.is_widened and run.judge.is_far_out(point):
+        if run.restarts >= MOST_RESTARTS:
+            violation = norm_inf(problem.true_excess(point))
+            raise Stop(Status.STALLED, messages.stalled(f"the constraints are still violated by {violation:.3g}"))
+        return _leave(run, point, resurvey=False)
     f = point.f / problem.scales.f
     if run.restarts < MOST_RESTARTS and f < run.escaped_from:
         if run.options.scaling and (x_scales := outgrown_scales(problem, point, grade.is_interior)) is not None:

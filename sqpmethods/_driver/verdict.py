@@ -100,6 +100,17 @@ class Judge:
             excess = excess * problem.scales.c
         return not np.count_nonzero(excess > self._allowance(point, FEASIBLE if feastol is None else 0.0))
 
+    def is_far_out(self, point: Point) -> bool:
+        """Whether a violation that is large in the user's units passes only because x or the slopes are huge.
+
+        Rows in large units can be met to rounding. Those of a run that has drifted far away cannot.
+        """
+        problem = self.problem
+        excess = np.abs(problem.true_excess(point))
+        scaled = excess if problem.scales.c is None else excess * problem.scales.c
+        is_large = excess > max(POLISHED, self.options.feastol or 0.0)
+        return bool(np.count_nonzero(is_large & (scaled > self._allowance(point, 1e-13))))
+
     def _allowance(self, point: Point, share: float) -> Array:
         """`share` of each row's change over the size of x, and what its rounding or noise hides."""
         problem = self.problem
@@ -123,7 +134,7 @@ class Judge:
         if probe and error > tolerance * variation:
             variation = max(variation, _variation(point, self._neighbour(point, y), inf))
         # The steep sides of a valley say little of its floor, so they count only up to the objective's own size.
-        variation = min(variation, max(1.0, 10 * abs(point.f), 1e-4 * variation * probe))
+        variation = min(variation, max(1.0, problem.scales.f, 10 * abs(point.f), 1e-4 * variation * probe))
         reference = max(slope, 1e-6 * point.slope, variation)
         return Grade(point, multipliers, error, reference, reference > slope)
 
