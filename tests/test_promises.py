@@ -202,3 +202,18 @@ def test_importing_is_silent_and_loads_nothing_heavy():
     code = f"import sys, sqpmethods; print([name for name in {heavy} if name in sys.modules])"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=120)
     assert (done.stdout, done.stderr) == ("[]\n", "")
+
+
+def test_an_overflow_in_our_own_arithmetic_ends_with_a_status(method, monkeypatch):
+    def overflow(*_):
+        return 1e200**2
+
+    monkeypatch.setattr("sqpmethods._steps.quasi_newton.BFGS.update", overflow)
+    result = DISC.solve(method)
+    assert result.status in (Status.STALLED, Status.SUCCESS)
+    assert result.fun <= DISC.f(np.array(DISC.x0))
+
+
+def test_an_overflow_in_the_users_arithmetic_passes_through(method):
+    with pytest.raises(OverflowError):
+        DISC.but(f=lambda x: DISC.f(x) + (1e200**2 if x[1] > 0.5 else 0)).solve(method, 0)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from math import isfinite
+from traceback import walk_tb
 from typing import Any
 
 from scipy.optimize import OptimizeResult
@@ -54,6 +55,10 @@ def _follow(run: Run, constants: Any, start: Point) -> Grade | Halt | Point:
         except StopIteration as end:
             run.visit(end.value.point, None, None, counts=False)
             return candidate.outcome(end.value)
+        except (OverflowError, ZeroDivisionError) as error:
+            if not _is_our_arithmetic(error) or run.point is None:
+                raise
+            return candidate.outcome(Halt(run.point, "the method's arithmetic overflowed"))
         point = iterate.point
         run.visit(point, iterate.step.multipliers, iterate.notes, counts=not is_first)
         is_hard = run.nit >= LONG_RUN or run.solver.is_degenerate
@@ -116,6 +121,12 @@ class _Candidate:
             return False
         self.patience -= 1
         return self.patience <= 0 or (self.run.nit >= self.run.maxiter and self.passed() is not None)
+
+
+def _is_our_arithmetic(error: ArithmeticError) -> bool:
+    """Python's floats raise where NumPy's give inf. An error from the user's code has passed through `_problem`."""
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in walk_tb(error.__traceback__)]
+    return not any(module.startswith("sqpmethods._problem") for module in modules)
 
 
 def _outgrows_differences(run: Run, iterate: Iterate) -> bool:

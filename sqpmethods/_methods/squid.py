@@ -88,7 +88,7 @@ def _first_update(
     """The penalty after (3.12) and (3.13), and the bound of (3.14) on the gap between the two multipliers."""
     if point.v - safe.violation > constants.theta * point.v or point.v <= NEARLY_FEASIBLE:
         return penalty, np.inf
-    square = max(sum(infeasibility_error(problem, point, safe.y)), 1e-10) ** 2
+    square = min(max(sum(infeasibility_error(problem, point, safe.y)), 1e-10), 1e100) ** 2
     return min(max(penalty, 1 / (constants.kappa_rho * square)), GREATEST_PENALTY), constants.kappa_lambda * square
 
 

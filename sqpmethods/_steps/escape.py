@@ -132,7 +132,7 @@ class Escape:
         if len(held) >= n or n > SMALL or len(trail) < 2:
             return len(held) >= n
         moves = np.array([other.x for other in trail]) - point.x
-        gram = dsyrk((norm_inf(moves.ravel()) or 1.0) ** -2, moves.T, -1.0, identity(n, 1e-10, False))
+        gram = dsyrk(max(norm_inf(moves.ravel()), 1e-100) ** -2, moves.T, -1.0, identity(n, 1e-10, False))
         if rows := [i - n for i in held if i >= n]:
             gram = dsyrk(1.0, point.J.take(rows, 0).T, 1.0, gram)
         for j in held[: len(held) - len(rows)]:

@@ -40,7 +40,7 @@ class BFGS:
             return
         if sw > 1.001 * sBs and not self.is_fresh:
             miss = w - Bs
-            if (sw - sBs) ** 2 > 1e-2 * inner(miss, miss) * inner(s, s):
+            if sw - sBs > 0.1 * sqrt(inner(miss, miss) * inner(s, s)):
                 self.matrix = dger(1 / (sw - sBs), miss, miss, 1, 1, self.matrix.T).T
                 return
         factor = 1.0
