@@ -185,6 +185,6 @@ def test_a_methods_page_lists_the_constants_of_its_docstring(name):
     constants = sqpmethods.METHODS[name].__doc__.partition("Other Parameters")[2]
     declared = re.findall(r"(\w+) : \w+, default (\S+)", constants)
     page = (ROOT / "docs" / "methods" / f"{name}.md").read_text(encoding="utf-8")
-    listed = re.findall(r"^\| `(\w+)` \|[^|]*\|[^|]*\| (\S+) \|", page, re.MULTILINE)
+    listed = re.findall(r"^\| `(\w+)` \|[^|\n]*\|[^|\n]*\| (\S+) \|", page, re.MULTILINE)
     assert declared
     assert [(key, literal_eval(value)) for key, value in listed] == [(key, literal_eval(v)) for key, v in declared]
