@@ -22,7 +22,7 @@ IGNORED = (
 )  # fmt: skip
 
 
-@dataclasses.dataclass(slots=True)
+@dataclasses.dataclass(slots=True, eq=False, repr=False)
 class Options:
     """The first tier, as `method.py` documents it. A tolerance that the user did not give is None."""
 

@@ -29,7 +29,7 @@ POLISHED = 1e-6  # the absolute violation and KKT error that a run works on for,
 NEARBY = 0.1  # relative to the size of x
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class Grade:
     """The KKT error of a feasible point, and the change of the objective that it is held against."""
 
@@ -134,7 +134,8 @@ class Judge:
         if probe and error > tolerance * variation:
             variation = max(variation, _variation(point, self._neighbour(point, y), inf))
         # The steep sides of a valley say little of its floor, so they count only up to the objective's own size.
-        variation = min(variation, max(1.0, problem.scales.f, 10 * abs(point.f), 1e-4 * variation * probe))
+        if not problem.noise:
+            variation = min(variation, max(1.0, problem.scales.f, 10 * abs(point.f), 1e-4 * variation * probe))
         reference = max(slope, 1e-6 * point.slope, variation)
         return Grade(point, multipliers, error, reference, reference > slope)
 

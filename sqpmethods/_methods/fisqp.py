@@ -151,7 +151,7 @@ class Entry(NamedTuple):
         return trial.v <= self.v or trial.f <= self.f
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class _Trials:
     """The trial points of one line search."""
 
@@ -206,7 +206,7 @@ class _Trials:
         return assess(self.problem, self.point, locate_inside(self.problem, self.solver, self.point, d))
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class _Pairs:
     """Definitions 2.14 to 2.17: the four ways in which a trial point can be accepted."""
 

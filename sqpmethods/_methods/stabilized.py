@@ -45,7 +45,7 @@ class Constants(PaperConstants):
     initial_tau: float = constant(0.1, "τ₀", "(2.17)", "first tolerance of an M-iterate")
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class _Parameters:
     """What Section 2.2 updates: yᴱ, μᴿ, the bounds on φ_V and φ_O, and τ."""
 

@@ -12,7 +12,7 @@ from .._subproblems.qp import Step
 from .hessians import HessianModel
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class Iterate:
     """A point, with the step and the multipliers that the method's subproblem gives there.
 
@@ -26,7 +26,7 @@ class Iterate:
     may_stop: bool = True
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class Halt:
     """Why a method ends by itself. Success is the driver's to declare, so this is never it.
 
@@ -40,7 +40,7 @@ class Halt:
     norm: int = 1
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class Memory:
     """What a method has learnt, kept across restarts and saved for a warm start. `penalty` weighs the violation."""
 

@@ -13,7 +13,7 @@ Hessian = Any  # a dense array or a `SparseHessian`; both have `dot`, `+`, and `
 FEASIBILITY = 1e-11  # of a step, in scaled units
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False, repr=False)
 class QP:
     """Minimise g @ d + d @ H @ d / 2 subject to lower <= (d, J @ d) <= upper.
 
