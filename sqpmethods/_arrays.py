@@ -6,6 +6,7 @@ The vector norms call BLAS directly: on a short vector that takes a fifth of Num
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
 from math import isfinite
 from typing import Any
 
@@ -38,9 +39,21 @@ def dense(matrix: Matrix) -> Array:
 
 def compressed(matrix: Any) -> Matrix:
     """A private CSR copy of `matrix`, in floats and with sorted, unique entries."""
-    result = sp.csr_array(matrix, dtype=float, copy=True)
+    is_ready = type(matrix) is sp.csr_array and matrix.dtype == float
+    result = copy(matrix) if is_ready else sp.csr_array(matrix, dtype=float, copy=True)
+    if is_ready:  # scipy's constructor checks the format again, at more cost than the copying
+        result.data, result.indices, result.indptr = matrix.data.copy(), matrix.indices.copy(), matrix.indptr.copy()
     result.sum_duplicates()
     return result
+
+
+def sparsified(matrix: Matrix) -> Matrix:
+    """`matrix` in CSR format. From a dense array this is several times as fast as scipy's way."""
+    if type(matrix) is not np.ndarray:
+        return matrix
+    places = (matrix.ravel() != 0).nonzero()[0]
+    starts = places.searchsorted(np.arange(0, matrix.size + 1, matrix.shape[1]))
+    return sp.csr_array((matrix.take(places), places % matrix.shape[1], starts), shape=matrix.shape)
 
 
 def stacked(parts: list[Matrix], n: int) -> Matrix:
@@ -65,7 +78,9 @@ def scaled(matrix: Matrix, rows: Array | None, columns: Array | None) -> Matrix:
         return matrix if columns is None else matrix * columns
     data = matrix.data if rows is None else matrix.data * np.repeat(rows, np.diff(matrix.indptr))
     data = data if columns is None else data * columns[matrix.indices]
-    return sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+    result = copy(matrix)
+    result.data = data
+    return result
 
 
 def row_maxima(matrix: Matrix) -> Array:
@@ -80,7 +95,12 @@ def row_maxima(matrix: Matrix) -> Array:
 
 def transposed_product(matrix: Matrix, vector: Array) -> Array:
     """matrix.T @ vector."""
-    return vector.dot(matrix) if type(matrix) is np.ndarray else matrix.T @ vector
+    if type(matrix) is np.ndarray:
+        return vector.dot(matrix)
+    if 0 < matrix.data.size < 20_000:  # scipy would spend longer on making the transpose
+        weights = matrix.data * vector.repeat(matrix.indptr[1:] - matrix.indptr[:-1])
+        return np.bincount(matrix.indices, weights, matrix.shape[1])
+    return matrix.T @ vector
 
 
 def generic_vector(n: int, index: int) -> Array:

@@ -217,3 +217,9 @@ def test_an_overflow_in_our_own_arithmetic_ends_with_a_status(method, monkeypatc
 def test_an_overflow_in_the_users_arithmetic_passes_through(method):
     with pytest.raises(OverflowError):
         DISC.but(f=lambda x: DISC.f(x) + (1e200**2 if x[1] > 0.5 else 0)).solve(method, 0)
+
+
+def test_a_stop_iteration_during_differences_passes_through(method):
+    budget = iter(range(2))  # spent by the start and the first difference
+    with pytest.raises(StopIteration):
+        DISC.but(f=lambda x: DISC.f(x) + 0 * next(budget)).solve(method, 0)

@@ -63,6 +63,8 @@ def build_result(problem: Problem, point: Point | None, multipliers: Array | Non
 
 def slsqp_multipliers(model: Model, y: Array) -> Array:
     """Equalities first, then each constraint's lower and upper sides; those of a mixed constraint come last."""
+    if model.all_equal:
+        return 0.0 - y
     equalities: list[float] = []
     plain: list[float] = []
     mixed: list[float] = []

@@ -60,6 +60,7 @@ class Differences:
             self.batches.append(together)
         self.batches.sort(key=lambda batch: batch[0] is model.objective)  # its slanted steps need the Jacobian
         self._is_plain = model.n <= MOST_PLAIN and self.batches == [together] and model.kept is None
+        self.covers_all = self._is_plain and len(together) > len(model.functions)  # in one batch
         self._bounds = (model.xl.tolist(), model.xu.tolist()) if self._is_plain else ([], [])
         self.movable = (model.xl < model.xu).nonzero()[0] if self.functions and not self._is_plain else None
 
@@ -145,12 +146,12 @@ class Differences:
             self.workers.fill(batch, points)
         parts = []
         for function in batch:
-            values = list(map(function.value, points, keys))
+            values = [function.value(point, name) for point, name in zip(points, keys, strict=True)]
             firsts, seconds = (values[::2], values[1::2]) if central else (values, [function.value(x, key)] * x.size)
             if function is self.model.objective:
                 parts.append(np.array(list(map(truediv, map(sub, firsts, seconds), offsets))))
             else:
-                changes = np.array(firsts) - (np.array(seconds) if central else seconds[0])
+                changes = np.concatenate(firsts).reshape(x.size, -1) - (seconds if central else seconds[0])
                 parts.append(np.divide(changes.T, offsets, order="C"))
             if not is_finite(parts[-1]):
                 return None

@@ -232,7 +232,7 @@ class Objective(Function):
         if self._last_hessian[0] != key:
             self.nhev += 1
             self._last_hessian = key, self._square(self.budget.run(self.hess, x.copy(), *self.args))
-        return self._last_hessian[1] * weights.item()
+        return self._last_hessian[1] if weights.item() == 1 else self._last_hessian[1] * weights.item()
 
 
 class PairedObjective(Objective):

@@ -6,9 +6,8 @@ from math import nan
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from .._arrays import Array, Matrix, compressed, dense, stacked
+from .._arrays import Array, Matrix, compressed, dense, sparsified, stacked
 from .arguments import read_bounds, read_objective, read_start
 from .constraints import read_constraints
 from .functions import Budget, Function
@@ -134,7 +133,7 @@ class Model:
             remaining = iter(parts)
             parts = [next(remaining) if type(body) is Function else body for body in self._bodies]
         if self.sparse:
-            return stacked([part if sp.issparse(part) else sp.csr_array(part) for part in parts], self.n)
+            return stacked([sparsified(part) for part in parts], self.n)
         if len(parts) == 1:
             return dense(parts[0])
         return np.concatenate(list(map(dense, parts))) if parts else np.zeros((0, self.n))

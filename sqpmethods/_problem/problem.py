@@ -138,11 +138,15 @@ class Problem:
 
     def _with_differences(self, point: Point, wanted: bool) -> tuple[Array, list[Matrix]]:
         model, x, key, objective = self.model, point.user_x, point.key, self.model.objective
+        differences = self.differences
+        differences.noise = self.differenced_error(point)
+        if wanted and differences.covers_all:
+            gradient, *parts = differences.of(differences.functions, x, key, self.user_sizes(point), {})
+            return gradient, parts
         known = {f: f.derivative(x, key) for f in model.functions if f.jac is not None}
         if wanted and objective.jac is not None:
             known[objective] = objective.derivative(x, key)
-        self.differences.noise = self.differenced_error(point)
-        self.differences.estimate(x, key, self.user_sizes(point), known, wanted)
+        differences.estimate(x, key, self.user_sizes(point), known, wanted)
         return known.get(objective, self._zeros[: self.n]), [known[function] for function in model.functions]
 
     def value_error(self, point: Point) -> float:

@@ -88,7 +88,11 @@ class HessianModel:
     def _gradient_change(self, old: Point, new: Point, weight: float, y: Array, has_prices: float) -> Array:
         change = new.g - old.g if weight else np.zeros(self.problem.n)
         if has_prices and self.problem.model.functions:
-            change += y.dot(new.J - old.J) if type(new.J) is np.ndarray else new.J.T @ y - old.J.T @ y
+            change += (
+                y.dot(new.J - old.J)
+                if type(new.J) is np.ndarray
+                else transposed_product(new.J, y) - transposed_product(old.J, y)
+            )
         return change
 
     def save(self) -> dict[str, Any]:

@@ -71,7 +71,7 @@ def correct_sides(qp: QP, sides: Array, kkt: Factorisation, corrections: int) ->
             missed = np.abs(values - np.where(sides > 0, qp.upper, qp.lower))[np.abs(sides) == 1]
             return step if missed.max(initial=0.0) <= 100 * slack else None
         setbacks += changes >= fewest
-        if setbacks > 2 + corrections // 8:
+        if setbacks > 2 or changes > max(100, fewest / 3):  # so many will not settle in a few corrections
             return None
         sides, fewest = better, min(fewest, changes)
     return None

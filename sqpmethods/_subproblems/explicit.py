@@ -79,6 +79,7 @@ def solve_piqp(qp: QP, is_careful: bool = False) -> Step | None:
     settings.eps_abs, settings.max_iter, settings.eps_primal_inf = 1e-9, 100, 1e-8
     if not is_careful:  # with less regularisation of the rows it is faster, and H need be convex only along them
         settings.delta_init, settings.reg_lower_limit = 1e-11, 1e-13
+        settings.preconditioner_iter = 0  # the problem is scaled already
     solver.setup(
         form.P, form.q, sp.csc_matrix(form.A[equal]), low[equal],
         sp.csc_matrix(form.A[ranged]), low[ranged], high[ranged], form.low[:size], form.high[:size],

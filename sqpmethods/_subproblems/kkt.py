@@ -11,7 +11,7 @@ from scipy.linalg import lapack
 from scipy.linalg.blas import dsyrk, dtrsm, dtrsv
 from scipy.linalg.lapack import dpotrf, dpotrs, dsytrf
 
-from .._arrays import Array, Matrix, entry_rows, norm_inf
+from .._arrays import Array, Matrix, entry_rows, norm_inf, transposed_product
 from .qp import Hessian
 from .sparse_hessian import SparseHessian, magnitude
 
@@ -127,6 +127,7 @@ class SparseKKT:
         self._patterns: list[Array] = []
         self._solver: Any = None
         self._last: tuple[Any, ...] = (None, None, None, None)
+        self._proof: tuple[Any, ...] = (None, None, None)  # what was last shown convex
         self._convex = False
 
     def factor(self, H: SparseHessian, J: Matrix, held: Array, softness: float) -> bool:
@@ -187,10 +188,15 @@ class SparseKKT:
                 self._solver.update(self._upper, upper=True)
         except RuntimeError:  # a zero pivot
             return False
-        if self._last[0].definite:
+        H, J, held, softness = self._last
+        # Where H is convex, it stays so when more limits are held.
+        is_known = self._proof[0] is H and self._proof[1] is J and not softness and not np.any(self._proof[2] > held)
+        if H.definite or is_known:
             return True
         pivots = self._solver.factors()[1]  # `update` reports no zero pivot, so count both signs
-        return np.count_nonzero(pivots < 0) == m and np.count_nonzero(pivots > 0) == pivots.size - m
+        is_convex = np.count_nonzero(pivots < 0) == m and np.count_nonzero(pivots > 0) == pivots.size - m
+        self._proof = (H, J, held) if is_convex else self._proof
+        return bool(is_convex)
 
     def _add_low_rank(self, H: SparseHessian) -> bool:
         if not H.weights.size:
@@ -214,12 +220,12 @@ class SparseKKT:
     def _product(self, solution: Array) -> Array:
         H, J, _, softness = self._last
         d, y = solution[: J.shape[1]], solution[J.shape[1] :]
-        return np.concatenate([H.dot(d) + J.T @ y, J @ d - softness * y]) * self._live
+        return np.concatenate([H.dot(d) + transposed_product(J, y), J @ d - softness * y]) * self._live
 
     def solve(self, rhs: Array) -> Array:
         """Refined by conjugate residuals, which take out the regularisation even where it is not small."""
         residual = rhs * self._live
-        solution, goal = np.zeros(rhs.size), 1e-12 * norm_inf(residual)
+        solution, goal = np.zeros(rhs.size), 1e-11 * norm_inf(residual)
         basis: list[tuple[Array, Array]] = []
         while len(basis) < 12 and (error := norm_inf(residual)) > goal:
             change = self._solve_once(residual)

@@ -36,6 +36,7 @@ class QPSolver:
         self.backend = backend
         self.count = 0
         self.is_degenerate = False  # whether the last QP had huge multipliers
+        self._is_unsettled = False  # whether the last guess of the active set failed
         self._kkt: Factorisation | None = None
         self._wider: QPSolver | None = None
 
@@ -135,8 +136,9 @@ class QPSolver:
     def _first_try(self, qp: QP, guess: Array | None) -> Step | None:
         sparse = isinstance(qp.H, SparseHessian)
         if self.backend is None:
-            corrections = SPARSE_CORRECTIONS if sparse else DENSE_CORRECTIONS
+            corrections = DENSE_CORRECTIONS if not sparse else 1 if self._is_unsettled else SPARSE_CORRECTIONS
             step = _attempt(correct_sides, qp, guess_sides(qp, guess), self.kkt(qp.H), corrections)
+            self._is_unsettled = step is None
             if step is not None:
                 return step
         if self.backend in (None, "daqp") and not sparse:

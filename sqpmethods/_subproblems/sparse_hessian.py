@@ -68,6 +68,8 @@ def sparse_sum(terms: Sequence[Matrix]) -> Matrix:
     """The sum, keeping entries that happen to be zero, so that the pattern does not change with the point."""
     if len(terms) == 1:
         return terms[0]
+    if all(term.data.all() for term in terms):  # scipy's own sum is faster, but drops zeros
+        return sum(terms[1:], terms[0])
     parts = [term.tocoo(copy=False) for term in terms]
     data, rows, columns = (np.concatenate([getattr(part, name) for part in parts]) for name in ("data", "row", "col"))
     return sp.csr_array((data, (rows, columns)), shape=terms[0].shape)
