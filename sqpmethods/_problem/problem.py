@@ -123,7 +123,7 @@ class Problem:
             gradient = gradient * f_scale
         is_good = norm_1(gradient) < inf and (not parts or is_finite(jacobian))
         if is_good or point.J is None:
-            point.g, point.J, point.slope = gradient, jacobian, norm_inf(gradient)
+            point.set_derivatives(gradient, jacobian)
         return is_good
 
     def _mended(self, point: Point, gradient: Array, parts: list[Matrix]) -> tuple[Array, list[Matrix]]:

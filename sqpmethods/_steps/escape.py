@@ -126,7 +126,7 @@ class Escape:
     def _has_seen_all(self, trail: Sequence[Point]) -> bool:
         """Whether the run's moves, with the normals of the limits that hold the point, span every direction."""
         n, point = self.problem.n, self.point
-        least = max(1e-6 * point.slope, 10 * self.problem.differences.error())
+        least = self._least_multiplier()
         limits = zip(self.multipliers.tolist(), self.problem.model.equal.tolist(), strict=True)
         held = [i for i, (multiplier, is_equal) in enumerate(limits) if is_equal or abs(multiplier) > least]
         if len(held) >= n or n > SMALL or len(trail) < 2:
@@ -139,13 +139,14 @@ class Escape:
             gram[j, j] += 1.0
         return not dpotrf(gram)[1]
 
+    def _least_multiplier(self) -> float:
+        """Below this, a multiplier may be only rounding or the error of differences."""
+        return max(1e-6 * (norm_inf(self.y) if self.norm else self.point.slope), 10 * self.problem.differences.error())
+
     def _held(self) -> Array:
         """The limits that a move must stay on: equalities, and those with a multiplier that matters."""
         point = self.point
-        least = 1e-6 * (norm_inf(self.y) if self.norm else point.slope)
-        held = (np.abs(self.multipliers) > max(least, 10 * self.problem.differences.error())) | (
-            point.lower == point.upper
-        )
+        held = (np.abs(self.multipliers) > self._least_multiplier()) | (point.lower == point.upper)
         if not self.norm:
             return held
         self._violated = np.abs(point.excess) > 1e-6 * min(1.0, point.v)

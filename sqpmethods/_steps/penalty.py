@@ -10,8 +10,7 @@ from .._arrays import Array
 from .._problem.point import Point
 from .._problem.problem import Problem
 from .._subproblems.qp import QP, Step
-from .._subproblems.solver import QPSolver
-from .._subproblems.sparse_hessian import magnitude
+from .._subproblems.solver import QPSolver, faint_softness
 from .hessians import HessianModel
 from .line_search import linear_violation, restores
 from .protocol import Memory
@@ -43,7 +42,7 @@ def step_past_rounding(solver: QPSolver, qp: QP, point: Point, guess: Array | No
     qp = QP(qp.H, qp.g, qp.J, *reachable_limits(point))
     if point.v and (step := solver.solve(qp, guess)) is not None:
         return qp, step
-    qp.softness = 1e-10 / (magnitude(qp.H) or 1.0)
+    qp.softness = faint_softness(qp.H)
     return qp, solver.solve(qp)
 
 

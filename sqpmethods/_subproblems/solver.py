@@ -29,6 +29,11 @@ def check_backend(name: Any) -> None:
         raise ValueError(f"qp_solver must be one of the installed {sorted(installed_solvers())}, but is {name!r}")
 
 
+def faint_softness(H: Hessian) -> float:
+    """Enough to let dependent rows disagree by rounding, and too little to move the step."""
+    return 1e-10 / (magnitude(H) or 1.0)
+
+
 class QPSolver:
     """Solves the subproblems of one run, and counts them. No call raises: a failure gives None."""
 
@@ -129,7 +134,7 @@ class QPSolver:
         terms = transposed_product(abs(qp.J), np.abs(step.y)) * (step.multipliers[:n] == 0)
         if norm_inf(terms) <= 1e6 * (norm_inf(qp.g) + norm_inf(qp.H.dot(step.d))):
             return step
-        softness = 1e-10 / (magnitude(qp.H) or 1.0)
+        softness = faint_softness(qp.H)
         soft = self._solve(QP(qp.H, qp.g, qp.J, qp.lower, qp.upper, None, softness), None)
         return step if soft is None else soft if softness * norm_inf(soft.y) <= 1e-8 else None
 
