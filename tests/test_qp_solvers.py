@@ -11,6 +11,7 @@ from sqpmethods import Status
 
 from .checks import assert_solved, assert_status
 from .problems import HS71, ISOLATED
+from .processes import run_python
 
 
 @pytest.fixture
@@ -71,3 +72,20 @@ def test_the_failure_of_every_back_end_gives_a_status(method, monkeypatch):
     for target in ("daqp.solve", "daqp.Model", "qpsolvers.solve_problem", "piqp.SparseSolver"):
         monkeypatch.setattr(target, broken)
     assert_status(HS71.solve(method), Status.STALLED)
+
+
+FIRST_USE_IN_THREADS = """
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from sqpmethods import squid
+from tests.problems import HS71
+
+before = list(warnings.filters)
+with ThreadPoolExecutor(4) as pool:
+    assert all(pool.map(lambda _: HS71.solve(squid, qp_solver="quadprog").success, range(4)))
+assert warnings.filters == before, warnings.filters[0]
+"""
+
+
+def test_the_first_use_of_qpsolvers_in_several_threads_leaves_the_warnings_filters_alone():
+    run_python(FIRST_USE_IN_THREADS)

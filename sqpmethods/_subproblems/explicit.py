@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import warnings
+from functools import cache
+from threading import Lock
 from typing import Any
 
 import numpy as np
@@ -95,8 +97,12 @@ def solve_piqp(qp: QP, is_careful: bool = False) -> Step | None:
     return form.step(np.array(result.x), result.z_bu - result.z_bl, y)
 
 
+_IMPORTING = Lock()  # two threads inside `catch_warnings` would restore each other's filters
+
+
+@cache
 def installed_solvers() -> list[str]:
-    with warnings.catch_warnings():
+    with _IMPORTING, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # it reports each optional solver that it lacks
         import qpsolvers
     return list(qpsolvers.available_solvers)
