@@ -1,6 +1,7 @@
 """Differences and starts on a real cluster of two worker processes, one of which may die."""
 
 import os
+import threading
 
 import numpy as np
 import pytest
@@ -75,3 +76,28 @@ def test_multistart(client, tmp_path, dies):
 def test_the_client_itself_is_refused_with_advice(client):
     with pytest.raises(TypeError, match="get_executor"):
         DISC.solve(squid, 0, workers=client)
+
+
+def test_a_closure_that_holds_a_lock_is_evaluated_here(client):
+    lock = threading.Lock()
+
+    def cost(x):
+        with lock:
+            return DISC.f(x)
+
+    assert_solved(DISC.but(f=cost).solve(squid, 0, workers=client.get_executor()), DISC.solution)
+    assert_solved(multistart(cost, [(0, 6)] * 2, starts=2, workers=client.get_executor()), [3, 4])
+
+
+def test_an_exception_of_a_local_class_arrives_as_itself(client):
+    class Diverged(Exception):
+        def __init__(self, step, residual):
+            super().__init__(f"step {step} left {residual}")
+
+    def cost(x, home=os.getpid()):  # noqa: B008
+        if os.getpid() != home:
+            raise Diverged(3, 0.5)
+        return DISC.f(x)
+
+    with pytest.raises(Diverged, match="step 3 left"):
+        DISC.but(f=cost).solve(squid, 0, workers=client.get_executor())

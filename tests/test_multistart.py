@@ -1,7 +1,7 @@
 """`multistart` finds the distinct local solutions, and survives the starts that fail."""
 
 import os
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -91,6 +91,44 @@ def test_a_start_that_raises_or_fails_is_reported_and_loses_no_other(workers):
     assert_allclose(places(result), MINIMA[[1, 3]], atol=1e-4)
     assert [(each["start"], each["status"]) for each in result.failures] == [(0, None), (2, Status.EVALUATION_ERROR)]
     assert "no mesh" in result.failures[0]["message"]
+
+
+@pytest.mark.parametrize("form", ["map", "executor"])
+def test_a_lambda_that_a_process_pool_cannot_take_is_solved_here(form):
+    with ProcessPoolExecutor(1) as pool:
+        result = multistart(lambda x: wells(x), BOX, starts=QUADRANTS, workers=pool.map if form == "map" else pool)
+    assert_allclose(places(result), MINIMA, atol=1e-4)
+
+
+class NoMesh(Exception):
+    def __init__(self, cells, quality):
+        super().__init__(f"{cells} cells of quality {quality}")
+
+
+def meshless(x):
+    raise NoMesh(7, 0.1)
+
+
+def test_an_exception_that_pickle_cannot_rebuild_arrives_as_itself():
+    with ProcessPoolExecutor(1) as pool, pytest.raises(NoMesh, match="7 cells"):
+        multistart(meshless, BOX, starts=2, workers=pool)
+
+
+def test_the_calls_of_all_starts_are_reported_beside_the_best_ones():
+    def cost(x):
+        if len(spy.points) == 3:
+            raise OSError
+        return wells(x)
+
+    spy = Spy(cost)
+    with pytest.warns(RuntimeWarning, match="1 of 4 starts raised"):
+        result = multistart(spy, BOX, starts=QUADRANTS)
+    assert result.total_nfev == len(spy.points)
+    assert result.nfev == result.minima[0].nfev < result.total_nfev / 2
+
+    jac, hess = Spy(lambda x: 4 * x * (x**2 - 1) + [0.1, 0.3]), Spy(lambda x: np.diag(12 * x**2 - 4))
+    result = multistart(wells, BOX, starts=QUADRANTS, jac=jac, hess=hess)
+    assert (result.total_njev, result.total_nhev) == (len(jac.points), len(hess.points))
 
 
 def fatal_wells(x):

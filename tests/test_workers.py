@@ -1,5 +1,6 @@
 """`workers` spreads the finite differences, and changes nothing else."""
 
+import ctypes
 import multiprocessing
 import os
 import threading
@@ -88,3 +89,47 @@ def test_an_exception_in_a_worker_passes_through(method):
     with pytest.raises(KeyError) as caught:
         minimize(cost, VALLEY.x0, method=method, options={"workers": 2})
     assert caught.value is error
+
+
+class Diverged(ArithmeticError):
+    def __init__(self, step, residual):
+        super().__init__(f"step {step} left {residual}")
+        self.step, self.lock = step, threading.Lock()
+
+
+class NoMesh(OSError):
+    def __init__(self, name, tries=0):
+        super().__init__(2, f"no mesh after {tries} tries", name)
+
+
+def failing_away_from(x, home, kind, *parts):
+    if os.getpid() != home:
+        raise kind(*parts)
+    return rosenbrock(x)
+
+
+@pytest.mark.parametrize("made", [(Diverged, 3, 0.5), (NoMesh, "wing", 4), (KeyError, "k"), (StopIteration, 1)])
+def test_an_exception_comes_back_from_a_process_as_itself(made):
+    expected = made[0](*made[1:])
+    with ProcessPoolExecutor(1) as pool:
+        with pytest.raises(made[0]) as caught:
+            minimize(failing_away_from, VALLEY.x0, (os.getpid(), *made), method=squid, options={"workers": pool})
+        assert pool.submit(int).result() == 0
+    assert (type(caught.value), str(caught.value), caught.value.args) == (made[0], str(expected), expected.args)
+    assert getattr(caught.value, "step", None) == getattr(expected, "step", None)
+    assert "failing_away_from" in str(caught.value.__cause__)
+
+
+def cost_with_a_handle(x, handle):
+    return np.sum((x - 2) ** 2)
+
+
+@pytest.mark.parametrize("form", ["int", "executor", "pool's map"])
+@pytest.mark.parametrize(
+    "make", [lambda: ctypes.pointer(ctypes.c_double()), multiprocessing.Lock], ids=["pointer", "lock"]
+)
+def test_args_that_cannot_be_pickled(form, make):
+    with multiprocessing.Pool(1) if form == "pool's map" else ProcessPoolExecutor(1) as pool:
+        workers = {"int": 2, "executor": pool, "pool's map": pool.map}[form]
+        result = minimize(cost_with_a_handle, np.zeros(3), (make(),), method=squid, options={"workers": workers})
+    assert_solved(result, [2, 2, 2])

@@ -12,6 +12,7 @@ from typing import Any
 
 from .._arrays import Array
 from .functions import Function
+from .raised import Raised
 
 Call = tuple[Callable[..., Any], tuple[Any, ...]]
 
@@ -19,7 +20,7 @@ Call = tuple[Callable[..., Any], tuple[Any, ...]]
 def is_picklable(item: Any) -> bool:
     try:
         pickle.dumps(item)
-    except (pickle.PicklingError, AttributeError, TypeError):
+    except Exception:  # each kind of object refuses in its own way
         return False
     return True
 
@@ -57,9 +58,24 @@ class Workers(ExitStack):
             self.callback(pool.shutdown, cancel_futures=True)
             self.executor, self._map = pool, pool.map
 
-    def map(self, task: Callable[[Any], Any], items: Iterable[Any]) -> Iterable[Any]:
+    def map(self, task: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+        """The task's values, in order. Its first exception is raised here, as itself."""
         assert self._map is not None
-        return self._map(task, items)
+        for outcome in self._map(_Guarded(task), items):
+            if isinstance(outcome, Raised):
+                raise outcome.error
+            yield outcome
+
+    def can_send(self, payload: Any) -> bool:
+        """What pickle refuses, threads or Dask may still take. Only a trial tells, and it runs none of the payload."""
+        assert self._map is not None
+        if is_picklable(payload):
+            return True
+        try:
+            list(self._map(_Idle(payload), [None]))
+        except Exception:
+            return False
+        return True
 
     def fill(self, functions: Sequence[Function], points: Sequence[Array]) -> None:
         """Evaluates `functions` at `points` in parallel, and leaves the values in their memos."""
@@ -79,28 +95,42 @@ class Workers(ExitStack):
     def _can_send(self, function: Function) -> bool:
         """A process pool cannot take a lambda. scipy sends it no constraints, so such a one stays here."""
         if id(function) not in self._portable:
-            call = (function.fun, function.args)
-            self._portable[id(function)] = is_picklable(call) or self._accepts(call)
+            self._portable[id(function)] = self.can_send((function.fun, function.args))
         return self._portable[id(function)]
 
-    def _accepts(self, call: Call) -> bool:
+
+class _Idle:
+    """A task that only carries its payload to a worker."""
+
+    def __init__(self, payload: Any) -> None:
+        self.payload = payload
+
+    def __call__(self, _: None) -> None:
+        return None
+
+
+class _Guarded:
+    """A task whose exception comes back as a value."""
+
+    def __init__(self, task: Callable[[Any], Any]) -> None:
+        self.task = task
+
+    def __call__(self, item: Any) -> Any:
         try:
-            list(self.map(_Task([call]), [None]))
-        except (pickle.PicklingError, AttributeError, TypeError):
-            return False
-        return True
+            return self.task(item)
+        except Exception as error:
+            return Raised(error)
 
 
 class _Task:
-    """Calls every function at one point. Given None it calls nothing, which shows that it can be sent."""
+    """Calls every function at one point."""
 
     def __init__(self, calls: list[Call]) -> None:
         self.calls = calls
 
-    def __call__(self, x: Array | None) -> list[Any]:
-        return [] if x is None else list(self._values(x))
-
-    def _values(self, x: Array) -> Iterator[Any]:
+    def __call__(self, x: Array) -> list[Any]:
+        values = []
         for fun, args in self.calls:
             value = fun(x.copy(), *args)
-            yield value.copy() if hasattr(value, "copy") else value  # the function may reuse its output
+            values.append(value.copy() if hasattr(value, "copy") else value)  # the function may reuse its output
+        return values

@@ -53,3 +53,11 @@ def minimize(
             raise
     keywords = {**({} if tol is None else {"tol": tol}), **(options or {})}
     return chosen(fun, x0, args, jac, hess, hessp, bounds, constraints, callback, **keywords)
+
+
+def read_method(method: Any) -> Callable[..., OptimizeResult]:
+    """One of our five functions, given itself or its name."""
+    chosen = METHODS.get(method.lower()) if isinstance(method, str) else method
+    if chosen is None or chosen not in METHODS.values():
+        raise ValueError(f"method must be one of {[*METHODS]}, but is {method!r}")
+    return chosen

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import as_completed
 from numbers import Integral
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult
@@ -14,11 +14,19 @@ from scipy.optimize import Bounds, OptimizeResult
 from .._arrays import Array
 from .._problem.arguments import read_bounds
 from .._problem.constraints import CLASSES
+from .._problem.raised import Raised
 from .._problem.workers import Workers
-from .._registry import METHODS
-from .minimize import minimize
+from .minimize import minimize, read_method
 
-Outcome: TypeAlias = OptimizeResult | Exception
+
+class _Crash(NamedTuple):
+    """A start that raised, and the calls of the objective that it had made."""
+
+    raised: Raised
+    nfev: int = 0
+
+
+Outcome: TypeAlias = OptimizeResult | _Crash
 
 
 def multistart(
@@ -61,12 +69,15 @@ def multistart(
     Returns
     -------
     OptimizeResult
-        The best run's, with two more fields. ``minima`` holds a result for each distinct solution, best first.
+        The best run's, with more fields. ``minima`` holds a result for each distinct solution, best first.
         ``failures`` holds a dict for each start that raised or did not succeed, with ``start`` (its index), ``x0``,
         ``status`` (None if it raised) and ``message``. If every start raises, so does this function.
+        ``total_nfev``, ``total_njev`` and ``total_nhev`` add up the counts of all starts. Of one that raised, only
+        the calls of `fun` are known.
     """
-    if (METHODS.get(method.lower()) if isinstance(method, str) else method) not in METHODS.values():
-        raise ValueError(f"method must be one of {[*METHODS]}, but is {method!r}")
+    if not callable(fun):
+        raise TypeError(f"fun must be callable, but is {fun!r}")
+    method = read_method(method)
     bounds = bounds if bounds is None or isinstance(bounds, Bounds) else list(bounds)
     points, ranges = _read_starts(starts, bounds, rng)
     constraints = constraints if constraints is None or isinstance(constraints, CLASSES) else list(constraints)
@@ -106,9 +117,8 @@ def _read_starts(starts: Any, bounds: Any, rng: Any) -> tuple[Array, Array]:
         raise ValueError("bounds must be finite to sample starts within them; or else pass the points as starts")
     from scipy.stats import qmc
 
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The balance properties")  # a count that is no power of two is fine
-        sample = qmc.Sobol(n, seed=np.random.default_rng(rng)).random(int(starts))
+    count = int(starts)  # Sobol warns of any but a power of two, though the first points of one serve here
+    sample = qmc.Sobol(n, seed=np.random.default_rng(rng)).random_base2((count - 1).bit_length())[:count]
     return lower + sample * (upper - lower), upper - lower
 
 
@@ -120,18 +130,32 @@ class _Solve:
         self.__name__ = "multistart"  # for Dask's messages
 
     def __call__(self, x0: Array) -> Outcome:
+        counted = _Counted(self.fun)
         try:
-            return minimize(self.fun, x0, **self.keywords)
+            return minimize(counted, x0, **self.keywords)
         except Exception as error:
-            return error
+            return _Crash(Raised(error), counted.calls)
+
+
+class _Counted:
+    def __init__(self, fun: Callable[..., Any]) -> None:
+        self.fun, self.calls = fun, 0
+
+    def __call__(self, *args: Any) -> Any:
+        self.calls += 1
+        return self.fun(*args)
 
 
 def _outcomes(solve: _Solve, points: Array, pool: Workers) -> Iterator[tuple[int, Outcome]]:
     """Each start's index and outcome, as it ends."""
     pool.start(solve)
-    if pool.executor is None:
-        yield from enumerate(pool.map(solve, list(points)))
-        return
+    if not pool.can_send(solve):
+        return enumerate(map(solve, points))
+    return enumerate(pool.map(solve, list(points))) if pool.executor is None else _submitted(solve, points, pool)
+
+
+def _submitted(solve: _Solve, points: Array, pool: Workers) -> Iterator[tuple[int, Outcome]]:
+    assert pool.executor is not None
     lost = []
     futures = {pool.executor.submit(solve, x0): index for index, x0 in enumerate(points)}
     try:
@@ -155,26 +179,26 @@ def _alone(solve: _Solve, x0: Array, pool: Workers) -> Outcome:
         with type(pool.executor)(1) as fresh:  # type: ignore[call-arg]  # our own pool, which is broken for good
             return fresh.submit(solve, x0).result()
     except Exception as error:
-        return error
+        return _Crash(Raised(error))
 
 
 def _summary(outcome: Outcome) -> str:
-    if isinstance(outcome, Exception):
-        return f"raised {outcome!r}"
+    if isinstance(outcome, _Crash):
+        return f"raised {outcome.raised.error!r}"
     return f"fun = {outcome.fun:.8g}, {'success' if outcome.success else outcome.message}"
 
 
 def _collect(outcomes: list[Outcome], points: Array, tolerances: Array) -> OptimizeResult:
-    results = [outcome for outcome in outcomes if not isinstance(outcome, Exception)]
+    results = [outcome for outcome in outcomes if not isinstance(outcome, _Crash)]
     if not results:
-        assert isinstance(outcomes[0], Exception)
-        raise outcomes[0]
+        assert isinstance(outcomes[0], _Crash)
+        raise outcomes[0].raised.error
     failures = [
         {"start": index, "x0": points[index], "status": getattr(outcome, "status", None), "message": _summary(outcome)}
         for index, outcome in enumerate(outcomes)
-        if isinstance(outcome, Exception) or not outcome.success
+        if isinstance(outcome, _Crash) or not outcome.success
     ]
-    if raised := [failure for failure in failures if isinstance(outcomes[failure["start"]], Exception)]:
+    if raised := [failure for failure in failures if isinstance(outcomes[failure["start"]], _Crash)]:
         message = (
             f"{len(raised)} of {len(outcomes)} starts raised; see result.failures. The first {raised[0]['message']}"
         )
@@ -184,7 +208,8 @@ def _collect(outcomes: list[Outcome], points: Array, tolerances: Array) -> Optim
         if not any(np.all(np.abs(result.x - known.x) <= tolerances) for known in minima):
             minima.append(result)
     best = minima[0] if minima else min(results, key=_rank)
-    return OptimizeResult(best, minima=minima, failures=failures)
+    totals = {f"total_{count}": sum(getattr(each, count, 0) for each in outcomes) for count in ("nfev", "njev", "nhev")}
+    return OptimizeResult(best, minima=minima, failures=failures, **totals)
 
 
 def _rank(result: OptimizeResult) -> tuple[float, float]:

@@ -1,0 +1,65 @@
+"""Brings a user's exception back from a worker as itself."""
+
+from __future__ import annotations
+
+import pickle
+from traceback import format_exception
+from typing import Any
+
+
+class Raised:
+    """An exception as a value. Between threads it is the very object; between processes, a faithful copy.
+
+    Pickle rebuilds an exception by calling its class with its `args`. That fails, and breaks a process pool, for any
+    class whose `__init__` takes something else.
+    """
+
+    def __init__(self, error: Exception) -> None:
+        self.error = error
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        error = self.error
+        sent = error if _survives(error) else _Parts(error)
+        return _arrived, (sent, "".join(format_exception(error)))
+
+
+class WorkerTraceback(Exception):
+    """Shows, as the cause of an exception, where it arose in another process."""
+
+
+def _arrived(error: Exception, traceback: str) -> Raised:
+    error.__cause__ = WorkerTraceback("\n" + traceback)
+    return Raised(error)
+
+
+def _survives(item: Any) -> bool:
+    """Whether `item` can be pickled and unpickled, and if it is an exception, still says the same."""
+    try:
+        copy = pickle.loads(pickle.dumps(item))
+        return not isinstance(item, Exception) or (type(copy), str(copy)) == (type(item), str(item))
+    except Exception:  # each kind of object refuses in its own way
+        return False
+
+
+class _Parts:
+    """Unpickles as the exception, without a call of its own `__init__`. A part that cannot travel becomes its repr."""
+
+    def __init__(self, error: Exception) -> None:
+        self.error = error
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        kind = type(self.error)
+        builtin: Any = next(base for base in kind.__mro__ if base.__module__ == "builtins")
+        args = [_portable(item) for item in builtin.__reduce__(self.error)[1]]
+        return _rebuilt, (kind, builtin, args, {name: _portable(item) for name, item in vars(self.error).items()})
+
+
+def _portable(item: Any) -> Any:
+    return item if _survives(item) else repr(item)
+
+
+def _rebuilt(kind: type, builtin: Any, args: list[Any], attributes: dict[str, Any]) -> Exception:
+    error = builtin.__new__(kind, *args)
+    builtin.__init__(error, *args)
+    vars(error).update(attributes)
+    return error
