@@ -16,6 +16,8 @@ from scipy.optimize import (
     shgo,
 )
 
+from sqpmethods import instead_of_slsqp
+
 from .side_by_side import needs_scipy
 
 BOX = [(-2.0, 2.0), (-2.0, 2.0)]
@@ -82,6 +84,13 @@ def test_differential_evolution_with_an_integer_variable(method, runs):
     assert_came_from(runs, result.x)
 
 
+def test_shgo(method, runs):
+    with instead_of_slsqp(method):
+        result = shgo(two_wells, BOX, constraints=DISC)
+    assert_allclose(result.x, deeper_well(DISC), atol=1e-5)
+    assert_came_from(runs, result.x)
+
+
 def test_shgo_with_a_lower_method_added(method, runs):
     local = functools.partial(method)
     local.lower = lambda: "_custom"
@@ -106,6 +115,13 @@ def test_lmfit_scalar_minimize(method, runs):
     assert [run.nqp for run in runs] == [result.nqp]
 
 
+def test_lmfit_by_slsqps_name(method):
+    with instead_of_slsqp(method):
+        result = decay_fit().minimize(method="slsqp")
+    assert result.state["method"] == method.__name__
+    assert_allclose([result.params["height"].value, result.params["rate"].value], [2.5, 0.7], atol=1e-4)
+
+
 def test_lmfit_minimize_fails_rather_than_run_another_solver(method):
     with pytest.raises(AttributeError, match="lower"):
         decay_fit().minimize(method=method)
@@ -128,3 +144,65 @@ def test_pyportfolioopt_nonconvex_objective(method, request):
     (run,) = runs
     assert run.success
     assert_array_equal(list(weights.values()), run.x)
+
+
+def test_arch_finds_the_garch_fit_that_slsqp_does(method):
+    arch = pytest.importorskip("arch")
+    shocks, variance, returns = np.random.default_rng(0).standard_normal(1000), 1.0, []
+    for shock in shocks:
+        returns.append(shock * np.sqrt(variance))
+        variance = 0.1 + 0.15 * returns[-1] ** 2 + 0.75 * variance
+    model = arch.arch_model(np.array(returns))
+    theirs = model.fit(disp="off", tol=1e-10)
+    with instead_of_slsqp(method):
+        ours = model.fit(disp="off")
+    assert ours.optimization_result.state["method"] == method.__name__
+    assert ours.convergence_flag == 0
+    assert ours.loglikelihood >= theirs.loglikelihood - 1e-4
+    assert_allclose(ours.params, theirs.params, atol=2e-3)
+
+
+@pytest.fixture
+def counts():
+    """A Poisson regression in which two of the five coefficients are zero."""
+    models = pytest.importorskip("statsmodels.discrete.discrete_model")
+    rng = np.random.default_rng(0)
+    design = np.column_stack([np.ones(300), rng.standard_normal((300, 4))])
+    return models.Poisson(rng.poisson(np.exp(design @ [0.5, 0.6, 0, -0.4, 0])), design)
+
+
+def test_statsmodels_lasso_meets_its_optimality_conditions(method, counts):
+    with instead_of_slsqp(method):
+        fit = counts.fit_regularized(method="l1", alpha=60.0, disp=0)
+    assert fit.mle_retvals["converged"]
+    assert_array_equal(np.sign(fit.params), [1, 1, 0, -1, 0])
+    score = counts.score(fit.params)
+    assert_allclose(score[[0, 1, 3]], [60, 60, -60], rtol=1e-3)
+    assert np.abs(score[[2, 4]]).max() < 60
+
+
+def test_statsmodels_keeps_its_bounds_in_the_block_and_drops_them_for_a_function(method, counts):
+    keywords = {"method": "minimize", "bounds": [(-1, 0.55)] * 5, "disp": 0, "maxiter": 100}
+    with instead_of_slsqp(method):
+        fit = counts.fit(min_method="SLSQP", **keywords)
+    assert fit.mle_retvals["converged"]
+    assert fit.params[1] == 0.55
+    assert_allclose(counts.score(fit.params)[[2, 3, 4]], 0, atol=0.05)
+    assert counts.fit(min_method=method, **keywords).params[1] > 0.56
+
+
+def test_python_control_plans_within_its_limits(method):
+    """A sum that must come down from 4 by at most 1 a step, and pays for each step and for what is left."""
+    control = pytest.importorskip("control")
+    optimal = pytest.importorskip("control.optimal")
+    tank = control.ss(1, 1, 1, 0, dt=1)
+    limits = [optimal.input_range_constraint(tank, -1, 1)]
+    left = optimal.quadratic_cost(tank, 1, None)
+    with instead_of_slsqp(method):
+        plan = optimal.solve_optimal_trajectory(
+            tank, np.arange(7), [4], optimal.quadratic_cost(tank, 1, 1), limits, left, print_summary=False
+        )
+    assert plan.state["method"] == method.__name__
+    assert plan.success
+    # Three steps at the limit leave 1. From there the gains of Riccati's recursion are 8/13, 3/5 and 1/2.
+    assert_allclose(plan.inputs[:6], [-1, -1, -1, -8 / 13, -3 / 13, -1 / 13], atol=1e-3)

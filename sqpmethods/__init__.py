@@ -3,6 +3,7 @@
 from ._registry import METHODS, fisqp, rfsqp, squid, stabilized, steering
 from ._status import Status
 from ._tools.check_derivatives import check_derivatives
+from ._tools.instead_of_slsqp import instead_of_slsqp
 from ._tools.minimize import minimize
 from ._tools.multistart import multistart
 from ._tools.plot import plot
@@ -13,6 +14,7 @@ __all__ = [
     "Status",
     "check_derivatives",
     "fisqp",
+    "instead_of_slsqp",
     "minimize",
     "multistart",
     "plot",

@@ -1,0 +1,142 @@
+"""Sends the solves that other code hands to scipy's SLSQP to one of our methods.
+
+This is the one module that uses a private name of scipy's, and the one that keeps global state.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from threading import Lock
+from typing import Any
+
+import numpy as np
+import scipy
+from scipy.optimize import OptimizeResult
+
+from .minimize import read_method
+
+ENTRY = "_minimize_slsqp"
+HOLDERS = ("_minimize", "_slsqp_py")  # the modules of scipy.optimize in which `minimize` and `fmin_slsqp` look it up
+ARGUMENTS = ("fun", "x0", "args", "jac", "hess", "hessp", "bounds", "constraints", "callback")
+OUTRANKED = {"tol": "ftol", "finite_diff_rel_step": "eps"}  # a block's option, and the caller's that would silence it
+
+
+@contextmanager
+def instead_of_slsqp(method: str | Callable[..., OptimizeResult] = "squid", **options: Any) -> Iterator[None]:
+    """Inside this ``with`` block, run every solve that would reach scipy's SLSQP on `method`.
+
+    That covers ``minimize(method='SLSQP')``, its default for constraints, `fmin_slsqp` and `shgo`, however they were
+    imported, in every thread of this process. Of several open blocks, the one opened last serves.
+
+    Parameters
+    ----------
+    method : str or callable, default 'squid'
+        One of `METHODS`, or its name.
+    **options
+        Options of that method. They override those that the caller gives to SLSQP.
+
+    Warns
+    -----
+    RuntimeWarning
+        At the end of a block that redirected nothing.
+
+    Examples
+    --------
+    >>> with sqpmethods.instead_of_slsqp():  # doctest: +SKIP
+    ...     arch_model(returns).fit()
+    """
+    if misplaced := [name for name in options if name in ARGUMENTS]:
+        raise TypeError(f"{misplaced[0]} is no option: it belongs to each solve, and comes from the caller")
+    block = _Block(read_method(method), options)
+    _SWITCH.open(block)
+    try:
+        yield
+    finally:
+        _SWITCH.close(block)
+    if not block.was_used:
+        warnings.warn(
+            "instead_of_slsqp redirected nothing: no solve in this process reached scipy's SLSQP while it was open. "
+            "Check that the calling package is set to use SLSQP.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+
+
+@dataclass(eq=False)
+class _Block:
+    method: Callable[..., OptimizeResult]
+    options: dict[str, Any]
+    was_used: bool = False
+
+    def solve(
+        self,
+        func: Callable[..., Any],
+        x0: Any,
+        args: Any = (),
+        jac: Any = None,
+        bounds: Any = None,
+        constraints: Any = (),
+        callback: Any = None,
+        **given: Any,
+    ) -> OptimizeResult:
+        """Takes what SLSQP's entry takes. `fmin_slsqp` passes x0 in any shape, a list as args, and () for no bounds."""
+        self.was_used = True
+        dropped = [theirs for ours, theirs in OUTRANKED.items() if ours in self.options]
+        options = {name: value for name, value in given.items() if name not in dropped} | self.options
+        bounds = bounds if bounds is not None and len(bounds) else None
+        return self.method(
+            func, np.ravel(x0), tuple(args), jac, None, None, bounds, constraints, _unwrapped(callback), **options
+        )
+
+
+def _unwrapped(callback: Any) -> Any:
+    """From 1.17 on, scipy has wrapped the callback to take a result, and marked the wrapper. Before, it takes x."""
+    if not hasattr(callback, "stop_iteration"):
+        return callback
+    return lambda intermediate_result: callback(intermediate_result)
+
+
+class _Switch:
+    """Points scipy's entry at the block opened last. Those of different threads may close in any order."""
+
+    def __init__(self) -> None:
+        self.lock = Lock()
+        self.blocks: list[_Block] = []
+        self.restore = ExitStack()
+
+    def open(self, block: _Block) -> None:
+        with self.lock:
+            holders = _holders()
+            if not self.blocks:
+                for holder in holders:
+                    self.restore.callback(setattr, holder, ENTRY, getattr(holder, ENTRY))
+            self.blocks.append(block)
+            self._connect()
+
+    def close(self, block: _Block) -> None:
+        with self.lock:
+            self.blocks.remove(block)
+            if self.blocks:
+                self._connect()
+            else:
+                self.restore.close()
+
+    def _connect(self) -> None:
+        for holder in _holders():
+            setattr(holder, ENTRY, self.blocks[-1].solve)
+
+
+def _holders() -> list[Any]:
+    holders = [getattr(scipy.optimize, name, None) for name in HOLDERS]
+    if not all(hasattr(holder, ENTRY) for holder in holders):
+        raise RuntimeError(
+            f"instead_of_slsqp cannot reach SLSQP in scipy {scipy.__version__}, which has no {ENTRY} where it is "
+            "expected. Upgrade sqpmethods, or pass method=sqpmethods.squid to scipy.optimize.minimize."
+        )
+    return holders
+
+
+_SWITCH = _Switch()
