@@ -14,7 +14,8 @@ class Spy:
 
     @property
     def repeats(self):
-        return len(self.points) - len({point.tobytes() for point in self.points})
+        """Calls at a point already seen, but for a closing one."""
+        return len(self.points[:-1]) - len({point.tobytes() for point in self.points[:-1]})
 
 
 def watch(problem, method, order=1, **options):

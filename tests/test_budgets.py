@@ -62,6 +62,7 @@ def test_maxtime_is_exceeded_by_at_most_one_evaluation(method, clocked, maxtime,
     result = clocked.solve(method, 0, maxtime=maxtime, workers=workers)
     spent = len(clocked.f.points) + len(clocked.ineq.points)
     assert_status(result, Status.TIME_LIMIT)
-    assert maxtime < spent <= maxtime + (1 if workers is None else 2)  # a worker calls both functions at its point
+    # Two seconds are set aside for the closing calls. A worker calls both functions at its point, and is not timed.
+    assert maxtime - 2 < spent <= maxtime + (1 if workers is None else 2 + 2)
     assert result.execution_time == spent
     assert_best_of(result, VALLEY, clocked.f.points)

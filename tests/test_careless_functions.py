@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.optimize import minimize
+from scipy.optimize import NonlinearConstraint, minimize
 
 from .checks import assert_same_run, assert_solved
 from .problems import DISC, HS71, eq, ineq
@@ -84,3 +84,20 @@ def test_nothing_but_an_empty_constraint(method):
 def test_a_forgotten_return_is_named(method):
     with pytest.raises(ValueError, match=r"constraints\[1\]"):
         minimize(DISC.f, DISC.x0, method=method, constraints=[ineq(DISC.ineq), eq(lambda x: None)])
+
+
+def test_a_boolean_constraint_is_refused(method):
+    for returns in (lambda x: x.sum() <= 1, lambda x: x <= 1, lambda x: [1 - x[0], bool(x[1] > 0)]):
+        with pytest.raises(TypeError, match=r"constraints\[0\]\['fun'\] returned True or False.*b - a"):
+            minimize(DISC.f, DISC.x0, method=method, constraints={"type": "ineq", "fun": returns})
+
+
+def test_a_limit_that_is_nan_is_no_limit_and_gets_a_warning(method):
+    with pytest.warns(Warning, match=r"constraints\[0\] has a limit that is NaN"):
+        result = minimize(DISC.f, DISC.x0, method=method, constraints=NonlinearConstraint(np.sum, -1, np.nan))
+    assert_solved(result, [3, 4], 1e-4)
+
+
+def test_a_masked_value_is_undefined(method):
+    result = minimize(lambda x: np.ma.sum(x - np.ma.log(x)) + 5, [4.0], method=method)
+    assert_solved(result, [1], 1e-4)

@@ -10,6 +10,11 @@ from .conflict import name_conflict
 
 UNPOLISHED = "The tolerance asked for is finer than the arithmetic allows here; the point passes the default test."
 KINK = "The point lies on a kink, so this was shown from the gradients of nearby points together."
+KEEPS_STATE = (
+    "Stalled: the constraints gave other values at this point once the objective had been called there. "
+    "keep_feasible and rfsqp call the constraints first, so they must not read what the objective left in a model. "
+    "Let them run the model themselves, or use another method without keep_feasible."
+)
 
 
 def against(error: float, threshold: float) -> str:

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from .._problem.budget import Budget
 from .._problem.constraints import read_step
 from .._problem.differences import Differences
-from .._problem.functions import Budget
 from .._problem.model import Model
 from .._problem.workers import Workers
 from .._steps.constants import PaperConstants
@@ -121,9 +121,7 @@ def define(name: str) -> Callable[..., OptimizeResult]:
         chosen = read_constants(paper.Constants, constants) if constants else defaults
         budget = Budget(options.maxfev, options.maxtime)
         with np.errstate(all="ignore"), _UsersStopIteration():
-            model = Model(fun, x0, args, jac, hess, hessp, bounds, constraints, budget)
-            if method.keeps_feasible:
-                model.keep_inequalities()
+            model = Model(fun, x0, args, jac, hess, hessp, bounds, constraints, budget, method.keeps_feasible)
             with nullcontext() if workers is None else Workers(workers) as pool:
                 result = solve_run(Run(method, model, _differences(model, options, pool), options, callback), chosen)
         if options.verbose >= 1:

@@ -147,6 +147,14 @@ class Run:
                     self.problem.differentiate(point)
                 except Stop:  # the budget is spent, so the gradient stays unknown
                     point.J = None
+        if point is not None and (rows := self.model.leave_at(point.user_x, point.key)) is not None:
+            change = norm_inf(point.c - (rows if self.problem.scales.c is None else rows * self.problem.scales.c))
+            if change > 1e-7 * point.size + 4 * self.problem.noise and stop.status in (
+                Status.SUCCESS,
+                Status.INFEASIBLE,
+                Status.STALLED,
+            ):
+                stop = Stop(Status.STALLED, messages.KEEPS_STATE)
         return self.result(point, stop)
 
     def result(self, point: Point | None, stop: Stop | None) -> OptimizeResult:

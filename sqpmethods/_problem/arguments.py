@@ -10,7 +10,8 @@ from scipy.optimize import Bounds, HessianUpdateStrategy
 from scipy.sparse.linalg import LinearOperator
 
 from .._arrays import Array
-from .functions import FLOAT, Budget, Objective, PairedObjective
+from .budget import Budget
+from .functions import FLOAT, Objective, PairedObjective
 
 SCHEMES = ("2-point", "3-point", "cs")
 
@@ -114,11 +115,15 @@ def read_objective(fun: Any, args: Any, jac: Any, hess: Any, hessp: Any, n: int,
         hess = _operator_of(hessp, n, budget)
     jac, scheme = (True, None) if jac is True else read_jac(jac, "jac")
     hess = read_hess(hess, jac is not None, "hess")
-    # scipy turns jac=True into an object that caches one point, and a method of that same object.
-    kind = PairedObjective if jac is True or getattr(jac, "__self__", None) is fun else Objective
+    kind = PairedObjective if jac is True or _is_scipys_pair(fun, jac) else Objective
     objective = kind("{}", fun, args if isinstance(args, tuple) else (args,), jac, hess, n, budget)
     objective.scheme = scheme
     return objective
+
+
+def _is_scipys_pair(fun: Any, jac: Any) -> bool:
+    """scipy turns jac=True into an object of its own that caches one point, and a method of that same object."""
+    return getattr(jac, "__self__", None) is fun and type(fun).__module__.startswith("scipy.optimize")
 
 
 def _operator_of(hessp: Callable[..., Any], n: int, budget: Budget) -> Callable[..., LinearOperator]:

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import warnings
+from math import isnan
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning
 
-from .._arrays import Array, Matrix, compressed
+from .._arrays import Array, Matrix, compressed, norm_1
 from .arguments import read_hess, read_jac, spread
-from .functions import Budget, Function
+from .budget import Budget
+from .functions import Function
 
 CLASSES = (dict, LinearConstraint, NonlinearConstraint, Bounds)  # differential_evolution may pass a Bounds
 
@@ -26,19 +29,29 @@ class Block:
         self.rows = slice(first, first + lower.size)
 
 
-def read_constraints(constraints: Any, x0: Array, budget: Budget) -> list[Block]:
-    """One block for each constraint, in the user's order. Functions are called at x0 to learn their sizes."""
-    if constraints is None:
-        return []
+def list_constraints(constraints: Any) -> list[Any]:
     try:
-        given = [constraints] if isinstance(constraints, CLASSES) else list(constraints)
+        return [] if constraints is None else [constraints] if isinstance(constraints, CLASSES) else list(constraints)
     except TypeError:
         raise TypeError(f"constraints must be a constraint or a sequence of them, but is {constraints!r}") from None
+
+
+def is_kept(item: Any) -> bool:
+    """Whether a constraint has an inequality outside which the objective may not be called."""
+    keep = getattr(item, "keep_feasible", False)
+    return keep is not False and bool(np.count_nonzero(keep)) and not np.array_equal(item.lb, item.ub)
+
+
+def read_constraints(given: list[Any], x0: Array, budget: Budget, leader: Function | None) -> list[Block]:
+    """One block for each constraint, in the user's order. Functions are called at x0, after `leader`, for sizes."""
     bodies = [_read_body(item, f"constraints[{i}]", x0.size, budget) for i, item in enumerate(given)]
     blocks: list[Block] = []
     key, first = x0.tobytes(), 0
     for i, (item, body) in enumerate(zip(given, bodies, strict=True)):
-        size = body.value(x0, key).size if isinstance(body, Function) else body.shape[0]
+        if isinstance(body, Function):
+            body.leader = leader
+            body.visit(x0, key)
+        size = body.size if isinstance(body, Function) else body.shape[0]
         block = Block(body, first, *_read_limits(item, size, f"constraints[{i}]"))
         if isinstance(body, Function):
             body.rows = block.rows
@@ -114,6 +127,9 @@ def _read_limits(item: Any, size: int, name: str) -> tuple[Array, Array, Array |
     if isinstance(item, dict):
         return np.zeros(size), np.zeros(size) if item["type"].lower() == "eq" else np.full(size, np.inf), None
     lower, upper = spread(item.lb, size, f"{name}.lb"), spread(item.ub, size, f"{name}.ub")
-    if item.keep_feasible is False or not np.count_nonzero(item.keep_feasible):
+    if size and isnan(norm_1(lower) + norm_1(upper)):
+        warnings.warn(f"{name} has a limit that is NaN, which counts as no limit", OptimizeWarning, stacklevel=6)
+        lower, upper = np.fmax(lower, -np.inf), np.fmin(upper, np.inf)
+    if not is_kept(item):
         return lower, upper, None
     return lower, upper, (spread(item.keep_feasible, size, f"{name}.keep_feasible") != 0) & (lower < upper)

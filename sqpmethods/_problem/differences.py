@@ -81,11 +81,9 @@ class Differences:
         return 2 * self.noise / self.step() if self.real else 0.0
 
     def estimate(self, x: Array, key: bytes, sizes: Array, known: dict[Function, Matrix], objective: bool) -> None:
-        """Adds to `known` the derivative of each differenced function; that of the objective only on request."""
+        """Adds to `known` the derivative of each differenced function. The objective alone is left out on request."""
         for batch in self.batches:
-            if not objective and batch[0] is self.model.objective:
-                batch = batch[1:]
-            if batch:
+            if objective or batch != [self.model.objective]:
                 known.update(zip(batch, self.of(batch, x, key, sizes, known), strict=True))
 
     def of(
@@ -145,8 +143,9 @@ class Differences:
         if self.workers is not None:
             self.workers.fill(batch, points)
         parts = []
-        for function in batch:
-            values = [function.value(point, name) for point, name in zip(points, keys, strict=True)]
+        table = [function.value(point, name) for point, name in zip(points, keys, strict=True) for function in batch]
+        for index, function in enumerate(batch):
+            values = table[index :: len(batch)]
             firsts, seconds = (values[::2], values[1::2]) if central else (values, [function.value(x, key)] * x.size)
             if function is self.model.objective:
                 parts.append(np.array(list(map(truediv, map(sub, firsts, seconds), offsets))))

@@ -1,70 +1,45 @@
-"""The user's functions: called on a private x, checked, counted, and never twice at one point."""
+"""The user's functions: called on a private x, checked, counted and remembered.
+
+A model may keep state, so a derivative is only asked for at the point last evaluated, the objective's first.
+That, and leaving the model at the answer, are the only reasons to call a function twice at one point.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextvars import copy_context
-from functools import partial
-from math import inf, nan
-from time import perf_counter
+from math import nan
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from .._arrays import EPS, Array, Matrix, compressed
-from .._status import Status, Stop
+from .._arrays import EPS, Array, Matrix, compressed, sparsified
+from .budget import Budget
 
-MEMO_BYTES = 1 << 26  # for one function's remembered points
+MEMO_BYTES = 1 << 26  # for one function's remembered values, and as much for its derivatives
+LARGE = 1 << 20  # entries, from which a dense Jacobian of mostly zeros is worth compressing before it is kept
 FLOAT = np.dtype(float)
-ERRSTATE_IS_IN_CONTEXT = not np.__version__.startswith("1.")
-
-
-class Budget:
-    """The limits on objective calls and on time, which every call of a user's function passes."""
-
-    def __init__(self, maxfev: float = inf, maxtime: float = inf) -> None:
-        self.maxfev, self.maxtime = maxfev, maxtime
-        self.started = perf_counter()
-        self.limited = False  # until `enforce`: the calls that read the problem are not to be cut short
-        # The solver silences NumPy's overflow warnings in its own arithmetic. The user's code runs in
-        # this copy of the caller's context, where the caller's `np.errstate` still holds.
-        self.run: Callable[..., Any] = copy_context().run
-        if not ERRSTATE_IS_IN_CONTEXT:
-            self.run = partial(_call_with, np.geterr())
-
-    def enforce(self) -> None:
-        self.limited = self.maxfev < inf or self.maxtime < inf
-
-    def check(self, nfev: int = 0) -> None:
-        """Stops the run if time is up, or if it would come to more than `maxfev` objective calls."""
-        if nfev > self.maxfev:
-            raise Stop(
-                Status.EVALUATION_LIMIT,
-                f"Evaluation limit reached: maxfev = {self.maxfev:.0f} allows no further step. "
-                "Raise maxfev, or resume with warm_start.",
-            )
-        if (spent := perf_counter() - self.started) > self.maxtime:
-            raise Stop(
-                Status.TIME_LIMIT,
-                f"Time limit reached: {spent:.3g} s > maxtime = {self.maxtime:.3g} s. "
-                "Raise maxtime, or resume with warm_start.",
-            )
-
-
-def _call_with(settings: Any, function: Callable[..., Any], /, *args: Any, **keywords: Any) -> Any:
-    with np.errstate(**settings):
-        return function(*args, **keywords)
 
 
 def _capacity(entry_bytes: int) -> int:
-    return max(8, MEMO_BYTES // (entry_bytes + 200))
+    return max(1, MEMO_BYTES // (entry_bytes + 200))
 
 
 def _forget_older_half(memo: dict[bytes, Any]) -> None:
     for key in list(memo)[: len(memo) // 2]:
         del memo[key]
+
+
+def _is_mostly_zeros(returned: Any) -> bool:
+    is_large = type(returned) is np.ndarray and returned.dtype is FLOAT and returned.size >= LARGE
+    return is_large and returned.ndim == 2 and 4 * np.count_nonzero(returned) < returned.size
+
+
+def _is_boolean(returned: Any) -> bool:
+    if isinstance(returned, list | tuple):
+        return any(map(_is_boolean, returned))
+    return isinstance(returned, bool) or (getattr(returned, "dtype", None) == np.bool_ and returned.size > 0)
 
 
 class Function:
@@ -80,6 +55,8 @@ class Function:
     relative_step: Array | None = None
     sparsity: Matrix | None = None
     precision = EPS  # of the type that it returns
+    leader: Function | None = None  # for a constraint, the objective, whose call may be what runs the model
+    last = last_linearised = b""  # the points of the latest calls of `fun` and `jac`
     _value_shape: tuple[int, ...] | None = None  # both are known once one has been checked
     _derivative_shape: tuple[int, ...] | None = None
 
@@ -91,14 +68,32 @@ class Function:
         self.values: dict[bytes, Any] = {}  # by the bytes of their point
         self.derivatives: dict[bytes, Matrix] = {}
         self.nfev = self.njev = self.nhev = 0
-        self._most_values = _capacity(8 * n)
+        self.most_values = _capacity(8 * n)
+        budget.functions += 1
 
     def value(self, x: Array, key: bytes) -> Any:
+        return self.values[key] if key in self.values else self.call(x, key)
+
+    def led_value(self, x: Array, key: bytes) -> Any:
+        """The value, taken just after the leader's."""
         if key in self.values:
             return self.values[key]
-        if self.budget.limited:
-            self.reserve(1)
-        return self.record(key, self.budget.run(self.fun, x.copy(), *self.args))
+        if self.leader is not None and self.leader.last != key:
+            self.leader.call(x, key)
+        return self.call(x, key)
+
+    def call(self, x: Array, key: bytes) -> Any:
+        if not self.budget.limited:
+            return self.record(key, self.budget.run(self.fun, x.copy(), *self.args))
+        self.reserve(1)
+        return self.record(key, self.budget.timed(self.name, self.fun, x.copy(), *self.args))
+
+    def visit(self, x: Array, key: bytes) -> None:
+        """Leaves the user's model at x."""
+        if self.leader is not None and self.leader.last != key:
+            self.leader.call(x, key)
+        if self.last != key:
+            self.call(x, key)
 
     def reserve(self, calls: int) -> None:
         self.budget.check()
@@ -109,23 +104,37 @@ class Function:
             value = returned.copy()
         else:
             value = self._checked(returned)
+        return self._remember(key, value)
+
+    def _remember(self, key: bytes, value: Any) -> Any:
+        """The first value at a point stands, so that a noisy function has one value there too."""
         self.nfev += 1
-        if len(self.values) > self._most_values:
+        self.last = key
+        if len(self.values) > self.most_values:
             _forget_older_half(self.values)
-        self.values[key] = value
+        self.values.setdefault(key, value)
         return value
 
     def _checked(self, returned: Any) -> Any:
         value = self._floats(returned, "fun").ravel()
         if not self.nfev:
+            if _is_boolean(returned):
+                raise TypeError(
+                    f"{self.name.format('fun')} returned True or False, which does not say how far the constraint is "
+                    "from holding. Return the margin instead: for a <= b, write b - a, with a lower limit of zero."
+                )
             self._learn(returned, value.size)
         elif value.size != self.size:
             raise ValueError(f"{self.name.format('fun')} returned {value.size} values, but {self.size} at x0")
         return value
 
     def derivative(self, x: Array, key: bytes) -> Matrix:
-        if key in self.derivatives:
-            return self.derivatives[key]
+        return self.derivatives[key] if key in self.derivatives else self.linearise(x, key)
+
+    def linearise(self, x: Array, key: bytes) -> Matrix:
+        self.visit(x, key)
+        if self.leader is not None and self.leader.jac is not None and self.leader.last_linearised != key:
+            self.leader.linearise(x, key)
         if self.budget.limited:
             self.budget.check()
         return self.record_derivative(key, self.budget.run(self.jac, x.copy(), *self.args))
@@ -135,8 +144,10 @@ class Function:
             matrix = returned.copy()
         else:
             matrix = self._shaped(returned)
-            self._derivative_shape, self._most_derivatives = matrix.shape, _capacity(8 * self.n + 16 * matrix.size)
+            self._derivative_shape = matrix.shape if matrix.size < LARGE and type(matrix) is np.ndarray else None
+            self._most_derivatives = _capacity(8 * self.n + 16 * matrix.size)
         self.njev += 1
+        self.last_linearised = key
         if len(self.derivatives) > self._most_derivatives:
             _forget_older_half(self.derivatives)
         self.derivatives[key] = matrix
@@ -146,6 +157,8 @@ class Function:
         shape = (self.size, self.n)
         if type(returned) is not np.ndarray and sp.issparse(returned):
             matrix = compressed(returned.reshape(1, -1) if returned.ndim == 1 else returned)
+        elif _is_mostly_zeros(returned):
+            matrix = sparsified(returned)
         else:
             matrix = self._floats(returned, "jac")
             if matrix.shape != shape and matrix.size == self.size * self.n and min(shape) <= 1:
@@ -156,6 +169,7 @@ class Function:
 
     def hessian(self, x: Array, weights: Array) -> Matrix | LinearOperator:
         """The Hessian of weights @ fun(x), from the user's callable."""
+        self.visit(x, x.tobytes())
         if self.budget.limited:
             self.budget.check()
         self.nhev += 1
@@ -171,11 +185,13 @@ class Function:
         return matrix
 
     def _floats(self, returned: Any, part: str) -> Array:
-        """A private copy in floats. A complex value, as from a negative base, counts as undefined."""
+        """A private copy in floats. A masked value, or a complex one as from a negative base, counts as undefined."""
         if type(returned) is np.ndarray and returned.dtype is FLOAT:
             return returned.copy()
         if isinstance(returned, float):
             return np.array(returned)
+        if isinstance(returned, np.ma.MaskedArray):
+            return np.where(np.ma.getmaskarray(returned), nan, self._floats(returned.data, part))
         try:
             if returned is None:
                 raise TypeError("it returned None")
@@ -188,7 +204,7 @@ class Function:
             raise ValueError(f"{self.name.format(part)} must return numbers: {error}") from None
 
     def _learn(self, returned: Any, size: int) -> None:
-        self.size, self._value_shape, self._most_values = size, (size,), _capacity(8 * (self.n + size))
+        self.size, self._value_shape, self.most_values = size, (size,), _capacity(8 * (self.n + size))
         dtype = getattr(returned, "dtype", None)
         if isinstance(dtype, np.dtype) and dtype.kind == "f" and dtype.itemsize < 8:
             self.precision = float(np.finfo(dtype).eps)
@@ -200,15 +216,10 @@ class Objective(Function):
     _last_hessian: tuple[bytes, Any] = (b"", None)
 
     def reserve(self, calls: int) -> None:
-        self.budget.check(self.nfev + calls)
+        self.budget.check(self.nfev + calls + (self.nfev > 0))  # once the model has left x0, a closing call may be due
 
     def record(self, key: bytes, returned: Any) -> float:
-        value = float(returned) if isinstance(returned, float) else self._checked(returned)
-        self.nfev += 1
-        if len(self.values) > self._most_values:
-            _forget_older_half(self.values)
-        self.values[key] = value
-        return value
+        return self._remember(key, float(returned) if isinstance(returned, float) else self._checked(returned))
 
     def _checked(self, returned: Any) -> float:
         value = self._floats(returned, "fun")
@@ -230,6 +241,7 @@ class Objective(Function):
             self.budget.check()
         key = x.tobytes()
         if self._last_hessian[0] != key:
+            self.visit(x, key)
             self.nhev += 1
             self._last_hessian = key, self._square(self.budget.run(self.hess, x.copy(), *self.args))
         return self._last_hessian[1] if weights.item() == 1 else self._last_hessian[1] * weights.item()
@@ -248,8 +260,6 @@ class PairedObjective(Objective):
         self.record_derivative(key, gradient)
         return super().record(key, returned)
 
-    def derivative(self, x: Array, key: bytes) -> Array:
-        if key not in self.derivatives:
-            self.values.pop(key, None)
-            self.value(x, key)
+    def linearise(self, x: Array, key: bytes) -> Array:
+        self.call(x, key)
         return self.derivatives[key]

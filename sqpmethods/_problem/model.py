@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from math import nan
+from math import inf, nan
 from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, Matrix, compressed, dense, sparsified, stacked
+from .._arrays import Array, Matrix, compressed, dense, norm_1, sparsified, stacked
 from .arguments import read_bounds, read_objective, read_start
-from .constraints import read_constraints
-from .functions import Budget, Function
+from .budget import Budget
+from .constraints import is_kept, list_constraints, read_constraints
+from .functions import Function
 
 MOST_DENSE_VARIABLES = 4000
 MOST_DENSE_ENTRIES = 50_000_000  # of the Jacobian
@@ -33,7 +34,9 @@ class Model:
         bounds: Any,
         constraints: Any,
         budget: Budget,
+        keeps_inequalities: bool = False,
     ) -> None:
+        """`keeps_inequalities` treats every inequality as keep_feasible, without asking that x0 satisfy them."""
         self.given_start = read_start(x0)
         self.n = n = self.given_start.size
         self.budget = budget
@@ -43,12 +46,16 @@ class Model:
         if self.has_bounds:
             self.x0 = np.minimum(np.maximum(self.x0, self.xl), self.xu)
         self.objective = read_objective(fun, args, jac, hess, hessp, n, budget)
-        self.blocks = blocks = read_constraints(constraints, self.x0, budget)
+        given = list_constraints(constraints)
+        # As in SLSQP, the objective is called before the constraints, unless they decide whether it may be.
+        self.rows_lead = keeps_inequalities or any(map(is_kept, given))
+        may_lead = not self.rows_lead and budget.maxfev >= 1 and norm_1(self.x0) < inf
+        self.blocks = blocks = read_constraints(given, self.x0, budget, self.objective if may_lead else None)
         self.m = blocks[-1].rows.stop if blocks else 0
         self.lower, self.upper = self.xl, self.xu
-        if blocks:  # NaN means no limit
-            self.lower = np.fmax(np.concatenate([self.xl, *[block.lower for block in blocks]]), -np.inf)
-            self.upper = np.fmin(np.concatenate([self.xu, *[block.upper for block in blocks]]), np.inf)
+        if blocks:
+            self.lower = np.concatenate([self.xl, *[block.lower for block in blocks]])
+            self.upper = np.concatenate([self.xu, *[block.upper for block in blocks]])
         self.equal = self.lower == self.upper
         self.all_equal = all(self.equal[n:].tolist())
         self.functions = [block.body for block in blocks if isinstance(block.body, Function) and block.lower.size]
@@ -60,6 +67,8 @@ class Model:
         for i, block in enumerate(blocks):
             if block.kept is not None:
                 self._keep(i)
+        if keeps_inequalities and np.count_nonzero(inequalities := self.lower[n:] < self.upper[n:]):
+            self.kept = inequalities
 
     def _refuse_oversize(self) -> None:
         for function in self.functions:
@@ -77,11 +86,6 @@ class Model:
         if not self.admits(self.constraints(self.x0, self.x0.tobytes())):
             raise ValueError(f"x0 violates constraints[{index}], which has keep_feasible=True")
 
-    def keep_inequalities(self) -> None:
-        """Treats every inequality as keep_feasible, without asking that x0 satisfy them."""
-        inequalities = self.lower[self.n :] < self.upper[self.n :]
-        self.kept = inequalities if np.count_nonzero(inequalities) else None
-
     def admits(self, c: Array) -> bool:
         """Whether the objective may be called where the constraints have the values `c`."""
         inside = (self.lower[self.n :] <= c) & (c <= self.upper[self.n :])
@@ -95,7 +99,7 @@ class Model:
 
     def row_values(self, x: Array, key: bytes) -> list[Array]:
         """The values of each constraint that has any. They may share memory with a function's memo."""
-        return [body.value(x, key) if type(body) is Function else body.dot(x) for body in self._bodies]
+        return [body.led_value(x, key) if type(body) is Function else body.dot(x) for body in self._bodies]
 
     def constraints(self, x: Array, key: bytes) -> Array:
         return np.concatenate([np.zeros(0), *self.row_values(x, key)])
@@ -105,6 +109,21 @@ class Model:
         if self.kept is not None and not self.admits(self.constraints(x, key)):
             return nan
         return self.objective.value(x, key)
+
+    def leave_at(self, x: Array, key: bytes) -> Array | None:
+        """Makes x the point of each function's last call, since users may read the answer from their model.
+
+        Where the rows have led the objective, returns their values when they follow it, which should be the same.
+        """
+        self.budget.lift()
+        if self.objective.nfev and (self.kept is None or self.admits(self.constraints(x, key))):
+            self.objective.visit(x, key)
+        if self.rows_lead and self.functions:
+            return np.concatenate([f.call(x, key) if type(f) is Function else f.dot(x) for f in self._bodies])
+        for function in self.functions:
+            if function.last != key:
+                function.call(x, key)
+        return None
 
     def _choose_storage(self, parts: list[Matrix]) -> None:
         """Settles on the dense or the sparse path, from the first Jacobians of the nonlinear constraints."""

@@ -143,11 +143,9 @@ class Problem:
         if wanted and differences.covers_all:
             gradient, *parts = differences.of(differences.functions, x, key, self.user_sizes(point), {})
             return gradient, parts
-        known = {f: f.derivative(x, key) for f in model.functions if f.jac is not None}
-        if wanted and objective.jac is not None:
-            known[objective] = objective.derivative(x, key)
+        known = {f: f.derivative(x, key) for f in (objective, *model.functions)[not wanted :] if f.jac is not None}
         differences.estimate(x, key, self.user_sizes(point), known, wanted)
-        return known.get(objective, self._zeros[: self.n]), [known[function] for function in model.functions]
+        return known[objective] if wanted else self._zeros[: self.n], [known[function] for function in model.functions]
 
     def value_error(self, point: Point) -> float:
         """The error to expect in the scaled objective at `point`."""

@@ -6,7 +6,7 @@ from math import inf, isfinite
 
 import numpy as np
 
-from .._arrays import EPS, Array, inner, norm_1, norm_inf
+from .._arrays import EPS, Array, norm_1, norm_inf
 from .._problem.point import Point
 from .._problem.problem import Problem
 from .._subproblems.qp import QP, Step, row_excess
@@ -94,25 +94,15 @@ def backtrack(
         if trial.key == point.key:
             return None
         may_correct = corrections and step.violation + 1e-12 < trial.v < 0.5 * uncorrected
-        is_skipped = may_correct and _foretells_refusal(qp, point, trial, step, penalty, predicted)
-        change = inf if is_skipped else assess(problem, point, trial).f + penalty * trial.v - merit
+        change = assess(problem, point, trial).f + penalty * trial.v - merit
         spare = -share * length * predicted - change
         if (spare >= 0 or spare + merit_error(problem, point, penalty) >= 0) and problem.differentiate(trial):
             return trial, length
         if may_correct and (corrected := correction(solver, qp, point, trial, step.multipliers)) is not None:
             bend, corrections, uncorrected = corrected.d - d, corrections - 1, trial.v
         else:
-            length, corrections = length if is_skipped else shorter(length, predicted, change), 0
+            length, corrections = shorter(length, predicted, change), 0
     return None
-
-
-def _foretells_refusal(qp: QP, point: Point, trial: Point, step: Step, penalty: float, predicted: float) -> bool:
-    """Whether the rows alone show that the merit will rise, so that the objective need not be called."""
-    if (penalty + step.largest) * trial.v < predicted or trial.v < 0.5 * point.v:
-        return False
-    d = step.d
-    lagrangian = inner(point.g, d) + 0.5 * inner(d, qp.H.dot(d))
-    return lagrangian - inner(step.y, trial.c - point.c - point.J.dot(d)) + penalty * (trial.v - point.v) > 0
 
 
 def shorter(length: float, slope: float, change: float) -> float:

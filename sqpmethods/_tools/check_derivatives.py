@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from .._problem.budget import Budget
 from .._problem.checking import wrong_entries
-from .._problem.functions import Budget
 from .._problem.model import Model
 
 
