@@ -1,12 +1,15 @@
 """The claims of Burke, Curtis and Wang for SQuID: infeasibility is found as fast as a solution is."""
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import NonlinearConstraint, minimize
 
-from sqpmethods import Status, squid
+from sqpmethods import METHODS, Status, squid
 
 from .checks import assert_solved, assert_status, assert_superlinear, distances
 from .problems import DISC, HS71, ISOLATED, NACTIVE, UNIQUE
+from .published import TABLE_1
 
 each_problem = pytest.mark.parametrize("problem", [UNIQUE, ISOLATED, NACTIVE], ids=["unique", "isolated", "nactive"])
 
@@ -21,8 +24,21 @@ def test_ends_at_the_least_violation(problem, order):
 @pytest.mark.parametrize(
     ("problem", "iterations"), [(UNIQUE, 9), (ISOLATED, 9), (NACTIVE, 7)], ids=["unique", "isolated", "nactive"]
 )
-def test_takes_at_most_twice_the_published_iterations(problem, iterations):
-    assert problem.solve(squid, 2).nit <= 2 * iterations
+def test_takes_at_most_the_published_iterations(problem, iterations):
+    assert problem.solve(squid, 2).nit <= iterations
+
+
+@pytest.mark.parametrize("n", [10, 100])
+def test_the_fast_phase_does_not_shrink_as_the_variables_multiply(n):
+    """exp(t) - t is least at zero, and one there."""
+    row = NonlinearConstraint(
+        lambda x: np.sum(np.exp(x) - x), -np.inf, 1, np.expm1, lambda x, v: np.diag(v * np.exp(x))
+    )
+    derivatives = {"jac": lambda x: 2 * (x - 3), "hess": lambda x: 2 * np.eye(n)}
+    result = minimize(lambda x: np.sum((x - 3) ** 2), np.ones(n), **derivatives, constraints=row, method=squid)
+    assert_status(result, Status.INFEASIBLE)
+    assert_allclose(result.x, 0, atol=1e-5)
+    assert result.nit <= 9
 
 
 @each_problem
@@ -51,3 +67,15 @@ def test_converges_superlinearly_to_a_solution():
 def test_the_weight_of_the_objective_vanishes_where_the_constraints_conflict():
     weights = [row["rho"] for row in UNIQUE.solve(squid, 2, history=True).history if row["rho"] is not None]
     assert weights[-1] < 1e-3 * weights[0]
+
+
+def test_no_other_method_finds_sooner_that_a_target_is_out_of_reach():
+    """Each objective of a table must fall a tenth below its least value."""
+    problems = [
+        problem.but(ineq=lambda x, p=problem, best=best: [*p.ineq(x), best - 0.1 * max(1, abs(best)) - p.f(x)])
+        for problem, best in TABLE_1.values()
+    ]
+    totals = {
+        name: sum(problem.solve(method, maxiter=50).nit for problem in problems) for name, method in METHODS.items()
+    }
+    assert totals["squid"] == min(totals.values()), totals

@@ -7,16 +7,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._arrays import Array, inner, norm_inf
+from .._arrays import Array, inner, norm_inf, transposed_product
 from .._problem.point import Point
 from .._problem.problem import Problem
 from .._steps.constants import PaperConstants, constant
 from .._steps.exact_hessians import hessian_model
 from .._steps.hessians import HessianModel
 from .._steps.line_search import backtrack
-from .._steps.penalty import GREATEST_PENALTY, blend, consistent_step, feasibility_step, relaxed, unpriced
+from .._steps.penalty import GREATEST_PENALTY, UNRESOLVED, blend, consistent_step, feasibility_step, relaxed, unpriced
 from .._steps.protocol import NO_DESCENT, NO_STEP, Halt, Iterate, Iterates, Memory
-from .._steps.residuals import NEARLY_FEASIBLE, infeasibility_error, is_least_violation
+from .._steps.residuals import NEARLY_FEASIBLE, STATIONARY, is_least_violation, limit_gaps, room
 from .._subproblems.qp import QP, Step
 from .._subproblems.solver import QPSolver
 
@@ -26,12 +26,16 @@ SUMMARY = """Minimise by SQuID, an SQP method that detects infeasibility quickly
     point of least violation (Burke, Curtis and Wang, SIAM J. Optim. 24, 2014)."""
 COLUMNS = ("rho", "QPs")
 
+MOST_GIVEN_UP = 0.03  # of the possible gain in feasibility; an objective that costs more has ten times too much weight
+SHORT = 0.1  # a step that is cut to less than this shows that the linearised rows are poor models
+EVIDENT = 1e-3  # a violation; Newton's method halves one like this in two tries, unless the rows are poor models
+
 
 class Constants(PaperConstants):
     initial_rho: float = constant(1.0, "ρ₀", "(3.6)", "first weight of the objective")
     beta: float = constant(1e-2, "β", "(3.10)", "share of the feasibility step's gain that the step must keep", high=1)
     theta: float = constant(0.1, "θ", "(3.12)", "gain, relative to v, that suggests infeasibility", high=1)
-    kappa_rho: float = constant(10.0, "κ_ρ", "(3.13)", "ρ relative to the squared infeasibility residual")
+    kappa_rho: float = constant(1.0, "κ_ρ", "(3.13)", "ρ relative to the squared infeasibility residual")
     kappa_lambda: float = constant(10.0, "κ_λ", "(3.14)", "the same for the gap between the two multipliers")
     epsilon: float = constant(1e-2, "ε", "(3.17)", "share of the feasibility gain that the merit must show", high=1)
     delta: float = constant(0.5, "δ", "(3.18)", "least factor by which ρ falls", high=1)
@@ -43,7 +47,8 @@ def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, co
     """Algorithm 1. `safe` is the feasibility step d̄, and `step` the optimality step d̂."""
     optimality, feasibility = memory.hessian, None
     penalty = memory.penalty or 1 / constants.initial_rho
-    in_doubt = False  # whether the linearised constraints may be inconsistent, or poor models
+    in_doubt = False  # whether the linearised rows may be inconsistent, or poor models
+    was_slow = False
     while True:
         first_qp, safe, step = solver.count, None, None
         if not in_doubt or point.v <= NEARLY_FEASIBLE:  # Ours: if (3.9) can hold every row, (3.7) has nothing to add.
@@ -64,8 +69,8 @@ def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, co
         slope, gain = inner(point.g, direction.d), point.v - direction.violation
         if safe is None:
             penalty = relaxed(memory, penalty, direction.largest / constants.delta)
-        elif step is not None and step.violation - safe.violation > 0.5 * (point.v - safe.violation) > 0:
-            penalty *= 10  # Ours: the objective has cost most of the gain that was possible.
+        elif step is not None and _gives_up_too_much(point, safe, step):
+            penalty *= 10  # Ours.
         memory.penalty = penalty = _second_update(qp, direction, slope, gain, weight, penalty, constants)  # Step 8
         found = backtrack(problem, solver, qp, point, direction, penalty, penalty * gain - slope, constants.eta)  # 9
         if found is None:
@@ -78,8 +83,9 @@ def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, co
             feasibility.update(point, trial, safe, length)
         if step is not None and (safe is None or safe.violation <= constants.theta * point.v):
             optimality.update(point, trial, step, length)
-        in_doubt = length < 0.1 or (safe is not None and safe.missed is not None)
-        point = trial
+        is_slow = point.v > EVIDENT and trial.v > 0.5 * point.v
+        in_doubt = length < SHORT or (is_slow and was_slow) or (safe is not None and safe.missed is not None)
+        point, was_slow = trial, is_slow
 
 
 def _first_update(
@@ -88,8 +94,17 @@ def _first_update(
     """The penalty after (3.12) and (3.13), and the bound of (3.14) on the gap between the two multipliers."""
     if point.v - safe.violation > constants.theta * point.v or point.v <= NEARLY_FEASIBLE:
         return penalty, np.inf
-    square = min(max(sum(infeasibility_error(problem, point, safe.y)), 1e-10), 1e100) ** 2
+    # The verdict needs no smaller residual, and a smaller ρ would only blur the QP.
+    residual = max(_infeasibility_residual(problem, point, safe.y), STATIONARY)
+    square = residual * residual
     return min(max(penalty, 1 / (constants.kappa_rho * square)), GREATEST_PENALTY), constants.kappa_lambda * square
+
+
+def _infeasibility_residual(problem: Problem, point: Point, y: Array) -> float:
+    """R_inf: the violation's steepest slope along one variable, or the most that one row is at odds with its y."""
+    slopes = transposed_product(point.J, y)
+    at_odds = np.abs(point.excess[problem.n :]) + y * limit_gaps(point, y)
+    return max(norm_inf(slopes * room(problem, point, slopes)), norm_inf(at_odds))
 
 
 def _optimality_step(
@@ -124,6 +139,11 @@ def _blend(point: Point, safe: Step | None, step: Step | None, constants: Consta
     mixed = Step(weight * safe.d + (1 - weight) * step.d, np.append(np.zeros(step.d.size), step.y))
     mixed.violation = violation
     return mixed, weight
+
+
+def _gives_up_too_much(point: Point, safe: Step, step: Step) -> bool:
+    possible = point.v - safe.violation
+    return step.violation - safe.violation > MOST_GIVEN_UP * possible and possible > UNRESOLVED * point.v
 
 
 def _second_update(

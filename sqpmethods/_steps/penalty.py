@@ -17,6 +17,7 @@ from .protocol import Memory
 from .residuals import NEARLY_FEASIBLE, is_least_violation, reachable_limits
 
 GREATEST_PENALTY = 1e20
+UNRESOLVED = 1e-12  # a gain of this share of the violation may be only a subproblem's rounding
 WILD = 1e3  # a step this many times as long as x shows that the rows all but conflict
 
 
@@ -47,8 +48,9 @@ def step_past_rounding(solver: QPSolver, qp: QP, point: Point, guess: Array | No
 
 
 def feasibility_step(problem: Problem, solver: QPSolver, point: Point, hessian: HessianModel) -> tuple[QP, Step | None]:
-    """The SQP step on the 1-norm of the violation alone."""
-    qp = QP(hessian.convex(point), np.zeros(problem.n), point.J, point.lower, point.upper, problem.prices(1.0, point))
+    """The SQP step on the 1-norm of the violation alone. Its first Hessian is that of the violated rows."""
+    H = hessian.convex(point, np.sign(point.excess[problem.n :]) if hessian.multipliers is None else None)
+    qp = QP(H, np.zeros(problem.n), point.J, point.lower, point.upper, problem.prices(1.0, point))
     return qp, solver.solve(qp, hessian.multipliers)
 
 
