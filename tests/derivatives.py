@@ -64,3 +64,13 @@ class Jet:
 
     def log(self):
         return self._chain(np.log(self.value), 1 / self.value, -1 / self.value**2)
+
+    def sin(self):
+        return self._chain(np.sin(self.value), np.cos(self.value), -np.sin(self.value))
+
+    def cos(self):
+        return self._chain(np.cos(self.value), -np.sin(self.value), -np.cos(self.value))
+
+    def arcsinh(self):
+        square = 1 + self.value**2
+        return self._chain(np.arcsinh(self.value), square**-0.5, -self.value * square**-1.5)

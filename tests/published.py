@@ -1,4 +1,4 @@
-"""The problems of Tables 1 and 2 of Lawrence and Tits, each with the lowest objective that the tables give."""
+"""Published problems: mainly Tables 1 and 2 of Lawrence and Tits, each with the lowest objective that they give."""
 
 import numpy as np
 
@@ -147,6 +147,35 @@ TABLE_1 = {
         32.348679,
     ),
 }
+
+HS99_THRUSTS, HS99_TIMES = np.array([50, 50, 75, 75, 75, 100, 100]), np.array([0, 25, 50, 100, 150, 200, 290, 380])
+
+
+def hs99_rows(x):
+    pushes = np.diff(HS99_TIMES) * (HS99_THRUSTS * np.sin(x) - 32)
+    return [pushes @ (380 - (HS99_TIMES[1:] + HS99_TIMES[:-1]) / 2) - 1e5, pushes.sum() - 1e3]
+
+
+HS99 = Problem(
+    lambda x: -((np.diff(HS99_TIMES) * HS99_THRUSTS @ np.cos(x)) ** 2), [0.5] * 7, eq=hs99_rows, bounds=[(0, 1.58)] * 7
+)
+
+
+def hs104_cost(x):
+    return 0.4 * (x[0] / x[6]) ** 0.67 + 0.4 * (x[1] / x[7]) ** 0.67 + 10 - x[0] - x[1]
+
+
+def hs104_rows(x):
+    return [
+        1 - 0.0588 * x[4] * x[6] - 0.1 * x[0],
+        1 - 0.0588 * x[5] * x[7] - 0.1 * x[0] - 0.1 * x[1],
+        *(1 - 4 * x[i] / x[i + 2] - 2 * x[i] ** -0.71 / x[i + 2] - 0.0588 * x[i] ** -1.3 * x[i + 4] for i in (2, 3)),
+        hs104_cost(x) - 1,
+        4.2 - hs104_cost(x),
+    ]
+
+
+HS104 = Problem(hs104_cost, [6, 3, 0.4, 0.2, 6, 6, 1, 0.5], ineq=hs104_rows, bounds=[(0.1, 10)] * 8)
 
 
 def polygon(corners):

@@ -9,6 +9,7 @@ from sqpmethods import Status, stabilized
 
 from .checks import assert_solved, assert_status, assert_superlinear, distances
 from .problems import HS71, NACTIVE, UNIQUE, VALLEY, Problem
+from .published import HS99
 
 # Each starts at a first-order point. `solution` holds the absolute values of the minimisers.
 STATIONARY = {
@@ -44,6 +45,17 @@ DEGENERATE = {
     ),
 }
 
+# A row's gradient vanishes at the solution, where plain SQP only halves its error at each step.
+VANISHING = {
+    "square": Problem(lambda x: x[0] ** 2, [1], eq=lambda x: [x[0] ** 2], solution=[0]),
+    "square, in other units": Problem(lambda x: 50 * x[0] ** 2, [10], eq=lambda x: [x[0] ** 2], solution=[0]),
+    "product": Problem(lambda x: x @ x, [1, 1], eq=lambda x: [x[0] * x[1]], solution=[0, 0]),
+    "product, off its diagonal": Problem(lambda x: x @ x, [2, 0.7], eq=lambda x: [x[0] * x[1]], solution=[0, 0]),
+    "parabolas that touch": Problem(
+        lambda x: x[0] + x[1] ** 2, [0.5, 1], eq=lambda x: [x[0] - x[1] ** 2, x[0] + x[1] ** 2], solution=[0, 0]
+    ),
+}
+
 
 @pytest.mark.parametrize("name", STATIONARY)
 def test_leaves_a_stationary_start_for_a_second_order_point(name):
@@ -73,6 +85,39 @@ def test_converges_superlinearly_without_independent_constraints(name):
 @pytest.mark.parametrize("name", DEGENERATE)
 def test_the_first_order_variant_solves_them_too(name):
     assert_solved(DEGENERATE[name].solve(stabilized, 1), DEGENERATE[name].solution)
+
+
+@pytest.mark.parametrize("name", VANISHING)
+@pytest.mark.parametrize("order", [1, 2])
+def test_converges_fast_where_a_gradient_vanishes(name, order):
+    result = VANISHING[name].solve(stabilized, order)
+    assert_solved(result, VANISHING[name].solution, 1e-7)
+    assert result.nit <= 10
+
+
+def test_goes_back_to_newtons_steps_if_the_solution_is_regular_after_all():
+    """From afar this looks like the square above. Newton's method needs 11 steps."""
+    result = Problem(lambda x: x[0] ** 2, [100], eq=lambda x: [x[0] ** 2 - 1]).solve(stabilized, 2)
+    assert result.success
+    assert_allclose(abs(result.x), 1, atol=1e-6)
+    assert result.nit <= 14
+
+
+def test_curvature_that_a_smaller_regularisation_removes_is_not_searched_along():
+    """At μ = 1 the curvature along x[0] is 0.25 - 0.26. The first update lowers μ, and it turns positive."""
+    problem = Problem(lambda x: x[1] ** 2 - 0.13 * x[0] ** 2, [0, 0], eq=lambda x: [0.5 * x[0]])
+    result = problem.solve(stabilized, 2, initial_regularization=1)
+    assert_solved(result, [0, 0], 0)
+    assert result.nfev == 1
+
+
+@pytest.mark.parametrize("start", [0.4, 0.5, 0.55, 0.9])
+def test_dependent_rows_that_disagree_far_from_the_solution(start):
+    """Each row has a copy that saturates, so their linearisations conflict and the bounds hold the step."""
+    problem = HS99.but(x0=[start] * 7, eq=lambda x: [*(rows := HS99.eq(x)), *map(np.arcsinh, rows)])
+    result = problem.solve(stabilized, 2)
+    assert result.success, result.message
+    assert_allclose(result.fun, -831079892, rtol=1e-6)
 
 
 def test_unique_ends_at_the_least_squared_violation(order):
