@@ -9,6 +9,7 @@ from sqpmethods import fisqp
 
 from .checks import assert_solved, distances
 from .problems import DISC, HS71, MARATOS, Problem, rosenbrock
+from .published import HS104
 
 CURVED = [
     DISC,
@@ -70,3 +71,11 @@ def test_the_accelerator_converges_quadratically_where_the_predictor_alone_does_
         assert all(new <= 5 * old**2 + 1e-14 for old, new in near) == accelerate, errors
         counts[accelerate] = result.nit
     assert counts[True] < counts[False]
+
+
+@pytest.mark.parametrize("shift", [0, 0.004, -0.004])
+def test_the_accelerator_does_not_lead_a_feasible_problem_astray(shift):
+    """The filter would accept long accelerator steps here, into the basin of a local least violation."""
+    result = HS104.but(x0=np.multiply(HS104.x0, 1 + shift * np.cos(np.arange(8)))).solve(fisqp, 2)
+    assert result.success, result.message
+    assert result.fun == pytest.approx(3.9511634396, abs=1e-6)

@@ -68,6 +68,15 @@ def test_once_feasible_the_iterates_stay_so_and_the_objective_falls(problem, ord
     assert values[-1] < values[0]
 
 
+@pytest.mark.parametrize("epsilon_l", [0.01, 0.3])
+def test_the_step_from_the_boundary_is_tilted_inside(epsilon_l):
+    """At (0, -1) the plain step runs along the tangent. The tilted one has ∇g·d = η ∇f·d, with η = ε_ℓ² at first."""
+    problem = DISC.but(f=lambda x: x[1] - x[0], x0=[0, -1])
+    _, spies = watch(problem, rfsqp, maxiter=1, epsilon_l=epsilon_l)
+    d = next(x for x in spies["fun0"].points if x[0].real > 0.1).real - problem.x0
+    assert_allclose(-2 * d[1], epsilon_l**2 * (d[1] - d[0]), rtol=1e-6)
+
+
 def test_a_run_stopped_early_is_usable():
     problem, _ = TABLE_1[113]
     results = [problem.solve(rfsqp, maxiter=count) for count in range(5)]

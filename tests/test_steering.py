@@ -63,3 +63,13 @@ def test_the_radius_follows_the_steps_within_its_range():
     assert len(radii) > 2
     assert min(radii) >= 0.01
     assert max(radii) <= 1.5
+
+
+def test_the_penalty_rises_until_the_model_shows_its_share_of_the_gain():
+    """At π = 10 the step to 0.1 is feasible. It costs 0.97 of the objective, and so misses (2.13)."""
+    problem = Problem(lambda x: 9.7 * x[0], [0], eq=lambda x: [x[0] - 0.1])
+    penalties = [
+        problem.solve(steering, 2, history=True, scaling=False, epsilon_2=share).history[0]["penalty"]
+        for share in (0.05, 1e-9)
+    ]
+    assert penalties == [100, 10]

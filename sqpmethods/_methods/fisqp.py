@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, inner, norm_inf
+from .._arrays import Array, inner, norm_1, norm_inf
 from .._problem.point import Point
 from .._problem.problem import Problem
 from .._steps.constants import PaperConstants, constant
@@ -23,7 +23,7 @@ from .._steps.line_search import FARTHEST, assess, correction, land, length_rang
 from .._steps.penalty import GREATEST_PENALTY, blend, certificate_among, consistent_step, least_violation_step, relaxed
 from .._steps.protocol import NO_DESCENT, NO_STEP, Halt, Iterate, Iterates, Memory
 from .._steps.residuals import NEARLY_FEASIBLE
-from .._subproblems.qp import QP, Hessian, Step
+from .._subproblems.qp import QP, Hessian, Step, row_excess
 from .._subproblems.solver import QPSolver
 
 SUMMARY = """Minimise by FiSQP, a filter SQP method with no restoration phase.
@@ -31,6 +31,8 @@ SUMMARY = """Minimise by FiSQP, a filter SQP method with no restoration phase.
     A filter accepts more full steps than a penalty function does (Gould, Loh and Robinson, SIAM J. Optim. 24,
     2014)."""
 COLUMNS = ("penalty", "kind")
+
+STRAYED = 0.1  # a violation; the accelerator is a local step, and may not raise it past this
 
 
 class Constants(PaperConstants):
@@ -123,7 +125,7 @@ def _descent_penalty(penalty: float, f_gain: float, gain: float, possible: float
     spare = gain - constants.eta_sigma * possible
     if spare <= 0 or f_gain + penalty * spare >= 0:
         return penalty
-    return min(max(penalty + constants.penalty_increase, -2 * f_gain / spare), GREATEST_PENALTY)
+    return min(max(penalty + constants.penalty_increase, -f_gain / spare), GREATEST_PENALTY)
 
 
 def _raised_penalty(
@@ -167,25 +169,21 @@ class _Trials:
         """(2.25): the minimiser of the exact model on the predictor's active set, cut back to the radius."""
         qp, d = self.qp, self.predictor.d
         step = self.solver.solve_on(QP(H, qp.g, qp.J, qp.lower, qp.upper, qp.weights), self.predictor.multipliers)
-        if step is not None and (distance := float(np.linalg.norm(step.d - d))) > 1e-6 * norm_inf(d):
-            radius = min(radius, FARTHEST * self.point.size)
-            accelerator = d + min(1.0, radius / distance) * (step.d - d)
-            n = d.size
-            inside = np.all((qp.lower[:n] - 1e-12 <= accelerator) & (accelerator <= qp.upper[:n] + 1e-12))
-            if (
-                inside
-                and linear_violation(self.point, qp.J.dot(accelerator))
-                <= self.predictor.violation + 0.5 * self.point.v + 1e-9
-            ):
-                self.accelerator = accelerator
+        if step is None or (distance := float(np.linalg.norm(step.d - d))) <= 1e-6 * norm_inf(d):
+            return  # the predictor had the exact model already
+        accelerator = d + min(1.0, radius / distance, FARTHEST * self.point.size / distance) * (step.d - d)
+        beyond_bounds = norm_1(row_excess(accelerator, qp.lower[: d.size], qp.upper[: d.size]))
+        if beyond_bounds + norm_1(qp.excess(accelerator)) <= self.predictor.violation + NEARLY_FEASIBLE:
+            self.accelerator = accelerator
 
     def along(self, factor: float) -> Iterator[tuple[Point, float, bool]]:
         """Each point with its step length, and whether it lies along the search direction itself."""
         problem, point, bend = self.problem, self.point, None
         length, shortest = length_range(problem, point, self.s)
+        tolerated = max(point.v, STRAYED)  # Ours.
         while length >= shortest:
-            if self.accelerator is not None and length > 0.2:
-                yield self._at(length * self.accelerator), length, False
+            if self.accelerator is not None and (trial := self._at(length * self.accelerator)).v <= tolerated:
+                yield trial, length, False
             trial = self._at(length * self.s if bend is None else length * self.s + length**2 * bend)
             if trial.key == point.key:
                 return

@@ -114,10 +114,10 @@ class _Tilts:
         length = sqrt(inner(step.d, step.d))
         if not 1e-4 < length < constants.epsilon_l:  # below that, any such tilt is lost in rounding
             return min(length, constants.epsilon_l)
-        lower = np.where((held < 0) | self.equal, point.lower, -inf)
-        upper = np.where((held > 0) | self.equal, point.upper, inf)
-        estimate = solver.solve(QP(hessian.convex(point), point.g, point.J, lower, upper), held)
-        estimated = inf if estimate is None else sqrt(inner(estimate.d, estimate.d))
+        estimate = solver.solve_on(QP(hessian.convex(point), point.g, point.J, point.lower, point.upper), held)
+        if estimate is None or np.count_nonzero((estimate.multipliers * held < 0) > self.equal):  # λᴱ ≥ 0
+            return length
+        estimated = sqrt(inner(estimate.d, estimate.d))
         return estimated if estimated <= constants.d_max * constants.epsilon_l else length
 
 

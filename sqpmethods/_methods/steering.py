@@ -8,7 +8,7 @@ from .._problem.point import Point
 from .._problem.problem import Problem
 from .._steps.constants import PaperConstants, constant
 from .._steps.line_search import backtrack, linear_violation
-from .._steps.penalty import GREATEST_PENALTY, certificate_among, least_violation_step, relaxed
+from .._steps.penalty import GREATEST_PENALTY, UNRESOLVED, certificate_among, least_violation_step, relaxed
 from .._steps.protocol import NO_DESCENT, NO_STEP, Halt, Iterate, Iterates, Memory
 from .._subproblems.qp import QP, Step
 from .._subproblems.solver import QPSolver
@@ -85,12 +85,10 @@ def _model_decrease(qp: QP, point: Point, step: Step, penalty: float, length: fl
 
 def _must_steer(qp: QP, point: Point, step: Step, best: Step, penalty: float, constants: Constants) -> bool:
     """Whether one of the three steering conditions fails."""
-    if not step.violation:
-        return False
     possible = point.v - best.violation
-    if not best.violation:  # (2.11)
+    if step.violation and not best.violation:  # (2.11)
         return True
-    if possible <= 1e-12 * point.v:  # as good as the LP can tell
+    if possible <= UNRESOLVED * point.v:
         return False
     if point.v - step.violation < constants.epsilon_1 * possible:  # (2.12)
         return True
