@@ -65,7 +65,7 @@ def test_such_a_model_gets_no_false_verdict_where_the_constraints_must_come_firs
 def test_the_message_says_that_the_constraints_read_the_objectives_state():
     """One Newton step ends the run, and the constraint has then seen only the start."""
     model = Simulation([0, 0, 0])
-    ball = model.ball(keep_feasible=True)
+    ball = NonlinearConstraint(lambda _: model.x @ model.x, -np.inf, 100, jac=lambda x: 0 * x, keep_feasible=True)
     result = minimize(model, model.x, jac=model.gradient, hess=lambda _: 2 * np.eye(3), method=squid, constraints=ball)
     assert_status(result, Status.STALLED)
     assert "objective left" in result.message

@@ -35,7 +35,7 @@ def find_conflict(problem: Problem, point: Point, certificate: Array) -> list[di
     normals = scaled(normals, signs, point.sizes)
     violations = np.append(point.lower[below], -point.upper[above]) / point.v
     residual = certificate[:n] + transposed_product(point.J, certificate[n:])
-    blur = max(1e-10, 10 * norm_inf(residual * point.sizes), problem.differences.error())
+    blur = max(1e-10, 10 * norm_inf(residual * point.sizes), point.blur)
     identity = diagonal_matrix(np.ones(n))
     matrix = sp.block_array([[normals.T, identity, -identity], [sp.csr_array(violations[None]), None, None]])
     prices = np.append(np.ones(limits.size), np.full(2 * n, min(1e7, 0.1 / blur + 10)))

@@ -10,8 +10,23 @@ from .conflict import name_conflict
 
 UNPOLISHED = "The tolerance asked for is finer than the arithmetic allows here; the point passes the default test."
 KINK = "The point lies on a kink, so this was shown from the gradients of nearby points together."
+SMOOTHNESS = "Check that the functions are smooth and repeatable, pass derivatives, or try another method or x0."
+KINKED = (
+    "The functions have a kink here, as of abs or max. For the largest of many values use sqpmethods.minimax; "
+    "otherwise give each abs or max a variable of its own."
+)
+ON_FAILURE = "Where the model fails, return NaN, and start where it works. Constraints can keep x there."
+CURES = {
+    "rounded values": "Return the values unrounded, with all their digits.",
+    "jumps": "Tighten the tolerances of inner solvers, or give them fixed steps.",
+    "noise": "Fix the random seed, average more samples, or tighten the tolerances of inner solvers.",
+}
+NO_ROOM_TO_DIFFERENCE = (
+    "Evaluation error: fun cannot be differenced, since it is undefined nearby or the inequalities that must "
+    "hold leave no interior there. Write opposite inequalities as one equality, or pass jac."
+)
 KEEPS_STATE = (
-    "Stalled: the constraints gave other values at this point once the objective had been called there. "
+    "Stalled: the constraints' values at one point change when the objective is called. "
     "keep_feasible and rfsqp call the constraints first, so they must not read what the objective left in a model. "
     "Let them run the model themselves, or use another method without keep_feasible."
 )
@@ -25,10 +40,25 @@ def success(error: float, tolerance: float, remark: str) -> str:
     return f"Optimization terminated successfully: feasible, with {against(error, tolerance)}. {remark}".strip()
 
 
-def limited(noise: float) -> str:
-    if noise:
-        return f"That is as close as noise of about {noise:.0e} in the functions allows."
-    return "The run could get no closer than that."
+def limited(kind: str, noise: float) -> str:
+    cause = (
+        f"That is as close as errors of about {noise:.0e} ({kind}) allow" if noise else "The run could get no closer"
+    )
+    return f"{cause}, and no clearly lower value was found nearby."
+
+
+def rough(kind: str, in_objective: float, in_rows: float) -> str:
+    sizes = {"the objective": in_objective, "the constraints": in_rows}
+    found = " and ".join(f"{size:.0e} in {owner}" for owner, size in sizes.items() if size)
+    return f"There are errors of about {found} ({kind}). {CURES[kind]}"
+
+
+def cliff(height: float) -> str:
+    return f"The objective has a jump of about {height:.0e} nearby. {ON_FAILURE}"
+
+
+def plateau(f: float) -> str:
+    return f"Stalled: the objective is {f:.3g} at every point tried, which looks like a mark of failure. {ON_FAILURE}"
 
 
 def undefined(cause: str) -> str:
@@ -57,11 +87,8 @@ def iteration_limit(maxiter: float) -> str:
     return f"Iteration limit reached: maxiter = {maxiter:.0f}. Raise maxiter, or resume with warm_start."
 
 
-def stalled(reason: str) -> str:
-    return (
-        f"Stalled: {reason}. "
-        "Check that the functions are smooth and repeatable, pass derivatives, or try another method or x0."
-    )
+def stalled(reason: str, advice: str = SMOOTHNESS) -> str:
+    return f"Stalled: {reason}. {advice}"
 
 
 def wrong_derivative(entry: dict[str, Any], model: Model) -> str:

@@ -1,4 +1,7 @@
-"""The state of one solve: the problem in its present units, what the method has learnt, and the record so far."""
+"""The state of one solve: the problem as it is now seen, what the method has learnt, and the record so far.
+
+Only the loop calls the methods that change it.
+"""
 
 from __future__ import annotations
 
@@ -6,6 +9,7 @@ from collections.abc import Callable
 from math import inf, isfinite
 from typing import Any, NamedTuple
 
+import numpy as np
 from scipy.optimize import OptimizeResult
 
 from .._arrays import Array, norm_1, norm_inf
@@ -13,23 +17,24 @@ from .._problem.differences import Differences
 from .._problem.model import Model
 from .._problem.point import Point, Scales
 from .._problem.problem import Problem
-from .._problem.scaling import guess_variable_scales
+from .._problem.resolution import Resolution
+from .._problem.sizes import guess_scales
 from .._status import Status, Stop
 from .._steps.exact_hessians import hessian_model
 from .._steps.protocol import Iterates, Memory
 from .._subproblems.solver import QPSolver
 from . import messages
 from .callbacks import Callback
-from .conflict import crossed_limits
+from .decisions import Cause, Evidence, Finish, Restart
 from .log import Log
 from .options import Options
 from .result import build_result
-from .units import first_point, fit_units
 from .verdict import Judge
 from .warm_start import WarmStart, save_state
 
-MOST_RESTARTS = 12
+MOST_RESTARTS = 60  # far more than any solved problem has needed; it bounds remedies that undo each other
 UNBOUNDED = 1e20  # relative to x0; its power of 1.5 is the same for the fall of the objective
+GAIN = 1e-4  # of the objective's slope, or a tenth of the violation: what makes a remedy worth another try
 
 
 class Method(NamedTuple):
@@ -41,8 +46,10 @@ class Method(NamedTuple):
 
 class Run:
     judge: Judge
-    first: Point  # where the method last began afresh
     memory: Memory
+    first: Point  # where the method last began with nothing learnt
+    start_x: Array  # in the user's units, as is
+    start_f: float
 
     def __init__(self, method: Method, model: Model, differences: Differences, options: Options, callback: Any) -> None:
         self.method, self.model, self.options = method, model, options
@@ -51,59 +58,59 @@ class Run:
         self.warm = None if options.warm_start is None else WarmStart(options.warm_start, model)
         self.maxiter = max(3000, 10 * model.n) if options.maxiter is None else options.maxiter
         self.solver = QPSolver(options.qp_solver)
-        scales = self.warm.scales if self.warm else guess_variable_scales(model) if options.scaling else Scales()
-        self.problem = self.priced = Problem(model, differences, scales)
-        self.nit = self.restarts = 0
-        self.point: Point | None = None  # the last iterate, and then the answer
+        scales = (self.warm and self.warm.scales) or (guess_scales(model) if options.scaling else Scales())
+        central = differences.starts_central or (self.warm is not None and self.warm.state["central"])
+        self.problem = self.priced = Problem(model, differences, scales, Resolution(central))
+        self.nit = 0
+        self.point: Point | None = None  # the last iterate
         self.multipliers: Array | None = None  # in the units of `priced`
-        self.conflict: list[dict[str, Any]] = []
-        self.escaped_from = inf  # the user's objective at the last false solution
-        self.has_begun = False
-        self._trusts_hessians = True
+        self.restarts: list[Restart] = []
 
-    def start(self) -> Point:
-        model, problem, warm = self.model, self.problem, self.warm
-        model.budget.enforce()
-        if not isfinite(norm_1(model.x0)):
-            raise Stop(Status.EVALUATION_ERROR, messages.undefined("x0 holds NaN or inf"))
-        if conflict := crossed_limits(model):
-            self.conflict, self.point = conflict, problem.evaluate(problem.scaled_x(model.x0))
-            raise Stop(Status.INFEASIBLE, messages.crossed(conflict))
-        if warm is not None:
-            warm.restore_differences(problem)
-        self.point = point = first_point(problem, model.x0 if warm is None else warm.x)
-        if warm is not None and warm.has_learnt:
-            self.forget(problem, point)
-            warm.restore(self.method.name, self.memory)
-        else:
-            point = self.start_anew(point)
-        scales = self.problem.scales
-        self._farthest = UNBOUNDED * max(1.0, norm_inf(point.user_x))
-        self._first = point.f / scales.f if isfinite(point.f) else inf
-        self._lowest = (point.f - UNBOUNDED**1.5) / scales.f
-        return point
-
-    def start_anew(self, point: Point, resurvey: bool = False, other_hessian: bool = False) -> Point:
-        """Drops what the method has learnt, and fits the units to `point`.
-
-        With `other_hessian`, exact Hessians give way to a quasi-Newton model, or back: each crawls where the other
-        does not. The limited-memory model is no match for them, so the sparse path keeps them.
-        """
-        self._trusts_hessians ^= other_hessian and not self.model.sparse
-        return self.forget(
-            *(fit_units(self.problem, point, resurvey) if self.options.scaling else (self.problem, point))
-        )
-
-    def forget(self, problem: Problem, point: Point) -> Point:
-        """Drops what the method has learnt, and goes on in the units of `problem`."""
-        assert self.point is not None
-        if problem is not self.problem or not self.has_begun:
-            self.judge = Judge(problem, self.options)
-        self.point = point if self.point.key == point.key else problem.adopt(self.point, self.problem)
-        problem.trusts_hessians = self._trusts_hessians
-        self.problem, self.first, self.has_begun = problem, point, True
+    def apply(self, restart: Restart) -> None:
+        problem, point, old = restart.problem, restart.point, self.problem
+        if not self.restarts:
+            self.start_x, self.start_f = point.user_x, point.f / problem.scales.f if isfinite(point.f) else inf
+        elif len(self.restarts) > MOST_RESTARTS:
+            raise Stop(Status.STALLED, messages.stalled(f"{MOST_RESTARTS} new starts have not led to an answer"))
+        elif self.nit >= self.maxiter and self.point is not None and point.key != self.point.key:
+            raise Stop(Status.ITERATION_LIMIT, messages.iteration_limit(self.maxiter))
+        goes_on = restart.learnt is not None and bool(self.restarts)
+        self.judge = Judge(problem, self.options, self.start_f, self.judge.trail if goes_on else ())
         self.memory = Memory(hessian_model(problem, self.solver))
-        return point
+        if restart.learnt is not None:
+            self.memory.load(restart.learnt)
+        self.point = point if self.point is None or self.point.key == point.key else problem.adopt(self.point, old)
+        self.problem, self.first = problem, self.first if goes_on else point
+        self.restarts.append(restart)
+
+    def has_gained_since(self, reason: str, point: Point) -> bool:
+        """Whether `point` is clearly better than where the run last started again for this reason, if it ever did."""
+        problem = self.problem
+        for restart in reversed(self.restarts):
+            if restart.reason == reason:
+                f = restart.point.f * problem.scales.f / restart.problem.scales.f
+                before, now = norm_1(restart.problem.true_excess(restart.point)), norm_1(problem.true_excess(point))
+                is_lower = f - point.f > max(GAIN * point.slope, problem.least_gain(point))
+                return is_lower or (now < 0.9 * before and point.v > 1e-9)
+        return True
+
+    def is_answer(self, evidence: Evidence) -> bool:
+        """Whether the point meets the test or, where the run gets no further, one of the weaker ones."""
+        grade = evidence.grade
+        if evidence.cause is not Cause.HALTED:
+            return evidence.cause is Cause.PASSED
+        return grade is not None and (self.judge.is_acceptable(grade) or self.is_proven(evidence))
+
+    def is_proven(self, evidence: Evidence) -> bool:
+        """Whether the point is on a kink, and the gradients around it balance."""
+        mixture = None if evidence.halt is None else evidence.halt.mixture
+        return evidence.grade is not None and mixture is not None and mixture.error <= mixture.tolerance
+
+    def is_feasible(self, point: Point) -> bool:
+        """For any point that has been evaluated."""
+        if point.v > 1e-6 or not isfinite(point.f):
+            return False
+        return (point.J is not None or self.problem.differentiate(point)) and self.judge.is_feasible(point)
 
     def visit(self, point: Point, multipliers: Array | None, notes: tuple[Any, ...] | None, counts: bool) -> None:
         """Counts an iteration, logs it and calls back. A method that starts again at the same point makes none."""
@@ -120,46 +127,46 @@ class Run:
             self.callback(point.user_x, lambda: self.result(point, None))
 
     def check_limits(self, point: Point) -> None:
-        if point.size < 1e3 and point.f > -1e3 and self.nit < self.maxiter and not self.model.budget.limited:
-            return
-        f = point.f / self.problem.scales.f
-        is_far = f < self._lowest or (norm_inf(point.user_x) > self._farthest and f < self._first)
-        if is_far and point.v <= 1e-6 * point.size:
-            raise Stop(Status.UNBOUNDED, messages.unbounded(f, norm_inf(point.user_x)))
+        if point.size > 1e3 or point.f < -1e3:  # no run gets very far without passing here
+            f, size, first = point.f / self.problem.scales.f, norm_inf(point.user_x), self.restarts[0]
+            is_low = f < (first.point.f - UNBOUNDED**1.5) / first.problem.scales.f
+            is_far = size > UNBOUNDED * max(1.0, norm_inf(self.start_x)) and f < self.start_f
+            if (is_low or is_far) and point.v <= 1e-6 * point.size:
+                raise Stop(Status.UNBOUNDED, messages.unbounded(f, size))
         if self.nit >= self.maxiter:
             raise Stop(Status.ITERATION_LIMIT, messages.iteration_limit(self.maxiter))
         if self.model.budget.limited:
             self.model.budget.check()
 
-    def sharpen_differences(self, point: Point) -> bool:
-        """Moves on to central differences at `point`. False if there is nothing to gain."""
-        if not self.problem.differences.refine():
+    def finish(self, finish: Finish) -> OptimizeResult:
+        if finish.problem is not None:
+            self.problem = self.priced = finish.problem
+            self.point, self.multipliers = finish.point, finish.multipliers
+        point = self.point if finish.problem or finish.status == Status.UNBOUNDED else self._best_point(finish.status)
+        if point is not None and self._rows_change_at(point) and finish.status <= Status.STALLED:
+            finish = Finish(Status.STALLED, messages.KEEPS_STATE)
+        return self.result(point, finish)
+
+    def _best_point(self, status: Status) -> Point | None:
+        point = self.problem.best or self.point
+        if point is not None and point.J is None and status in (Status.STALLED, Status.ITERATION_LIMIT):
+            try:
+                self.problem.differentiate(point)
+            except Stop:  # the budget is spent, so the gradient stays unknown
+                point.J = None
+        return point
+
+    def _rows_change_at(self, point: Point) -> bool:
+        """Makes the closing calls. True if they show that the constraints read what the objective leaves behind."""
+        problem, rows = self.problem, self.model.leave_at(point.user_x, point.key)
+        if rows is None:
             return False
-        self.problem.differentiate(point)
-        return True
+        change = np.abs(rows * problem.value_scales()[1:] - point.c)
+        return norm_inf(change) > 1e-7 * point.size + 2 * problem.violation_noise
 
-    def finish(self, stop: Stop) -> OptimizeResult:
-        point = self.point
-        if stop.status not in (Status.SUCCESS, Status.INFEASIBLE, Status.UNBOUNDED):
-            point = self.problem.best or point
-            if point is not None and point.J is None and stop.status in (Status.STALLED, Status.ITERATION_LIMIT):
-                try:
-                    self.problem.differentiate(point)
-                except Stop:  # the budget is spent, so the gradient stays unknown
-                    point.J = None
-        if point is not None and (rows := self.model.leave_at(point.user_x, point.key)) is not None:
-            change = norm_inf(point.c - (rows if self.problem.scales.c is None else rows * self.problem.scales.c))
-            if change > 1e-7 * point.size + 4 * self.problem.noise and stop.status in (
-                Status.SUCCESS,
-                Status.INFEASIBLE,
-                Status.STALLED,
-            ):
-                stop = Stop(Status.STALLED, messages.KEEPS_STATE)
-        return self.result(point, stop)
-
-    def result(self, point: Point | None, stop: Stop | None) -> OptimizeResult:
-        """The final result, or without `stop`, the state so far."""
-        last, status = self.point or point, None if stop is None else int(stop.status)
+    def result(self, point: Point | None, finish: Finish | None) -> OptimizeResult:
+        """The final result, or without `finish`, the state so far."""
+        last, status = self.point or point, None if finish is None else int(finish.status)
         x = self.model.x0 if last is None else last.user_x
         return build_result(
             self.problem,
@@ -167,10 +174,10 @@ class Run:
             None if self.multipliers is None else self.priced.user_multipliers(self.multipliers),
             success=status == 0,
             status=status,
-            message="In progress." if stop is None else stop.message,
+            message="In progress." if finish is None else finish.message,
             nit=self.nit,
             nqp=self.solver.count,
-            conflict=self.conflict,
+            conflict=[] if finish is None else finish.conflict,
             history=list(self.log.rows) if self.log is not None and self.options.history else [],
-            state=save_state(self.method.name, self.problem, x, self.memory if self.has_begun else None),
+            state=save_state(self.method.name, self.problem, x, self.memory if self.restarts else None),
         )

@@ -1,8 +1,6 @@
-"""The one test for success.
+"""The one test for success, as docs/reference.md states it.
 
-Its measures are ratios of quantities in the same unit, all taken at or near the point. A violation is held
-against the row's own change over the size of x. The KKT error is held against the objective's slope or, where
-that vanishes too, against how much the slope varies nearby.
+Every figure here is a change of a function over the variables' sizes, so their units and origins cancel.
 """
 
 from __future__ import annotations
@@ -10,23 +8,30 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass
-from math import inf, isfinite
+from math import inf, isfinite, sqrt
 
 import numpy as np
 
-from .._arrays import EPS, Array, inner, norm_inf, transposed_product
+from .._arrays import Array, inner, norm_inf, scaled, transposed_product
 from .._problem.point import Point
 from .._problem.problem import Problem
 from .._steps.protocol import Iterate
-from .._steps.residuals import optimality_error
+from .._steps.residuals import optimality_error, reachable_limits
+from .._subproblems.qp import QP
+from .._subproblems.solver import QPSolver
+from .._subproblems.sparse_hessian import identity
 from .options import Options
 
-OPTIMAL = 1e-6
-FEASIBLE = 1e-8
-ACCEPTABLE = 1e-4  # in place of OPTIMAL, once the run gets no further
-NOISIEST = 1e-2  # in its place at most, however noisy the functions
+FEASIBLE = 1e-8  # a row's violation, relative to its change
+ROUNDING = 1e-13  # in its place, for a violation that is large in the user's units
+OPTIMAL = 1e-6  # the KKT error, relative to the reference
+ACCEPTABLE = 1e-4  # in its place, once the run gets no further
+LOOSEST = 1e-2  # in its place at most, whatever was asked and however coarse the functions' type
+DROWNED = 0.1  # noise of this share of the objective's change leaves nothing to test
 POLISHED = 1e-6  # the absolute violation and KKT error that a run works on for, if the user names none
-NEARBY = 0.1  # relative to the size of x
+NEARBY = 0.1  # relative to the sizes
+CLOSE, STILL = 1e-7, 1e-9  # steps, relative to the sizes, that suggest an answer, and that leave little but rounding
+FLATTEST = 1e-2  # a row's change counts as no less, in units where it was about one at the start
 
 
 @dataclass(slots=True, eq=False, repr=False)
@@ -37,7 +42,7 @@ class Grade:
     multipliers: Array
     error: float
     reference: float
-    is_interior: bool  # the objective's slope is too small to be the reference
+    variation: float = 0.0  # of the slope nearby, where the slope itself is too small to be the reference
     is_polished: bool = False
 
     @property
@@ -46,22 +51,16 @@ class Grade:
 
 
 class Judge:
-    """Grades the iterates of one scaled problem."""
+    """Grades the iterates of one problem. `start_f` is the user's objective at x0."""
 
-    def __init__(self, problem: Problem, options: Options) -> None:
-        self.problem, self.options = problem, options
-        self.trail: deque[Point] = deque(maxlen=4 if problem.model.sparse else 40)
-        self.steepest = 0.0
-        # A loose ftol or gtol relaxes the test, though never so far that the units decide.
+    def __init__(self, problem: Problem, options: Options, start_f: float, trail: Iterable[Point]) -> None:
+        self.problem, self.options, self.start_f = problem, options, start_f * problem.scales.f
+        self.trail = deque(trail, maxlen=4 if problem.model.sparse else 40)
+        self.steepest = max([point.slope for point in self.trail], default=0.0)
+        self._probed: list[Point] = []
         asked = [given for given in (options.ftol, options.gtol) if given is not None]
-        self.tolerance = min(NOISIEST, max(OPTIMAL, min(asked))) if asked else OPTIMAL
-        self._violation_goal = options.feastol or min([POLISHED, *asked])
-        self._screened_violation = inf if options.feastol else 1e-6 * problem.m
-
-    def forget(self) -> None:
-        """Drops the gradients seen so far, which noise has spoilt."""
-        self.trail.clear()
-        self.steepest = 0.0
+        self.tolerance = min(LOOSEST, max(OPTIMAL, min(asked))) if asked else OPTIMAL
+        self.violation_goal = options.feastol or min([POLISHED, *asked])
 
     def observe(self, point: Point) -> None:
         if not self.trail or point is not self.trail[-1]:
@@ -69,15 +68,134 @@ class Judge:
             if point.slope > self.steepest:
                 self.steepest = point.slope
 
+    # 1. The point is feasible.
+
+    def is_feasible(self, point: Point, in_any_units: bool = False) -> bool:
+        """Unless `in_any_units`, a violation that the user would call large must be no more than rounding."""
+        problem, feastol = self.problem, self.options.feastol
+        if not point.v and problem.widening is None:
+            return True
+        excess = np.abs(problem.true_excess(point))
+        largest, is_lenient = norm_inf(excess), in_any_units or problem.widening is not None
+        if largest <= (feastol or 0.0) or (feastol is None and largest <= POLISHED and point.v <= FEASIBLE * FLATTEST):
+            return problem.widening is None or self._is_within(point, excess, FEASIBLE) or feastol is not None
+        share = 0.0 if feastol is not None else np.where(is_lenient | (excess <= POLISHED), FEASIBLE, ROUNDING)
+        return self._is_within(point, excess, share)
+
+    def _is_within(self, point: Point, excess: Array, share: Array | float) -> bool:
+        problem, change = self.problem, np.maximum(abs(point.J).dot(point.sizes), FLATTEST)
+        scaled = excess if problem.scales.c is None else excess * problem.scales.c
+        return not np.count_nonzero(scaled > share * change + problem.row_errors(point))
+
+    # 2. It meets the first-order conditions.
+
+    def grade(self, point: Point, multipliers: Array, step: float = inf) -> Grade:
+        """`step` is the length of the next one, relative to the size of x."""
+        problem, n = self.problem, self.problem.n
+        y = multipliers[n:]
+        error, slope = optimality_error(problem, point, y, bool(self.options.feastol))
+        if point.blur:  # huge multipliers could cancel the slope with nothing but the rows' errors
+            error = max(error, 0.1 * point.blur * norm_inf(y) - 1e-3 * slope)
+        if error <= self.tolerance * slope:
+            return Grade(point, multipliers, error, slope)
+        if norm_inf(y) and (bare := optimality_error(problem, point, 0 * y)[0]) < error:
+            error, multipliers = bare, np.append(np.where(multipliers[:n], -point.g, 0.0), 0 * y)
+        variation = self._variation(point, reversed(self.trail), error / OPTIMAL)
+        if step <= CLOSE and error > self.tolerance * variation:  # the run may have left no gradient far enough away
+            variation = max(variation, self._variation(point, self._neighbour(point, y), inf))
+        # The steep sides of a valley say little of its floor, so they count only up to the objective's own size,
+        # or to where the rounding of x alone would fail the test.
+        floor = min(variation, max(1.0, problem.scales.f, 10 * abs(point.f), 1e-4 * variation * (step <= STILL)))
+        reference = max(slope, OPTIMAL * point.slope, floor)
+        return Grade(point, multipliers, error, reference, variation if reference > slope else 0.0)
+
+    def _variation(self, point: Point, others: Iterable[Point], enough: float) -> float:
+        """How much the objective's slope changes over a tenth of the sizes, as the nearby ones of `others` show."""
+        changes = self.problem.resolution.changes
+        if self.problem.noise and changes is not None:  # gradients that close differ by their errors alone
+            return NEARBY * changes.item(0) * self.problem.scales.f
+        sizes, reach, most = point.sizes, NEARBY * min(1.0, norm_inf(point.offset)), 0.0
+        for other in others:
+            if other is not point and 0 < (distance := norm_inf((other.x - point.x) / sizes)) <= NEARBY:
+                # From a closer point the change is scaled up, but only so far that a kink cannot pass for curvature.
+                most = max(most, 0.1 * norm_inf((other.g - point.g) * sizes) * min(100.0, max(1.0, reach / distance)))
+                if most >= enough:
+                    break
+        return most
+
+    def _neighbour(self, point: Point, y: Array) -> list[Point]:
+        """A point a little way along the residual, on either side, unless the run has been that far away."""
+        problem, sizes = self.problem, point.sizes
+        if any(1e-3 <= norm_inf((other.x - point.x) / sizes) <= NEARBY for other in (*self._probed, *self.trail)):
+            return self._probed
+        residual = (point.g + transposed_product(point.J, y)) * sizes
+        residual *= np.where(residual > 0, point.lower[: problem.n], point.upper[: problem.n]) != 0
+        for sign in (-0.5, 0.5) if norm_inf(residual) else ():
+            near = problem.evaluate(point.x + sign * NEARBY * sizes * residual / norm_inf(residual))
+            if near.f < inf and problem.differentiate(near):
+                self._probed = [near]
+                break
+        return self._probed
+
+    def regrade(self, point: Point, known: Array | None, solver: QPSolver) -> Grade | None:
+        """The grade of a point at which the method halted, by its multipliers or by least-squares ones."""
+        if not isfinite(point.f) or not self.is_feasible(point):
+            return None
+        n, sizes = self.problem.n, point.sizes
+        units = np.append(sizes, np.ones(self.problem.m))  # of the variables' sizes, in which the error is measured
+        (lower, upper), H = (
+            reachable_limits(point),
+            identity(n, norm_inf(point.g * sizes) or 1.0, self.problem.model.sparse),
+        )
+        step = solver.solve(QP(H, point.g * sizes, scaled(point.J, None, sizes), lower / units, upper / units), known)
+        candidates = [each for each in (known, None if step is None else step.multipliers / units) if each is not None]
+        best = min(candidates or [np.zeros(point.lower.size)], key=lambda each: self.grade(point, each).error)
+        return self.grade(point, best, step=0.0)
+
+    def passes(self, grade: Grade) -> bool:
+        return grade.error <= self.tolerance * grade.reference and not self.is_drowned(grade)
+
+    def last_resort(self, grade: Grade) -> float:
+        """The tolerance for a run that can get no further: ACCEPTABLE, or what errors leave of a slope."""
+        reference = grade.reference or inf
+        if noise := self.noise(grade):  # a slope this small has no more than the noise to gain
+            return max(
+                self.tolerance,
+                ACCEPTABLE,
+                sqrt(0.5 * noise * self._change(grade)) / reference,
+            )
+        return max(self.tolerance, min(LOOSEST, max(ACCEPTABLE, 3 * grade.point.blur / reference)))
+
+    def is_acceptable(self, grade: Grade) -> bool:
+        return grade.ratio <= self.last_resort(grade) and not self.is_drowned(grade)
+
+    def noise(self, grade: Grade) -> float:
+        """The measured error of the objective, with what those of the active rows are worth."""
+        problem = self.problem
+        if problem.row_noise is None or not problem.m:
+            return problem.noise
+        return problem.noise + inner(np.abs(grade.multipliers[problem.n :]), problem.row_noise)
+
+    def _change(self, grade: Grade) -> float:
+        changes = self.problem.resolution.changes
+        return max(grade.reference, 0.0 if changes is None else changes.item(0) * self.problem.scales.f)
+
+    def is_drowned(self, grade: Grade) -> bool:
+        noise = self.noise(grade)
+        return noise > 0 and noise > DROWNED * self._change(grade)
+
+    # Which iterates are worth a grade, and when one that passes is accurate enough to stop at.
+
     def screen(self, iterate: Iterate, tolerance: float) -> Grade | None:
         """The grade of an iterate that is within `tolerance`; None, and usually at little cost, for any other."""
         point, step, n = iterate.point, iterate.step, self.problem.n
-        if point.v > self._screened_violation * point.size or not iterate.may_stop:
+        if not iterate.may_stop or (point.v > POLISHED * self.problem.m * point.size and not self.options.feastol):
             return None
-        is_still = step.length <= 1e-9 * point.size
-        # An ordinary run need not hear of a point that passes but is not yet polished.
-        slope = self.steepest if tolerance > self.tolerance else min(self.steepest, point.slope + self.problem.scales.f)
-        if not is_still and (bound := tolerance * slope * point.size):
+        # No reference exceeds the steepest slope so far, and an ordinary run waits for a polished point.
+        slope = self.steepest
+        if tolerance <= self.tolerance:
+            slope = min(slope, point.slope + self.problem.scales.f + abs(point.f))
+        if step.length > CLOSE * point.size and (bound := tolerance * slope * point.size):
             if abs(inner(point.g, step.d)) > n * bound * step.length + bound:
                 return None
             residual = point.g + step.multipliers[:n] if self.problem.model.has_bounds else point.g
@@ -85,70 +203,9 @@ class Judge:
                 return None
         if not isfinite(point.f):
             return None
-        is_still = is_still and step.length <= 1e-9 * max(norm_inf(point.x) for point in self.trail)
-        grade = self.grade(point, step.multipliers, tolerance, probe=is_still)
+        reach = min(point.size, max(norm_inf(other.offset) for other in self.trail)) if step.length < CLOSE else 1.0
+        grade = self.grade(point, step.multipliers, step.length / reach if reach else 0.0)
         return grade if grade.error <= tolerance * grade.reference and self.is_feasible(point) else None
-
-    def is_feasible(self, point: Point) -> bool:
-        problem, feastol = self.problem, self.options.feastol
-        if point.v <= (1e-2 * FEASIBLE if feastol is None else 0.0) and not problem.is_widened:
-            return True
-        excess = np.abs(problem.true_excess(point))
-        if feastol is not None and norm_inf(excess) <= feastol:
-            return True
-        if problem.scales.c is not None:
-            excess = excess * problem.scales.c
-        return not np.count_nonzero(excess > self._allowance(point, FEASIBLE if feastol is None else 0.0))
-
-    def is_far_out(self, point: Point) -> bool:
-        """Whether a violation that is large in the user's units passes only because x or the slopes are huge.
-
-        Rows in large units can be met to rounding. Those of a run that has drifted far away cannot.
-        """
-        problem = self.problem
-        excess = np.abs(problem.true_excess(point))
-        scaled = excess if problem.scales.c is None else excess * problem.scales.c
-        is_large = excess > max(POLISHED, self.options.feastol or 0.0)
-        return bool(np.count_nonzero(is_large & (scaled > self._allowance(point, 1e-13))))
-
-    def _allowance(self, point: Point, share: float) -> Array:
-        """`share` of each row's change over the size of x, and what its rounding or noise hides."""
-        problem = self.problem
-        change = np.maximum(abs(point.J).dot(point.sizes), 1e-2)
-        precision = max([EPS, *(function.precision for function in problem.model.functions)])
-        return (share + 8 * precision) * change + (8 * precision * np.abs(point.c) + 2 * problem.noise)
-
-    def grade(self, point: Point, multipliers: Array, tolerance: float, probe: bool) -> Grade:
-        """With `probe`, one gradient is taken nearby if the run has left none there."""
-        problem, y = self.problem, multipliers[self.problem.n :]
-        error, slope = optimality_error(problem, point, y, bool(self.options.feastol))
-        largest = norm_inf(y)
-        if problem.differences.real:  # large multipliers could cancel the slope with the rows' errors
-            error = max(error, 0.1 * problem.differences.error() * largest - 1e-3 * slope)
-        # The slope cannot vary nearby by much more than it was at its steepest.
-        if error <= tolerance * slope or (error > 20 * tolerance * self.steepest * point.size and not probe):
-            return Grade(point, multipliers, error, slope, False)
-        if largest and (bare := optimality_error(problem, point, 0 * y)[0]) < error:
-            error, multipliers = bare, np.append(np.where(multipliers[: problem.n], -point.g, 0.0), 0 * y)
-        variation = _variation(point, reversed(self.trail), error / OPTIMAL)
-        if probe and error > tolerance * variation:
-            variation = max(variation, _variation(point, self._neighbour(point, y), inf))
-        # The steep sides of a valley say little of its floor, so they count only up to the objective's own size.
-        if not problem.noise:
-            variation = min(variation, max(1.0, problem.scales.f, 10 * abs(point.f), 1e-4 * variation * probe))
-        reference = max(slope, 1e-6 * point.slope, variation)
-        return Grade(point, multipliers, error, reference, reference > slope)
-
-    def _neighbour(self, point: Point, y: Array) -> list[Point]:
-        """A point a little way along the residual, on either side."""
-        problem, sizes = self.problem, point.sizes
-        residual = (point.g + transposed_product(point.J, y)) * sizes
-        residual *= np.where(residual > 0, point.lower[: problem.n], point.upper[: problem.n]) != 0
-        for sign in (-0.5, 0.5) if norm_inf(residual) else ():
-            near = problem.locate(point.x + sign * NEARBY * sizes * residual / norm_inf(residual))
-            if problem.admits(near) and problem.complete(near).f < inf and problem.differentiate(near):
-                return [near]
-        return []
 
     def is_polished(self, iterate: Iterate, grade: Grade) -> bool:
         """Whether a point that passes also meets the absolute targets, the user's or else our own.
@@ -156,45 +213,31 @@ class Judge:
         These decide only when to stop. If the arithmetic does not allow them, the point succeeds without.
         """
         problem, options, point = self.problem, self.options, iterate.point
-        if not self.is_within_goal(point):
-            return False
-        if grade.error > self.tolerance * max(0.0 if grade.is_interior else grade.reference, problem.scales.f):
+        if not self.is_within_goal(point) or grade.error > self.tolerance * self._level(grade):
             return False
         if options.ftol is not None:
             gain = abs(inner(point.g, iterate.step.d)) + inner(np.abs(iterate.step.multipliers), np.abs(point.excess))
-            if gain > options.ftol * problem.scales.f:
+            if gain > max(options.ftol * problem.scales.f, problem.value_error(point)):
                 return False
         return options.gtol is None or norm_inf(problem.user_residual(point, grade.multipliers)) <= options.gtol
 
+    def _level(self, grade: Grade) -> float:
+        """A size of the objective that owes nothing to the variables' sizes, which a far origin would inflate."""
+        f, unit = grade.point.f, self.problem.scales.f
+        if grade.variation:
+            return max(abs(f), unit)
+        return max(abs(f), abs(f - self.start_f) if self.start_f < inf else 0.0, min(unit, 1e-4 * grade.reference))
+
     def is_within_goal(self, point: Point) -> bool:
         """Whether the violation, in the user's units, is as small as was asked."""
-        if not point.v or (self.problem.scales.c is None and point.v <= self._violation_goal):
+        if not point.v or (self.problem.scales.c is None and point.v <= self.violation_goal):
             return True
-        return norm_inf(self.problem.true_excess(point)) <= self._violation_goal
-
-    def last_resort(self, grade: Grade) -> float:
-        """The tolerance for a run that can get no further: ACCEPTABLE, or what noise leaves of the gradient."""
-        problem = self.problem
-        blur = 3 * problem.differences.error() + (problem.noise * grade.reference) ** 0.5
-        return max(self.tolerance, min(NOISIEST, max(ACCEPTABLE, blur / (grade.reference or inf))))
+        return norm_inf(self.problem.true_excess(point)) <= self.violation_goal
 
 
 def is_outdone(problem: Problem, grade: Grade, other: Point) -> bool:
     """Whether `other` is too much lower for the graded point to be an answer, with its violation counted against it."""
     point = grade.point
-    allowed = min(
-        10 * grade.error, (OPTIMAL if grade.is_interior else 3 * ACCEPTABLE) * max(abs(point.f), problem.scales.f)
-    )
-    return other.f + 10 * norm_inf(grade.multipliers) * other.v < point.f - allowed - 100 * problem.value_error(point)
-
-
-def _variation(point: Point, others: Iterable[Point], enough: float) -> float:
-    """A tenth of the most that the objective's gradient changes from `point` to the nearby ones of `others`."""
-    sizes, reach, most = point.sizes, NEARBY * min(1.0, norm_inf(point.x)), 0.0
-    for other in others:
-        if other is not point and 0 < (distance := norm_inf((other.x - point.x) / sizes)) <= NEARBY:
-            # From a closer point the change is scaled up, but only so far that a kink cannot pass for curvature.
-            most = max(most, 0.1 * norm_inf((other.g - point.g) * sizes) * min(100.0, max(1.0, reach / distance)))
-            if most >= enough:
-                break
-    return most
+    share = OPTIMAL if grade.variation else 3 * ACCEPTABLE
+    allowed = min(10 * grade.error, share * max(abs(point.f), problem.scales.f)) + problem.least_gain(point)
+    return other.f + 10 * norm_inf(grade.multipliers) * other.v < point.f - allowed

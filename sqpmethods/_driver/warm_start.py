@@ -7,13 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, norm_inf, row_maxima
 from .._problem.model import Model
-from .._problem.point import Scales
+from .._problem.point import Point, Scales
 from .._problem.problem import Problem
 from .._steps.protocol import Memory
 
-VERSION = 1
+VERSION = 2
+READABLE = (
+    1,
+    2,
+)  # format 1 has no origin among its scales, and a noise level, which must not excuse another model
+OTHER_UNITS = 1e3  # the factor between two runs' figures that shows them to be of another problem
 
 
 def save_state(method: str, problem: Problem, user_x: Array, memory: Memory | None) -> dict[str, Any]:
@@ -27,14 +32,9 @@ def save_state(method: str, problem: Problem, user_x: Array, memory: Memory | No
         "x0": model.given_start,
         "x": user_x.copy(),
         "scales": list(scales),
-        "central": problem.differences.central,
-        "noise": problem.noise,
+        "central": problem.resolution.central and problem.resolution.errors is None,
     }
-    if memory is not None:  # `numbers` is a list, since scipy cannot print an empty dict
-        state["numbers"] = [[name, float(value)] for name, value in memory.numbers.items()]
-        state["penalty"] = memory.penalty and float(memory.penalty)
-        state["hessian"] = memory.hessian.save()
-    return state
+    return state if memory is None else state | memory.save()
 
 
 class WarmStart:
@@ -44,9 +44,9 @@ class WarmStart:
         state = result.get("state") if isinstance(result, Mapping) else None
         if not isinstance(state, Mapping) or "version" not in state:
             raise TypeError("warm_start must be a result, or a callback's intermediate_result, from sqpmethods")
-        if state["version"] != VERSION:
+        if state["version"] not in READABLE:
             raise ValueError(
-                f"warm_start has state format {state['version']}, and this release reads format {VERSION}. "
+                f"warm_start has state format {state['version']}, and this release reads formats {READABLE}. "
                 "Upgrade sqpmethods, or start from warm_start.x alone."
             )
         sizes = [block.lower.size for block in model.blocks]
@@ -59,15 +59,27 @@ class WarmStart:
         # The earlier call's x0, or its answer, both mean "go on from there". Any other x0 is meant as given.
         resumes = any(np.array_equal(model.given_start, known) for known in (state["x0"], result["x"]))
         self.x = np.clip(state["x"], model.xl, model.xu) if resumes else model.x0
-        self.scales = Scales(*state["scales"])
-        self.has_learnt = "hessian" in state
+        self.scales = Scales(*state["scales"]) if resumes or self._suits(Scales(*state["scales"])) else None
+        self._level = np.nan_to_num(abs(result["fun"])), np.nan_to_num(result["grad"])
 
-    def restore_differences(self, problem: Problem) -> None:
-        problem.differences.central |= self.state["central"]
-        problem.noise = self.state["noise"]
+    def _suits(self, scales: Scales) -> bool:
+        """Whether the variables are about as large as they were."""
+        units, origin = 1.0 if scales.x is None else scales.x, 0.0 if scales.origin is None else scales.origin
+        now, then = np.abs(self.x - origin) / units, np.abs(self.state["x"] - origin) / units
+        has_shrunk = (now > 0) & (OTHER_UNITS * now < then) & (then > 0.1)
+        return not np.any(has_shrunk | (now > OTHER_UNITS * np.maximum(then, 1.0)))
 
-    def restore(self, method: str, memory: Memory) -> None:
-        memory.penalty = self.state["penalty"]
-        memory.hessian.load(self.state["hessian"])
-        if self.state["method"] == method:
-            memory.numbers.update(self.state["numbers"])
+    def learnt(self, method: str, problem: Problem, point: Point) -> dict[str, Any] | None:
+        """What the earlier run learnt, unless the functions' units have changed since."""
+        if self.scales is None or "hessian" not in self.state:
+            return None
+        f, gradient = self._level
+        then = problem.scales.f * max(
+            f, norm_inf(gradient if problem.scales.x is None else gradient * problem.scales.x)
+        )
+        now, rows = max(point.slope, np.nan_to_num(abs(point.f))), norm_inf(row_maxima(point.J))
+        if now > OTHER_UNITS * max(then, 1.0) or OTHER_UNITS * now < min(then, 1.0) * (then > 1 / OTHER_UNITS):
+            return None
+        if rows > OTHER_UNITS**2 or 0 < rows < OTHER_UNITS**-2:
+            return None
+        return {**self.state, "numbers": self.state["numbers"] if self.state["method"] == method else []}

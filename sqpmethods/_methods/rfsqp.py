@@ -184,7 +184,7 @@ def _maratos_correction(
         return None, None
     full, inward = problem.locate(point.x + d), None
     if problem.kept is not None and full.v < inf:
-        tilts.observe(point, full, d, room, problem.differences.error())
+        tilts.observe(point, full, d, room, point.blur)
     is_close = full.v <= 1e-14 + 1e-2 * point.v and not (tilts.count and step.largest and step.length > 1e-5)
     if full.v == inf or (is_close and problem.admits(full)):
         return full, None

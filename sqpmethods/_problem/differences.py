@@ -2,31 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
 from math import isfinite, nan
 from operator import sub, truediv
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._arrays import EPS, Array, Matrix, entry_rows, is_finite, norm_1
+from .._arrays import EPS, Array, Matrix, entry_rows, is_finite, norm_1, norm_inf
 from .colouring import colour_columns
 from .functions import Function
 from .model import Model
+from .resolution import Resolution
 from .stencils import Sampler, complex_slopes, quotient, slanted_slopes
 from .workers import Workers
 
-LONGEST_STEP = 0.03  # relative to a variable's size
 MOST_PLAIN = 100  # variables
 
 
-class Differences:
-    """Differences every function that has no `jac`, in the user's units.
+class Stencil(NamedTuple):
+    """How to difference at one point."""
 
-    `noise` is the error of a function value, relative to the function's change over a variable's size.
-    The step is its square root while differences are forward, and its cube root once they are central.
-    """
+    sizes: Array  # of the variables
+    step: float  # relative to them, unless the user's own holds
+    resolution: Resolution
+
+
+class Differences:
+    """Differences every function that has no `jac`, in the user's units."""
 
     def __init__(
         self,
@@ -39,15 +44,14 @@ class Differences:
         self.model, self.workers = model, workers
         self.absolute_step, self.relative_step = absolute_step, relative_step
         self.functions = [f for f in (model.objective, *model.functions) if f.jac is None]
-        self.central = False
-        self.noise = EPS
+        self.starts_central = False
         self.batches: list[list[Function]] = []  # functions that share their points
         self._last_slopes: Array | None = None
         self._colours: dict[int, Array] = {}
         together: list[Function] = []
         for function in self.functions:
             function.scheme = function.scheme or scheme or model.objective.scheme
-            self.central |= function.scheme == "3-point"
+            self.starts_central |= function.scheme == "3-point"
             alone = function.scheme == "cs" or function.sparsity is not None or function.relative_step is not None
             if alone:
                 self.batches.append([function])
@@ -60,52 +64,55 @@ class Differences:
             self.batches.append(together)
         self.batches.sort(key=lambda batch: batch[0] is model.objective)  # its slanted steps need the Jacobian
         self._is_plain = model.n <= MOST_PLAIN and self.batches == [together] and model.kept is None
-        self.covers_all = self._is_plain and len(together) > len(model.functions)  # in one batch
+        self._covers_all = self._is_plain and len(together) > len(model.functions)  # in one batch
+        steps = (absolute_step, relative_step, *(function.relative_step for function in self.functions))
+        self.has_given_steps = any(step is not None for step in steps)
         self._bounds = (model.xl.tolist(), model.xu.tolist()) if self._is_plain else ([], [])
         self.movable = (model.xl < model.xu).nonzero()[0] if self.functions and not self._is_plain else None
 
-    def refine(self) -> bool:
-        """Moves from forward to central differences with steps of our own. False if there is nothing to gain."""
-        if not self.real or (self.central and self.absolute_step is None and self.relative_step is None):
-            return False
-        if self.central:
-            self.absolute_step = self.relative_step = None
-        self.central = True
-        return True
+    def stride(self, stencil: Stencil) -> float:
+        """The longest step, relative to the variables' sizes."""
+        if not (self.has_given_steps and stencil.resolution.given_steps):
+            return stencil.step
+        return norm_inf(self._steps(self.functions[0], stencil) / stencil.sizes)
 
-    def step(self) -> float:
-        return min(LONGEST_STEP, self.noise ** (1 / 3 if self.central else 1 / 2))
-
-    def error(self) -> float:
-        """The error of a derivative, relative to the function's change over a variable's size."""
-        return 2 * self.noise / self.step() if self.real else 0.0
-
-    def estimate(self, x: Array, key: bytes, sizes: Array, known: dict[Function, Matrix], objective: bool) -> None:
-        """Adds to `known` the derivative of each differenced function. The objective alone is left out on request."""
+    def with_given(self, x: Array, key: bytes, stencil: Stencil, objective: bool) -> tuple[Array, list[Matrix]]:
+        """The gradient, or zeros without `objective`, and each constraint's Jacobian. The given ones come first."""
+        model = self.model
+        if self._covers_all and objective:
+            gradient, *parts = self.of(self.functions, x, key, stencil, {})
+            return gradient, parts
+        wanted = (model.objective, *model.functions) if objective else model.functions
+        known = {function: function.derivative(x, key) for function in wanted if function.jac is not None}
         for batch in self.batches:
-            if objective or batch != [self.model.objective]:
-                known.update(zip(batch, self.of(batch, x, key, sizes, known), strict=True))
+            if objective or batch != [model.objective]:
+                known.update(zip(batch, self.of(batch, x, key, stencil, known), strict=True))
+        return known[model.objective] if objective else np.zeros(x.size), [known[each] for each in model.functions]
 
     def of(
-        self, batch: Sequence[Function], x: Array, key: bytes, sizes: Array, known: dict[Function, Matrix]
+        self, batch: Sequence[Function], x: Array, key: bytes, stencil: Stencil, known: dict[Function, Matrix]
     ) -> list[Matrix]:
         """The derivatives of functions that share their points."""
         first, model = batch[0], self.model
-        steps = self._steps(first, sizes)
-        if self._is_plain and (parts := self._plain(batch, x, key, steps)) is not None:
+        steps, central, undefined = (
+            self._steps(first, stencil),
+            stencil.resolution.central,
+            stencil.resolution.undefined,
+        )
+        if self._is_plain and undefined is None and (parts := self._plain(batch, x, key, steps, central)) is not None:
             return parts
         if first.sparsity is not None:
-            return [self._coloured(first, x, key, steps)]
+            return [self._coloured(first, x, key, steps, central)]
         columns = (model.xl < model.xu).nonzero()[0] if self.movable is None else self.movable
         if first.scheme == "cs":
-            slopes = complex_slopes(first, x, columns, 1e-20 * sizes)
+            slopes = complex_slopes(first, x, columns, 1e-20 * stencil.sizes)
         else:
-            sample = self._sampler(batch)
+            sample = self._sampler(batch, undefined)
             base = sample([x])[0]
-            slopes = self.slopes(sample, base, x, columns, steps, self.central)
+            slopes = self.slopes(sample, base, x, columns, steps, central)
             if not is_finite(slopes) and is_finite(base):
                 jacobian = known if first is model.objective and model.kept is not None else None
-                self._repair(slopes, sample, base, x, columns, steps, jacobian)
+                self._repair(slopes, sample, base, x, columns, steps, central, jacobian)
                 if jacobian is not None and self._last_slopes is not None:
                     # Between its bound and a kept row a variable may have no room at all. Its slope then moves only
                     # their two multipliers, so the last one will do.
@@ -124,9 +131,11 @@ class Differences:
             start += function.size
         return parts
 
-    def _plain(self, batch: Sequence[Function], x: Array, key: bytes, steps: Array) -> list[Matrix] | None:
+    def _plain(
+        self, batch: Sequence[Function], x: Array, key: bytes, steps: Array, central: bool
+    ) -> list[Matrix] | None:
         """The usual small case, with the fewest calls of NumPy. None if a bound or a domain gets in the way."""
-        points, keys, offsets, central = [], [], [], self.central
+        points, keys, offsets = [], [], []
         for j, (value, step, lower, upper) in enumerate(zip(x.tolist(), steps.tolist(), *self._bounds, strict=True)):
             ahead, behind = value + step, value - step
             if ahead <= upper and (not central or behind >= lower):
@@ -158,39 +167,50 @@ class Differences:
             function.njev += 1
         return parts
 
-    def _steps(self, function: Function, sizes: Array) -> Array:
-        relative = self.relative_step if function.relative_step is None else function.relative_step
-        if relative is not None:
+    def _steps(self, function: Function, stencil: Stencil) -> Array:
+        sizes, relative = (
+            stencil.sizes,
+            self.relative_step if function.relative_step is None else function.relative_step,
+        )
+        if relative is not None and stencil.resolution.given_steps:
             return np.maximum(relative, 4 * EPS) * sizes
-        if self.absolute_step is not None:
+        if self.absolute_step is not None and stencil.resolution.given_steps:
             return np.maximum(self.absolute_step, 4 * EPS * sizes)
-        return self.step() * sizes
+        return stencil.step * sizes
 
-    def _sampler(self, batch: Sequence[Function]) -> Sampler:
+    def _sampler(self, batch: Sequence[Function], undefined: float | None = None) -> Sampler:
         model, workers = self.model, self.workers
         guarded = batch[0] is model.objective and model.kept is not None
         getters = [model.guarded_objective] if guarded else [function.value for function in batch]
 
-        def sample(points: Iterable[Array]) -> Array:
-            if workers is not None:
-                points = allowed = list(points)
+        def spread(points: Iterable[Array]) -> Iterator[Array]:
+            """The points, once the workers have put their values in the memos: as many at a time as those hold."""
+            assert workers is not None
+            remaining, most = iter(points), max(1, min(f.most_values for f in (*batch, *model.functions)) // 2)
+            while chunk := list(islice(remaining, most)):
+                allowed = chunk
                 if guarded:
-                    workers.fill(model.functions, points)
-                    allowed = [x for x in points if model.admits(model.constraints(x, x.tobytes()))]
+                    workers.fill(model.functions, chunk)
+                    allowed = [x for x in chunk if model.admits(model.constraints(x, x.tobytes()))]
                 workers.fill(batch, allowed)
+                yield from chunk
+
+        def sample(points: Iterable[Array]) -> Array:
             values: list[list[Any]] = [[] for _ in batch]
             pairs = list(zip(getters, values, strict=True))
-            for x in points:
+            for x in points if workers is None else spread(points):
                 key = x.tobytes()
                 for get, column in pairs:
                     column.append(get(x, key))
             count = len(values[0])
             parts = [np.array(column).reshape(count, f.size) for f, column in zip(batch, values, strict=True)]
+            if undefined is not None and batch[0] is model.objective:
+                parts[0][parts[0] == undefined] = nan
             return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
 
         return sample
 
-    def stencil(self, x: Array, steps: Array, central: bool, one_sided: bool = False) -> list[Array]:
+    def targets(self, x: Array, steps: Array, central: bool, one_sided: bool = False) -> list[Array]:
         """For each variable the one value it takes, or two if `central`. Near a bound both lie on one side."""
         lower, upper = self.model.xl, self.model.xu
         near = x + steps
@@ -220,7 +240,7 @@ class Differences:
         one_sided: bool = False,
     ) -> Array:
         """A row of partial derivatives for each variable in `columns`."""
-        targets = self.stencil(x, steps, central, one_sided)
+        targets = self.targets(x, steps, central, one_sided)
         indices = columns.tolist()
         changes = sample(_moved(x, j, target) for target in targets for j in indices) - base
         offsets = [(target - x)[columns, None] for target in targets]
@@ -234,6 +254,7 @@ class Differences:
         x: Array,
         columns: Array,
         steps: Array,
+        central: bool,
         known: dict[Function, Matrix] | None,
     ) -> None:
         """Redoes the variables whose step left a function's domain: on one side, slanted inwards, or shorter."""
@@ -243,14 +264,14 @@ class Differences:
                 if not failed.any():
                     return
                 if side:
-                    redone = self.slopes(sample, base, x, columns[failed], side * shrink * steps, self.central, True)
+                    redone = self.slopes(sample, base, x, columns[failed], side * shrink * steps, central, True)
                     slopes[failed] = redone
                 elif known is not None:
                     slopes[failed] = slanted_slopes(
-                        self.model, sample, self.central, base, x, columns[failed], shrink * steps, known
+                        self.model, sample, central, base, x, columns[failed], shrink * steps, known
                     )
 
-    def _coloured(self, function: Function, x: Array, key: bytes, steps: Array) -> Matrix:
+    def _coloured(self, function: Function, x: Array, key: bytes, steps: Array, central: bool) -> Matrix:
         """A sparse Jacobian from one difference for each colour of columns."""
         pattern = function.sparsity
         assert pattern is not None
@@ -265,7 +286,7 @@ class Differences:
         for side, one_sided in ((1.0, False), (-1.0, True), (1.0, True)):
             if isfinite(norm_1(data)):
                 break
-            targets = self.stencil(x, side * steps, self.central, one_sided)
+            targets = self.targets(x, side * steps, central, one_sided)
             changes = [(sample(np.where(group, target, x) for group in groups) - base)[entries] for target in targets]
             data = np.where(np.isfinite(data), data, quotient(changes, [(t - x)[columns] for t in targets]))
         function.njev += 1

@@ -119,11 +119,22 @@ class Model:
         if self.objective.nfev and (self.kept is None or self.admits(self.constraints(x, key))):
             self.objective.visit(x, key)
         if self.rows_lead and self.functions:
-            return np.concatenate([f.call(x, key) if type(f) is Function else f.dot(x) for f in self._bodies])
+            return self._rows_again(x, key)
         for function in self.functions:
             if function.last != key:
                 function.call(x, key)
         return None
+
+    def rows_read_the_objective(self, x: Array, other: Array) -> bool:
+        """Whether the rows at x repeat their values, and yet change them once the objective is called elsewhere."""
+        key, values = x.tobytes(), []
+        for at in (x, other):
+            self.objective.visit(at, at.tobytes())
+            values.append(self._rows_again(x, key))
+        return not np.array_equal(*values) and np.array_equal(values[1], self._rows_again(x, key))
+
+    def _rows_again(self, x: Array, key: bytes) -> Array:
+        return np.concatenate([body.call(x, key) if type(body) is Function else body.dot(x) for body in self._bodies])
 
     def _choose_storage(self, parts: list[Matrix]) -> None:
         """Settles on the dense or the sparse path, from the first Jacobians of the nonlinear constraints."""

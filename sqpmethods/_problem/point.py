@@ -12,12 +12,14 @@ from .._arrays import Array, Matrix, norm_inf
 class Scales(NamedTuple):
     """user's x = `x` * scaled x; scaled f = `f` * user's f; scaled c = `c` * user's c. None stands for ones.
 
-    All are powers of two, so that scaling rounds nothing.
+    All are powers of two, so that scaling rounds nothing. For the same reason x is never shifted: `origin`, in the
+    user's units, is only where its size is measured from. None stands for zeros.
     """
 
     x: Array | None = None
     f: float = 1.0
     c: Array | None = None
+    origin: Array | None = None
 
 
 class Point:
@@ -27,11 +29,15 @@ class Point:
     `f` is NaN until it is evaluated, and stays so where a kept row is violated. `g` and `J` come last.
     """
 
-    __slots__ = ("J", "_sizes", "c", "f", "g", "key", "lower", "size", "slope", "upper", "user_x", "v", "x")
+    __slots__ = (
+        "J", "_sizes", "blur", "c", "f", "g", "key", "lower", "offset", "size", "slope", "stride", "upper", "user_x",
+        "v", "x",
+    )  # fmt: skip
     x: Array
+    offset: Array  # x, less its origin
     user_x: Array
     key: bytes
-    size: float  # of x, and at least one
+    size: float  # of the offset, and at least one
     f: float
     c: Array
     lower: Array
@@ -40,6 +46,8 @@ class Point:
     g: Array
     slope: float  # the largest magnitude in g
     J: Matrix
+    stride: float  # of the differences that gave g and J, relative to the sizes; zero if there were none
+    blur: float  # the error that they leave in a slope
     _sizes: Array | None
 
     @property
@@ -51,8 +59,8 @@ class Point:
     def sizes(self) -> Array:
         """How far each variable must move for the move to count as large."""
         if self._sizes is None:
-            self._sizes = np.maximum(np.abs(self.x), 1.0)
+            self._sizes = np.maximum(np.abs(self.offset), 1.0)
         return self._sizes
 
-    def set_derivatives(self, g: Array, J: Matrix) -> None:
-        self.g, self.J, self.slope = g, J, norm_inf(g)
+    def set_derivatives(self, g: Array, J: Matrix, stride: float = 0.0, blur: float = 0.0) -> None:
+        self.g, self.J, self.slope, self.stride, self.blur = g, J, norm_inf(g), stride, blur

@@ -3,22 +3,40 @@
 from __future__ import annotations
 
 from math import inf, isfinite, nan
+from typing import Any
 
 import numpy as np
 
 from .._arrays import EPS, Array, Matrix, dense, is_finite, norm_1, norm_inf, scaled, transposed_product
-from .differences import Differences
+from .differences import Differences, Stencil
 from .model import Model
 from .point import Point, Scales
+from .resolution import Resolution
 
 NEGLIGIBLE_VIOLATION = 1e-8  # scaled; for ranking points, not for the verdict
+ROUNDINGS = 100  # that a long calculation may pile up
 
 
 class Problem:
-    """Multipliers are stacked like the limits, as (z, y), with g + z + J.T @ y = 0 at a solution."""
+    """Multipliers are stacked like the limits, as (z, y), with g + z + J.T @ y = 0 at a solution.
 
-    def __init__(self, model: Model, differences: Differences, scales: Scales) -> None:
-        self.model, self.differences, self.scales = model, differences, scales
+    A problem never changes, but for its `best` point. To go on in other units or at another resolution, make another.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        differences: Differences,
+        scales: Scales,
+        resolution: Resolution,
+        trusts_hessians: bool = True,
+        widening: tuple[Array, Array] | None = None,
+        ceiling: float = inf,
+    ) -> None:
+        self.model, self.differences, self.scales, self.resolution = model, differences, scales, resolution
+        self.trusts_hessians = trusts_hessians
+        self.widening = widening  # how far the lower and the upper limits are moved out
+        self.ceiling = ceiling  # on the violation of an iterate
         self.n, self.m = n, m = model.n, model.m
         self.lower, self.upper = model.lower, model.upper
         self.units: Array | None = None  # scaled (x, c) = units * user's (x, c)
@@ -27,28 +45,56 @@ class Problem:
             self.units[:n] = 1.0 if scales.x is None else 1 / scales.x
             self.units[n:] = 1.0 if scales.c is None else scales.c
             self.lower, self.upper = self.lower * self.units, self.upper * self.units
+        if widening is not None:
+            self.lower, self.upper = self.lower - widening[0], self.upper + widening[1]
+        self._all_equal = model.all_equal and widening is None
         self.xl, self.xu = self.lower[:n], self.upper[:n]
+        self.origin = None if scales.origin is None else self.scaled_x(scales.origin)
         self.kept = model.kept
         if self.kept is not None:
             self.leeway = 0.25 * (self.upper[n:] - self.lower[n:])  # how far inside a row's limits a step may aim
             self._kept = n + self.kept.nonzero()[0]
             self._all_kept = self._kept.size == m
-        self.noise = 0.0  # the error of scaled values beyond rounding, once it is measured
-        self.is_widened = False
-        self.ceiling = inf  # on the violation of an iterate
-        self.trusts_hessians = True
+        # The measured errors of the objective, of each row, and of the violation.
+        self.noise, self.row_noise, self.violation_noise = 0.0, None, 0.0
+        if resolution.errors is not None:
+            errors = self.errors()
+            self.noise, self.row_noise, self.violation_noise = errors.item(0), errors[1:], norm_1(errors[1:])
         self.best: Point | None = None
         self._best_rank = (inf, inf)
         self._zeros = np.zeros(n + m)
         self._constant_jacobian: Matrix | None = None
 
+    def but(self, skipping: Point | None = None, **changes: Any) -> Problem:
+        """The same with some arguments changed, and with the same best point unless the caller will adopt that.
+
+        Other scales undo the arguments that are in scaled units.
+        """
+        arguments = {"scales": self.scales, "resolution": self.resolution, "trusts_hessians": self.trusts_hessians}
+        if "scales" not in changes:
+            arguments |= {"widening": self.widening, "ceiling": self.ceiling}
+        other = Problem(self.model, self.differences, **arguments | changes)  # type: ignore[arg-type]
+        if self.best is not None and self.best is not skipping:
+            other.adopt(self.best, self)
+        return other
+
+    def without(self, rows: Array) -> Problem:
+        """The same with these rows set aside. The verdict still holds a point to them."""
+        away = np.append(np.zeros(self.n), np.where(rows, inf, 0.0))
+        return self.but(widening=(away, away))
+
+    def value_scales(self) -> Array:
+        """Of the objective and then each row."""
+        return np.append(self.scales.f, np.ones(self.m) if self.scales.c is None else self.scales.c)
+
     def locate(self, x: Array) -> Point:
         """The point nearest `x` within the bounds, with its constraints evaluated."""
         model, n, point = self.model, self.n, Point()
-        x_scales, _, c_scales = self.scales
+        x_scales, _, c_scales, _ = self.scales
         if model.has_bounds:
             x = np.minimum(np.maximum(x, self.xl), self.xu)
-        size = norm_inf(x)
+        point.offset = x if self.origin is None else x - self.origin
+        size = norm_inf(point.offset)
         point.x, point.size, point.f, point.J, point._sizes = x, size if size > 1 else 1.0, nan, None, None
         point.user_x = user_x = x if x_scales is None else x * x_scales
         point.key = key = user_x.tobytes()
@@ -61,7 +107,7 @@ class Problem:
         if c_scales is not None:
             c *= c_scales
         point.lower, point.upper = lower, upper = self.lower - values, self.upper - values
-        violation = norm_1(lower[n:] if model.all_equal else np.minimum(np.maximum(lower, self._zeros), upper))
+        violation = norm_1(lower[n:] if self._all_equal else np.minimum(np.maximum(lower, self._zeros), upper))
         point.v = violation if violation < inf else inf
         return point
 
@@ -81,8 +127,8 @@ class Problem:
         """Evaluates the objective at `point`, where that is allowed."""
         f = inf
         if point.v < inf if self.kept is None else self.admits(point):
-            f = self.model.objective.value(point.user_x, point.key) * self.scales.f
-            if not isfinite(f):
+            value = self.model.objective.value(point.user_x, point.key)
+            if not isfinite(f := value * self.scales.f) or value == self.resolution.undefined:
                 return point
             point.f = f
         # The best point is the lowest feasible one, or else the least infeasible.
@@ -103,16 +149,21 @@ class Problem:
         """
         model, x, key = self.model, point.user_x, point.key
         wanted = isfinite(point.f) if objective is None else objective
+        stride = 0.0
         if self.differences.functions:
-            gradient, parts = self._with_differences(point, wanted)
+            stencil = self.stencil(point)
+            gradient, parts = self.differences.with_given(x, key, stencil, wanted)
+            stride = self.differences.stride(stencil) if self.differences.real else 0.0
         else:
             gradient = model.objective.derivative(x, key) if wanted else self._zeros[: self.n]
             parts = [function.derivative(x, key) for function in model.functions]
-        return self._store(point, gradient, parts) or self._store(point, *self._mended(point, gradient, parts))
+        return self._store(point, gradient, parts, stride) or self._store(
+            point, *self._mended(point, gradient, parts), stride
+        )
 
-    def _store(self, point: Point, gradient: Array, parts: list[Matrix]) -> bool:
+    def _store(self, point: Point, gradient: Array, parts: list[Matrix], stride: float) -> bool:
         """Scales the derivatives. Ones that are not finite never replace earlier ones."""
-        x_scales, f_scale, c_scales = self.scales
+        x_scales, f_scale, c_scales, _ = self.scales
         if (jacobian := self._constant_jacobian) is None:
             jacobian = self.model.jacobian(parts)
             jacobian = jacobian if self.units is None else scaled(jacobian, c_scales, x_scales)
@@ -123,7 +174,7 @@ class Problem:
             gradient = gradient * f_scale
         is_good = norm_1(gradient) < inf and (not parts or is_finite(jacobian))
         if is_good or point.J is None:
-            point.set_derivatives(gradient, jacobian)
+            point.set_derivatives(gradient, jacobian, stride, stride and self._blur(point, stride))
         return is_good
 
     def _mended(self, point: Point, gradient: Array, parts: list[Matrix]) -> tuple[Array, list[Matrix]]:
@@ -131,46 +182,58 @@ class Problem:
         known = dict(zip((self.model.objective, *self.model.functions), (gradient, *parts), strict=True))
         for function in () if self.model.sparse else known:
             if function.jac is not None and np.isinf(entries := dense(known[function])).any():
-                estimate = self.differences.of([function], point.user_x, point.key, self.user_sizes(point), known)[0]
+                estimate = self.differences.of([function], point.user_x, point.key, self.stencil(point), known)[0]
                 known[function] = np.where(np.isfinite(entries), entries, estimate)
         gradient, *parts = known.values()
         return gradient, parts
 
-    def _with_differences(self, point: Point, wanted: bool) -> tuple[Array, list[Matrix]]:
-        model, x, key, objective = self.model, point.user_x, point.key, self.model.objective
-        differences = self.differences
-        differences.noise = self.differenced_error(point)
-        if wanted and differences.covers_all:
-            gradient, *parts = differences.of(differences.functions, x, key, self.user_sizes(point), {})
-            return gradient, parts
-        known = {f: f.derivative(x, key) for f in (objective, *model.functions)[not wanted :] if f.jac is not None}
-        differences.estimate(x, key, self.user_sizes(point), known, wanted)
-        return known[objective] if wanted else self._zeros[: self.n], [known[function] for function in model.functions]
+    def stencil(self, point: Point) -> Stencil:
+        return Stencil(self.user_sizes(point), self.resolution.step(self._rounding(point)), self.resolution)
 
-    def value_error(self, point: Point) -> float:
-        """The error to expect in the scaled objective at `point`."""
-        size = abs(point.f)
-        rounding = self.model.objective.precision * (size if size > 1 else 1.0)
-        return rounding if rounding > self.noise else self.noise
+    def _blur(self, point: Point, stride: float) -> float:
+        return 2 * max(self._rounding(point), self.noise, self.violation_noise / (self.m or 1)) / stride
 
-    def differenced_error(self, point: Point) -> float:
-        """The same for the worst of the functions that are differenced."""
-        errors = [EPS, self.noise]
+    def _rounding(self, point: Point) -> float:
+        """Of the worst of the functions that are differenced. Scaled functions change by about one."""
+        # A function may lose digits to a far origin, or may subtract it exactly. This leans to the latter.
+        worst = EPS if self.origin is None else EPS * max(1.0, 1e-2 * norm_inf(point.x / point.sizes))
         for function in self.differences.functions:
             size = abs(point.f) if function is self.model.objective else norm_inf(point.c[function.rows])
-            errors.append(function.precision * (size if size > 1 else 1.0))
-        return max(errors)
+            if (rounding := function.precision * (size if size > 1 else 1.0)) > worst:
+                worst = rounding
+        return worst
 
-    def widen(self, point: Point) -> Point:
-        """Moves the limits that `point` misses out to it, for rows that conflict by less than the tolerance."""
-        self.lower = self.lower + np.minimum(1.01 * point.excess, 0.0)
-        self.upper = self.upper + np.maximum(1.01 * point.excess, 0.0)
-        self.is_widened = True
-        return self.adopt(point, self)
+    def value_error(self, point: Point) -> float:
+        """The error to expect in the objective at `point`, from its own rounding, that of x, and noise."""
+        size = abs(point.f)
+        if self.origin is not None and point.J is not None:
+            size += norm_1(point.g * self.origin)
+        return self.model.objective.precision * (size if size > 1 else 1.0) + self.noise
+
+    def roundings(self, point: Point, changes: Array) -> Array:
+        """Of the objective and then each row, which change by this much over the size of x."""
+        precision = max([EPS, *(function.precision for function in self.model.functions)])
+        sizes = np.fmax(np.abs(np.append(point.f, point.c)), 1.0) + changes
+        return np.append(self.model.objective.precision * sizes[0], precision * sizes[1:])
+
+    def errors(self) -> Array:
+        """The measured errors of the objective and then each row."""
+        errors = self.resolution.errors
+        return np.zeros(self.m + 1) if errors is None else errors * self.value_scales()
+
+    def least_gain(self, point: Point) -> float:
+        """The least fall of the objective that its errors cannot explain."""
+        return ROUNDINGS * (self.value_error(point) - self.noise) + self.noise
+
+    def row_errors(self, point: Point) -> Array:
+        """The same for each row."""
+        terms = abs(point.J).dot(np.maximum(np.abs(point.x), 1.0)) + np.abs(point.c)
+        rounding = 8 * max([EPS, *(function.precision for function in self.model.functions)]) * terms
+        return rounding if self.row_noise is None else rounding + self.row_noise
 
     def true_excess(self, point: Point) -> Array:
         """The rows' excess over the user's own limits, in the user's units."""
-        if self.is_widened:
+        if self.widening is not None:
             c = self.model.constraints(point.user_x, point.key)
             return c - np.clip(c, self.model.lower[self.n :], self.model.upper[self.n :])
         return point.excess[self.n :] if self.scales.c is None else point.excess[self.n :] / self.scales.c
@@ -199,7 +262,8 @@ class Problem:
         if point.J is not None:
             columns = _ratio(new.x, old.x)
             gradient = (point.g if columns is None else point.g * columns) * (new.f / old.f)
-            result.set_derivatives(gradient, scaled(point.J, _ratio(new.c, old.c), columns))
+            jacobian = scaled(point.J, _ratio(new.c, old.c), columns)
+            result.set_derivatives(gradient, jacobian, point.stride, point.stride and self._blur(result, point.stride))
         return result
 
 

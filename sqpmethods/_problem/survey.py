@@ -6,10 +6,11 @@ from math import isfinite
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import EPS, Array
 from .point import Point
 from .problem import Problem
-from .scaling import ORDINARY_VARIABLES, influences, units_near
+from .scaling import units_near
+from .sizes import ORDINARY_VARIABLES, influences
 
 MOST_SURVEYED = 200  # variables, since each costs evaluations of its own
 GROWTH = 32.0
@@ -33,7 +34,7 @@ def survey(problem: Problem, point: Point) -> Array | None:
     changes = np.array([probe.change(j, 0.1 * lengths[j]) for j in movable]).reshape(len(movable), problem.m + 1)
     changes[~np.isfinite(changes)] = 0.0
     # What counts as a real change of each function. One that a single variable moves is no measure of it.
-    notable = np.maximum(1e-2 * changes.max(axis=0, initial=0.0), 1e10 * probe.noise)
+    notable = np.maximum(1e-2 * changes.max(axis=0, initial=0.0), 1e10 * probe.noise + 10 * probe.errors)
     notable[1:] = np.maximum(notable[1:], 1e-3 * np.abs(point.excess[problem.n :]))
     alone = np.count_nonzero(changes, axis=0) == 1
     alone[0] = False
@@ -48,7 +49,8 @@ class _Probe:
     def __init__(self, problem: Problem, point: Point) -> None:
         self.problem, self.point = problem, point
         self.base = np.append(point.f, point.c)
-        self.noise = np.maximum(2.2e-16 * np.abs(np.nan_to_num(self.base)), 1e-300)
+        self.noise = np.maximum(EPS * np.abs(np.nan_to_num(self.base)), 1e-300)
+        self.errors = problem.errors()
 
     def room(self, j: int) -> float:
         """The way to the farther bound, with its sign."""
@@ -73,16 +75,16 @@ class _Probe:
 
         That is the length over which the function acts linearly, or changes by no more than its own value.
         """
-        if (magnitude := abs(self.point.x[j])) >= ORDINARY_VARIABLES[0]:
+        if (magnitude := abs(self.point.offset[j])) >= ORDINARY_VARIABLES[0]:
             return magnitude
         length = shortest = min(1.0, abs(self.room(j)))
         far, wild = self.signed_change(j, 0.1 * length), np.ones(self.base.size, dtype=bool)
         for shorter in length / GROWTH ** np.arange(1, 9):
             near = self.signed_change(j, 0.1 * shorter)
-            is_linear = np.abs(far - GROWTH * near) <= 0.9 * np.abs(far) + 1e5 * self.noise
+            is_linear = np.abs(far - GROWTH * near) <= 0.9 * np.abs(far) + 1e5 * self.noise + GROWTH * self.errors
             if np.any(tame := wild & np.isfinite(far) & (is_linear | (np.abs(far) <= np.abs(self.base)))):
                 shortest, wild = shorter * GROWTH, wild & ~tame
-            if not np.any(wild & ~(np.abs(near) <= 1e3 * self.noise)):
+            if not np.any(wild & ~(np.abs(near) <= 1e3 * self.noise + self.errors)):
                 break
             far = near
         return max(shortest, magnitude)
@@ -95,7 +97,7 @@ class _Probe:
             after = self.change(j, 0.1 * length * GROWTH)
             if not np.isfinite(after).all():
                 return length
-            if length > 1 and np.any((before > 1e3 * self.noise) & (after > GROWTH**3 * before)):
+            if length > 1 and np.any((before > 1e3 * self.noise + self.errors) & (after > GROWTH**3 * before)):
                 return length  # growing faster than any polynomial of low degree
             length, before = length * GROWTH, after
         return max(first, 1.0)  # nothing depends on it

@@ -18,12 +18,14 @@ from .._arrays import Array, generic_vector, norm_inf, transposed_product
 from .._problem.point import Point
 from .._problem.problem import Problem
 from .._subproblems.qp import QP
-from .._subproblems.solver import SMALL, QPSolver
+from .._subproblems.solver import SMALL, QPSolver, faint_softness
 from .._subproblems.sparse_hessian import identity
 from .kept_rows import locate_inside
-from .residuals import room
+from .line_search import linear_violation
+from .residuals import reachable_limits, room
 
 PROBE = 1e-2  # length of a probe for curvature, relative to the size of x
+DISTANCES = (0.3, 0.1, 0.03, 0.01)  # of probes by value, relative to the sizes
 MOST_STRETCHED = 10  # variables
 
 
@@ -46,17 +48,17 @@ class Escape:
     def _merit(self, point: Point) -> float:
         if self.norm:
             return float(np.linalg.norm(point.excess, self.norm))
-        return point.f + 2 * norm_inf(self.y) * point.v
+        return point.f + 2 * norm_inf(self.y) * max(0.0, point.v - self.problem.violation_noise)
 
     def _is_better(self, trial: Point, margin: float) -> bool:
         if not self.norm:
-            if trial.v > self.point.v + 1e-6:
+            if trial.v > self.point.v + 1e-6 + self.problem.violation_noise:
                 return False
             self.problem.complete(trial)
-            margin += 100 * self.problem.value_error(self.point)
+            margin += self.problem.least_gain(self.point)
             if not trial.f < self.point.f:
                 return False
-        if not self._merit(trial) < self._merit(self.point) - margin:
+        if not self._merit(trial) < self._merit(self.point) - margin - self.problem.violation_noise * bool(self.norm):
             return False
         if self.problem.admits(self.point) and not self.problem.admits(trial):
             return False
@@ -83,12 +85,14 @@ class Escape:
 
     def _stretch_along(self, j: int, sign: float, margin: float) -> Point | None:
         point, way = self.point, self.point.upper[j] if sign > 0 else -self.point.lower[j]
-        start, noise = self._merit(point), 100 * self.problem.value_error(point)
+        start, noise = self._merit(point), self.problem.least_gain(point)
         if way <= PROBE * self.sizes[j]:
             return None
         for length in self.sizes[j] * 100.0 ** np.arange(7):
             d = np.zeros(point.x.size)
             d[j] = sign * length
+            if not self.norm and linear_violation(point, point.J.dot(d)) > point.v + 1e-6:
+                break
             trial = (
                 self.problem.locate(point.x + d) if self.norm else locate_inside(self.problem, self.solver, point, d)
             )
@@ -98,30 +102,48 @@ class Escape:
                 break
         return None
 
+    # Slopes that cannot be trusted
+
+    def downhill(self, trail: Sequence[Point], margin: float) -> Point | None:
+        """A point lower by `margin`, by values alone: along what is left of the slope, or the way that the run came."""
+        point = self.point
+        self._enter_cone(has_trail=False)
+        ways = [-self.gradient * self.sizes**2, *(point.x - trail[k].x for k in {0, len(trail) // 2} if trail)]
+        for way in ways:
+            if not (longest := norm_inf(way / self.sizes)):
+                continue
+            for length in DISTANCES:
+                d = self._project(way * (length / longest))
+                if d is not None and self._is_better(trial := self._restored(d), margin):
+                    return trial
+        return None
+
     # Maxima and saddles
 
     def descend(self, trail: Sequence[Point], thorough: bool) -> Point | None:
         """A better point along a direction of negative curvature. `trail` holds the run's recent points."""
         if not thorough and self._has_seen_all(trail):
             return None
-        held, self._has_trail = self._held(), not thorough
-        freedom = self.problem.n - (int(np.count_nonzero(held)) if not self.norm else 0)
+        self._enter_cone(has_trail=not thorough)
         is_known = not thorough and self.problem.n <= SMALL
         explored = [other.x - self.point.x for other in trail] if is_known else []
-        self._cone = (
-            np.where(held, 0.0, np.minimum(self.point.lower, 0.0)),
-            np.where(held, 0.0, np.maximum(self.point.upper, 0.0)),
-        )
-        if self.norm:  # a violated row may change either way
-            self._cone[0][self._violated], self._cone[1][self._violated] = -inf, inf
-        self._identity = identity(self.problem.n, 1.0, self.problem.model.sparse)
         margin = 1e-6 * self._merit(self.point) if self.norm else 0.0
-        for direction in self._candidates(explored, min(self.problem.n, 20) if thorough else min(freedom, 2), thorough):
+        for direction in self._candidates(explored, min(self.problem.n, 20) if thorough else 2, thorough):
             for length in (10.0, 1.0):
                 d = self._project(length * direction)
                 if d is not None and self._is_better(trial := self._restored(d), margin + self._slope_error(d)):
                     return trial
         return None
+
+    def _enter_cone(self, has_trail: bool) -> None:
+        """Sets the limits on a probe's move."""
+        held, (lower, upper) = self._held(), reachable_limits(self.point)
+        self._cone, self._has_trail = (np.where(held, 0.0, lower), np.where(held, 0.0, upper)), has_trail
+        if self.norm:  # a violated row may change either way
+            self._cone[0][self._violated], self._cone[1][self._violated] = -inf, inf
+        self._identity = identity(self.problem.n, 1.0, self.problem.model.sparse)
+        is_curved = self.problem.n <= SMALL and bool(self.problem.model.functions) and np.count_nonzero(held) > 1
+        self._softness = faint_softness(self._identity) * is_curved  # or dependent rows, blurred, would leave no move
 
     def _has_seen_all(self, trail: Sequence[Point]) -> bool:
         """Whether the run's moves, with the normals of the limits that hold the point, span every direction."""
@@ -129,8 +151,8 @@ class Escape:
         least = self._least_multiplier()
         limits = zip(self.multipliers.tolist(), self.problem.model.equal.tolist(), strict=True)
         held = [i for i, (multiplier, is_equal) in enumerate(limits) if is_equal or abs(multiplier) > least]
-        if len(held) >= n or n > SMALL or len(trail) < 2:
-            return len(held) >= n
+        if n > SMALL or len(trail) < 2:
+            return n > SMALL and len(held) >= n
         moves = np.array([other.x for other in trail]) - point.x
         gram = dsyrk(max(norm_inf(moves.ravel()), 1e-100) ** -2, moves.T, -1.0, identity(n, 1e-10, False))
         if rows := [i - n for i in held if i >= n]:
@@ -141,7 +163,7 @@ class Escape:
 
     def _least_multiplier(self) -> float:
         """Below this, a multiplier may be only rounding or the error of differences."""
-        return max(1e-6 * (norm_inf(self.y) if self.norm else self.point.slope), 10 * self.problem.differences.error())
+        return max(1e-6 * (norm_inf(self.y) if self.norm else self.point.slope), 10 * self.point.blur)
 
     def _held(self) -> Array:
         """The limits that a move must stay on: equalities, and those with a multiplier that matters."""
@@ -159,7 +181,7 @@ class Escape:
 
     def _project(self, direction: Array) -> Array | None:
         """The nearest move that the linearised limits allow, if any is left."""
-        qp = QP(self._identity, -direction, self.point.J, *self._cone)
+        qp = QP(self._identity, -direction, self.point.J, *self._cone, None, self._softness)
         # In a large problem many limits are close, and minding them all would cost more than the run did.
         is_rough = self.problem.n > SMALL and not self.norm and self._has_trail
         step = (
@@ -174,9 +196,11 @@ class Escape:
         for _ in range(6 if problem.model.functions else 0):
             moved = np.append(trial.x - point.x, trial.c - point.c)
             lower, upper = self._cone[0] - moved, self._cone[1] - moved
-            if trial.v == inf or max(lower.max(), -upper.min()) < 1e-10:
+            if trial.v == inf or max(lower.max(), -upper.min()) < 1e-10 + problem.violation_noise:
                 break
-            step = self.solver.solve(QP(self._identity, np.zeros(problem.n), point.J, lower, upper), self.multipliers)
+            step = self.solver.solve(
+                QP(self._identity, np.zeros(problem.n), point.J, lower, upper, None, self._softness), self.multipliers
+            )
             if step is None or norm_inf(step.d) > norm_inf(d):
                 break
             trial = problem.locate(trial.x + step.d)
@@ -199,12 +223,15 @@ class Escape:
             if near.v < inf and problem.differentiate(near, objective=not self.norm):
                 moves.append(near.x - point.x)
                 changes.append(self._gradient(near) - self.gradient)
+        is_flat = len(moves) < probes
         if moves:
             D, W = np.array(moves), np.array(changes)
             curvatures, mixtures = np.linalg.eigh(D @ W.T + W @ D.T)
-            if curvatures[0] < -1e-3 * np.abs(W).max() * PROBE * 1e-3 - 10 * PROBE * problem.differences.error():
+            error = PROBE * (1e-6 * np.abs(W).max() + 10 * point.blur)
+            is_flat = curvatures[0] < 0.1 * PROBE * np.abs(W).max() + error
+            if curvatures[0] < -error:
                 yield from (sign * mixtures[:, 0] @ D for sign in (1, -1))
-        if thorough:  # where the curvature is zero, as for x * y * z, only values can tell
+        if thorough and is_flat:  # where the curvature is zero, as for x * y * z, only values can tell
             for direction in (self.sizes, *(generic_vector(problem.n, k) * self.sizes for k in range(4))):
                 yield from (sign * PROBE * direction for sign in (1, -1))
 

@@ -115,7 +115,7 @@ class ExactModel(HessianModel):
         elif self._secant is not None:
             s = new.x - old.x
             change = self._gradient_change(old, new, self._objective_left, self._rows_left * y, step.largest)
-            is_seen = norm_inf(change) > 100 * self.problem.differences.error() * (self._objective_left + norm_inf(y))
+            is_seen = norm_inf(change) > 100 * new.blur * (self._objective_left + norm_inf(y))
             if is_seen or norm_inf(s) > 1e-3:
                 self._secant.update(s, change * is_seen)
 

@@ -44,6 +44,7 @@ class HessianModel:
         self.multipliers: Array | None = None
         self.damping = Damping()
         self._secant: Any = None
+        self._unlearnt: Point | None = None
         self.cuts = 0  # steps that the line search has cut short
         self._recent_cuts = 0
 
@@ -71,7 +72,15 @@ class HessianModel:
         """Learns from a move to `new`, which the line search cut to `length` times the step."""
         self.multipliers = step.multipliers
         if self._secant is not None:
-            self._secant.update(new.x - old.x, self._gradient_change(old, new, self.weight, step.y, step.largest))
+            base = self._unlearnt or old
+            change = self._gradient_change(base, new, self.weight, step.y, step.largest)
+            # A change that noise could explain is left to grow over the next steps.
+            is_resolved = not self.problem.resolution.roughness or norm_inf(change) > 0.25 * new.blur * (
+                1 + step.largest
+            )
+            self._unlearnt = None if is_resolved else base
+            if is_resolved:
+                self._secant.update(new.x - base.x, change)
         if length < CUT:
             self.cuts, self._recent_cuts = self.cuts + 1, self._recent_cuts + 1
             if self._recent_cuts > 1:  # the update alone usually mends the model after one cut

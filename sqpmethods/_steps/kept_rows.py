@@ -1,4 +1,4 @@
-"""Keeps trial points inside the rows beyond which the objective may not be called."""
+"""Draws points back to their limits: inside the rows beyond which the objective may not be called, or onto all."""
 
 from __future__ import annotations
 
@@ -6,18 +6,41 @@ from math import inf
 
 import numpy as np
 
-from .._arrays import EPS, Array, norm_inf, row_maxima
+from .._arrays import EPS, Array, Matrix, norm_inf, row_maxima
 from .._problem.point import Point
 from .._problem.problem import Problem
 from .._subproblems.qp import QP
 from .._subproblems.solver import QPSolver
 from .._subproblems.sparse_hessian import identity
 
+NARROWLY = 0.1  # violation, relative to the size of x
+MOST_PROJECTIONS = 15
+
 
 def locate_inside(problem: Problem, solver: QPSolver, point: Point, d: Array) -> Point:
     """The point x + d, moved back inside the kept rows if a short move does that. The objective is not called."""
     trial = problem.locate(point.x + d)
     return trial if problem.kept is None or problem.admits(trial) else pulled_inside(problem, solver, point, trial)
+
+
+def restored(problem: Problem, solver: QPSolver, point: Point) -> Point:
+    """`point`, moved closer to the limits that it misses narrowly, and with its derivatives there."""
+    closer = projected(problem, solver, point.J, point) if point.v < NARROWLY * point.size else point
+    is_good = closer is not point and problem.complete(closer).f < inf and problem.differentiate(closer)
+    return closer if is_good else point
+
+
+def projected(problem: Problem, solver: QPSolver, J: Matrix, point: Point) -> Point:
+    """The end of the shortest steps onto the limits, with these slopes, for as long as each halves the violation."""
+    H, no_slope = identity(problem.n, 1.0, problem.model.sparse), np.zeros(problem.n)
+    for _ in range(MOST_PROJECTIONS):
+        if not 1e-13 < point.v < inf:
+            break
+        step = solver.solve(QP(H, no_slope, J, point.lower / point.v, point.upper / point.v))
+        if step is None or not (trial := problem.locate(point.x + point.v * step.d)).v < 0.5 * point.v:
+            break
+        point = trial
+    return point
 
 
 def pulled_inside(problem: Problem, solver: QPSolver, point: Point, trial: Point) -> Point:
@@ -57,4 +80,4 @@ def _without_dust(problem: Problem, point: Point, trial: Point) -> Point:
 
 def rounding_margins(point: Point, slopes: Array) -> Array:
     """How far inside its limit a step must aim for rounding to leave it inside, for rows with these slopes."""
-    return (8 * EPS) * (np.abs(point.c) + slopes * point.size)
+    return (8 * EPS) * (np.abs(point.c) + slopes * max(point.size, norm_inf(point.x)))

@@ -6,71 +6,120 @@ inequality. The point is stationary when some mixture of planes from close by ba
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Generator, Sequence
 from math import inf
 
 import numpy as np
 
-from .._arrays import Array, generic_vector, norm_inf
+from .._arrays import EPS, Array, generic_vector, norm_1, norm_inf
 from .._problem.point import Point
 from .._problem.problem import Problem
 from .._subproblems.qp import QP, Step
 from .._subproblems.solver import QPSolver
 from .kept_rows import locate_inside
+from .protocol import Halt, Iterate, Memory, Mixture
 
 MOST_VARIABLES = 200
-TOLERANCE = 1e-5  # of the mixed gradient, relative to the gradients that it mixes
-DIFFERENCED = 1e-3  # in its place, once planes from differences find no better point
+ROUGHEST = 1e-11  # error, relative to a function's change, beyond which differences smooth the kinks over
+MARGIN = 1e-6  # relative to its change, by which steps aim inside a row: near a kink, planes are only so exact
+FARTHEST = 1e-2  # violation from which the planes can still find their way
+TOLERANCE = 1e-4  # of the mixed gradient, relative to the gradients that it mixes or to the objective's own size
+LAST_RESORT = 1e-3  # in its place, once new planes find no better point
 LOCALITY = 1e-2  # a plane from distance r is lowered by at least this times r², so that far ones prove nothing
-OFFSET = 2e-7  # differences are taken this far from a trial point, which tends to lie on a kink
+OFFSET = 15  # differences are taken this many steps away from a trial point, which tends to lie on a kink
+NEARBY = 0.1  # relative to the sizes: the run's earlier gradients within this distance are the first planes
+
+
+def follow_kinks(
+    trail: Sequence[Point], problem: Problem, solver: QPSolver, point: Point, _: Memory
+) -> Generator[Iterate, None, Halt]:
+    """Yields each better point, and halts at the last with a measure of how nearly stationary it is."""
+    bundle = Bundle(problem, solver, point, trail)
+    mixture, refusals = Mixture(inf, LAST_RESORT, None), 0
+    levels = deque([inf], maxlen=problem.n // 2 + 10)  # of the objective, over the last few planes
+    for count in range(1, 300 + 60 * problem.n):
+        if not bundle.samples or (solved := bundle.solve()) is None:
+            break
+        qp, step = solved
+        d, multipliers, weights = bundle.unpack(step)
+        if (error := bundle.error(qp, step, weights)) < mixture.error:
+            mixture = Mixture(error, TOLERANCE if error <= TOLERANCE else LAST_RESORT, multipliers)
+        levels.append(bundle.centre.f)
+        has_settled = abs(levels[0] - levels[-1]) <= TOLERANCE * bundle.reference
+        if mixture.error <= (LAST_RESORT if has_settled else TOLERANCE) or refusals > 50 + 3 * problem.n:
+            break
+        refusals += 1
+        if bundle.try_step(step, d, multipliers, count, is_first_try=refusals <= 2):
+            mixture, refusals = Mixture(inf, LAST_RESORT, None), 0
+            yield Iterate(bundle.centre, Step(d, multipliers), None)
+    return Halt(bundle.centre, "no step along the kinks is better", mixture=mixture)
 
 
 class Bundle:
-    def __init__(self, problem: Problem, solver: QPSolver, centre: Point) -> None:
+    """The planes around `centre`, which is the best point so far."""
+
+    def __init__(self, problem: Problem, solver: QPSolver, centre: Point, trail: Sequence[Point]) -> None:
         self.problem, self.solver, self.centre = problem, solver, centre
         inequalities = (~problem.model.equal)[problem.n :]
         self.cut = problem.model.is_nonlinear() & inequalities  # the rows that get a plane from every sample
-        self.samples: list[Point] = []
-        self.stiffness = 10 * (centre.slope or 1.0) / centre.size
-        self.penalty, self.error = 0.0, inf
-        self.multipliers: Array | None = None
-        self.last_resort = DIFFERENCED if problem.differences.real else 10 * TOLERANCE
+        self.stiffness, self.penalty = 10 * (centre.slope or 1.0) / centre.size, 0.0
+        self.offset = OFFSET * problem.resolution.step(EPS) * bool(centre.stride)
+        self.samples = [
+            other
+            for other in trail
+            if OFFSET * other.stride < norm_inf((other.x - centre.x) / centre.sizes) <= NEARBY and other.f < inf
+        ]
+        self.margins = self.cut * np.minimum(
+            MARGIN * abs(centre.J).dot(centre.sizes), 0.25 * (centre.upper - centre.lower)[problem.n :]
+        )
+        self.reference = 0.0
+        self.sample(centre, 0)
 
-    def descend(self) -> Iterator[tuple[Point, Array]]:
-        """Yields each better point with its multipliers. `error` tells how nearly stationary the last one is."""
-        problem, refusals = self.problem, 0
-        self.sample(self.centre, 0)
-        for count in range(1, 300 + 60 * problem.n):
-            if not self.samples or (step := self.solver.solve(qp := self.subproblem())) is None:
-                return
-            d, multipliers, mixture = self.unpack(step)
-            centre = self.centre
-            self.penalty = max(0.9 * self.penalty, 2 * norm_inf(multipliers[problem.n :]), 1e-8)
-            predicted = self.penalty * centre.v - float(step.d[-1])
-            slope = min(norm_inf(s.g * centre.sizes) for s, w in zip(self.samples, mixture, strict=True) if w)
-            if centre.v <= 1e-9 and (error := _mixed_error(qp, step, centre, slope or 1.0)) < self.error:
-                self.error, self.multipliers = error, multipliers
-            if self.error <= TOLERANCE or (refusals > 10 + problem.n and self.error <= self.last_resort):
-                return
-            trial = problem.complete(locate_inside(problem, self.solver, centre, d))
-            gain = centre.f - trial.f + self.penalty * (centre.v - trial.v)
-            self.forget(step)
-            sampled = trial.v < inf and self.sample(trial, count)
-            if sampled and gain > 0.1 * predicted > 0 and problem.differentiate(trial):
-                self.stiffness *= 0.5 if gain > 0.6 * predicted and refusals < 2 else 1.0
-                self.centre, self.error, refusals = trial, inf, 0
-                yield trial, multipliers
-            else:
-                refusals += 1
-                self.stiffness *= 1.05 if sampled else 4.0
-                if refusals > 50 + 10 * problem.n:
-                    return
+    def violation(self, point: Point) -> float:
+        n = self.problem.n
+        return norm_1(np.clip(0.0, point.lower[n:] + self.margins, point.upper[n:] - self.margins))
+
+    def solve(self) -> tuple[QP, Step] | None:
+        step = self.solver.solve(qp := self.subproblem())
+        if step is None and self.margins.any():  # the rows may have no inside
+            self.margins = 0 * self.margins
+            return self.solve()
+        return None if step is None else (qp, step)
+
+    def error(self, qp: QP, step: Step, weights: Array) -> float:
+        """Steep planes say little of a flat valley between them, so they count only up to the objective's own size."""
+        centre = self.centre
+        if centre.v > 1e-9:
+            return inf
+        slope = min(norm_inf(each.g * centre.sizes) for each, w in zip(self.samples, weights, strict=True) if w) or 1.0
+        self.reference = min(slope, max(abs(centre.f), LAST_RESORT * slope))
+        return _mixed_error(qp, step, centre, slope) / self.reference
+
+    def try_step(self, step: Step, d: Array, multipliers: Array, count: int, is_first_try: bool) -> bool:
+        """Takes a plane at the step's end, and moves the centre there if it is better."""
+        problem, centre = self.problem, self.centre
+        self.penalty = max(0.9 * self.penalty, 2 * norm_inf(multipliers[problem.n :]), 1e-8)
+        predicted = self.penalty * self.violation(centre) - float(step.d[-1])
+        trial = problem.complete(locate_inside(problem, self.solver, centre, d))
+        gain = centre.f - trial.f + self.penalty * (self.violation(centre) - self.violation(trial))
+        self.forget(step)
+        is_sampled = trial.v < inf and self.sample(trial, count)
+        if not (is_sampled and gain > 0.1 * predicted > 0 and trial.f < inf):
+            self.stiffness *= 1.05 if is_sampled else 4.0
+            return False
+        if trial.J is None:  # the derivatives from just beside it are as good as any on a kink
+            beside = self.samples[-1]
+            trial.set_derivatives(beside.g, beside.J, beside.stride, beside.blur)
+        self.stiffness *= 0.5 if gain > 0.6 * predicted and is_first_try else 1.0
+        self.centre = trial
+        return True
 
     def sample(self, point: Point, count: int) -> bool:
         problem = self.problem
-        if problem.differences.real:
+        if self.offset:
             wobble = generic_vector(problem.n, count)
-            point = problem.evaluate(point.x + OFFSET * point.sizes * (wobble + np.sign(wobble)))
+            point = problem.evaluate(point.x + self.offset * point.sizes * (wobble + np.sign(wobble)))
         if not (point.f < inf and problem.differentiate(point)):
             # Beyond a kept row the objective may not be asked, but the rows' planes are still needed.
             if problem.kept is None or (problem.admits(point) and not point.f < inf):
@@ -93,7 +142,7 @@ class Bundle:
             misses = np.abs(np.append(centre.f - sample.f, (centre.c - sample.c)[cut]) - normals @ back)
             lengths = np.abs(normals) @ centre.sizes
             misses = np.maximum(misses, LOCALITY * lengths * norm_inf(back / centre.sizes) ** 2)
-            misses[1:] -= 1e-10 * lengths[1:]  # so that rounding leaves the step inside
+            misses[1:] -= self.margins[cut] + 1e-10 * lengths[1:]  # the last, so that rounding leaves the step inside
             rows.append(normals)
             lower.append(np.append(-inf, centre.lower[n:][cut]) - misses)
             upper.append(np.append(0.0, centre.upper[n:][cut]) + misses)
@@ -123,7 +172,7 @@ class Bundle:
 
 
 def _mixed_error(qp: QP, step: Step, centre: Point, slope: float) -> float:
-    """What is left of the mixed planes' slope, and how far they lie below the centre, relative to `slope`.
+    """What is left of the mixed planes' slope, and how far they lie below the centre.
 
     Smooth rows that are nearly dependent can balance anything with huge multipliers, and then prove nothing.
     """
@@ -131,4 +180,4 @@ def _mixed_error(qp: QP, step: Step, centre: Point, slope: float) -> float:
     if norm_inf(np.abs(y).dot(np.abs(qp.J[:, :n])) * centre.sizes) > 100 * slope or y.dot(qp.J[:, n]) > -0.9:
         return inf
     gap = multipliers.dot(np.where(multipliers > 0, qp.upper, np.where(multipliers < 0, qp.lower, 0.0)))
-    return max(norm_inf((y.dot(qp.J[:, :n]) + multipliers[:n]) * centre.sizes), 10 * gap) / slope
+    return max(norm_inf((y.dot(qp.J[:, :n]) + multipliers[:n]) * centre.sizes), 3 * gap)

@@ -28,16 +28,17 @@ def length_range(problem: Problem, point: Point, d: Array, size: float = 0.0) ->
 
     `size` is the step's largest magnitude, if that is known.
     """
-    reach, differences = point.size / (size or norm_inf(d) or 1e-300), problem.differences
+    reach = point.size / (size or norm_inf(d) or 1e-300)
     longest = 1.0 if FARTHEST * reach >= 1 or restores(problem, point, d) else FARTHEST * reach
-    if differences.real and not differences.central:  # they say nothing about a step shorter than their own
-        return longest, min(differences.step() * reach, longest)
+    if point.stride and not problem.resolution.central:  # forward differences say nothing about a shorter step
+        return longest, min(point.stride * reach, longest)
     return longest, min(1e-13 * reach, 0.09 * longest)
 
 
 def merit_error(problem: Problem, point: Point, penalty: float) -> float:
     """The change in f + penalty * v that rounding or noise alone may cause."""
-    return 4 * problem.value_error(point) + penalty * (4 * EPS * point.size + problem.noise) * (problem.m > 0)
+    rows = 4 * EPS * (norm_inf(point.x) + 1) + problem.violation_noise if problem.m else 0.0
+    return 4 * problem.value_error(point) - 3 * problem.noise + penalty * rows
 
 
 def linear_violation(point: Point, Jd: Array) -> float:

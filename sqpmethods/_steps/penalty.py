@@ -6,10 +6,10 @@ from math import sqrt
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, norm_1
 from .._problem.point import Point
 from .._problem.problem import Problem
-from .._subproblems.qp import QP, Step
+from .._subproblems.qp import FEASIBILITY, QP, Step
 from .._subproblems.solver import QPSolver, faint_softness
 from .hessians import HessianModel
 from .line_search import linear_violation, restores
@@ -18,6 +18,7 @@ from .residuals import NEARLY_FEASIBLE, is_least_violation, reachable_limits
 
 GREATEST_PENALTY = 1e20
 UNRESOLVED = 1e-12  # a gain of this share of the violation may be only a subproblem's rounding
+DEAR = 10.0  # a multiplier, relative to the objective's slope, that suggests nearly dependent rows
 WILD = 1e3  # a step this many times as long as x shows that the rows all but conflict
 
 
@@ -30,12 +31,27 @@ def consistent_step(solver: QPSolver, point: Point, hessian: HessianModel) -> tu
     """The classical SQP step, with every row hard. None if the rows conflict, or all but do."""
     qp = QP(hessian.convex(point), point.g, point.J, point.lower, point.upper)
     step = solver.solve(qp, hessian.multipliers)
+    if step is not None and step.largest > DEAR * point.slope > 0:
+        qp, step = _with_less_strain(solver, qp, point, step)
     if point.v <= NEARLY_FEASIBLE:
         if step is None:
             return step_past_rounding(solver, qp, point, hessian.multipliers)
     elif step is not None and step.length > WILD * point.size and not restores(hessian.problem, point, step.d):
         return qp, None
     return qp, step
+
+
+def _with_less_strain(solver: QPSolver, qp: QP, point: Point, hard: Step) -> tuple[QP, Step]:
+    """Rows that are dependent where they hold are only nearly so nearby, and then bar the way at a great price.
+
+    Rows as soft as a small share of the violation let the step through, and still remove nearly all of it.
+    """
+    softness = 0.01 * max(point.v, FEASIBILITY) / point.slope
+    softer = QP(qp.H, qp.g, qp.J, qp.lower, qp.upper, None, softness)
+    step = solver.solve(softer)
+    if step is None or step.largest > 0.1 * hard.largest or softness * norm_1(step.y) > 0.5 * max(point.v, FEASIBILITY):
+        return qp, hard
+    return softer, step
 
 
 def step_past_rounding(solver: QPSolver, qp: QP, point: Point, guess: Array | None) -> tuple[QP, Step | None]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Generator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from .._arrays import Array
 from .._problem.point import Point
@@ -22,8 +22,16 @@ class Iterate:
 
     point: Point
     step: Step
-    notes: tuple[Any, ...]
+    notes: tuple[Any, ...] | None
     may_stop: bool = True
+
+
+class Mixture(NamedTuple):
+    """How nearly the gradients around a kink balance, how nearly they must, and the multipliers with which they do."""
+
+    error: float
+    tolerance: float
+    multipliers: Array | None
 
 
 @dataclass(slots=True, eq=False, repr=False)
@@ -38,6 +46,7 @@ class Halt:
     reason: str = ""
     certificate: Array | None = None
     norm: int = 1
+    mixture: Mixture | None = None
 
 
 @dataclass(slots=True, eq=False, repr=False)
@@ -47,6 +56,15 @@ class Memory:
     hessian: HessianModel
     penalty: float | None = None
     numbers: dict[str, float] = field(default_factory=dict)
+
+    def save(self) -> dict[str, Any]:
+        """As plain data. `numbers` is a list, since scipy cannot print an empty dict."""
+        numbers = [[name, float(value)] for name, value in self.numbers.items()]
+        return {"numbers": numbers, "penalty": self.penalty and float(self.penalty), "hessian": self.hessian.save()}
+
+    def load(self, saved: dict[str, Any]) -> None:
+        self.penalty, self.numbers = saved["penalty"], dict(saved["numbers"])
+        self.hessian.load(saved["hessian"])
 
 
 Iterates = Generator[Iterate, None, Halt]

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from scipy.linalg.blas import dger
 
-from .._arrays import Array, inner
+from .._arrays import Array, inner, norm_inf
 from .._subproblems.sparse_hessian import SparseHessian, identity
 
 DAMPING = 0.2  # Powell's: one update lowers the curvature along s to no less than this share
+MOST_GROWTH = 10.0  # of the matrix, by an update along which the curvature was not positive
 PAIRS = 6  # that the limited-memory matrix keeps
 LEAST_FIRST_FACTOR = 1e-2  # by which the first update may scale the whole matrix
 LEAST_FACTOR = 0.3  # the same for later ones
@@ -48,6 +49,10 @@ class BFGS:
             factor = max(sw / sBs, LEAST_FIRST_FACTOR if self.is_fresh else LEAST_FACTOR)
         if sw < DAMPING * factor * sBs:
             w, sw = damped(w, factor * Bs, sw, factor * sBs)
+            if (growth := inner(w, w) / sw / norm_inf(self.matrix.diagonal())) > MOST_GROWTH:
+                share = sqrt(MOST_GROWTH / growth)
+                w = share * w + (1 - share) * factor * Bs
+                sw = inner(s, w)
         B = dger(-1 / sBs, Bs, Bs, 1, 1, self.matrix.T)
         if factor != 1:
             B *= factor

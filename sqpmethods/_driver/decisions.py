@@ -1,0 +1,77 @@
+"""What the loop is told, and what it may be told to do."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Generator
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from functools import cached_property
+from typing import Any
+
+from .._arrays import Array
+from .._problem.point import Point
+from .._problem.problem import Problem
+from .._status import Status
+from .._steps.protocol import Halt, Iterate, Memory
+from .._steps.roughness import Roughness, measure
+from .._subproblems.solver import QPSolver
+from .verdict import Grade
+
+# Steps that come before the method's. They end at the point where the method begins, or in a halt.
+Phase = Callable[[Problem, QPSolver, Point, Memory], Generator[Iterate, None, Point | Halt]]
+
+
+class Cause(Enum):
+    """Why there is something to decide. After the first three the method cannot simply go on."""
+
+    PASSED = auto()  # the point passes the test
+    CONFLICT = auto()  # the method holds it to be one of least violation
+    HALTED = auto()  # the method gets no further
+    STRUGGLING = auto()  # its models have served it poorly for a while
+    SHORT_FIRST_STEP = auto()  # the variables' sizes promised a much longer one
+    UNRESOLVED_STEP = auto()  # forward differences are too coarse for the step, or for its multipliers
+    STRAINED = auto()  # the multipliers dwarf the slope that they balance
+    DRIFTED = auto()  # the units no longer suit
+
+
+@dataclass(eq=False, repr=False)
+class Evidence:
+    """A point at which there is something to decide. It has a `grade` if it is feasible and the method has ended."""
+
+    cause: Cause
+    problem: Problem
+    point: Point
+    grade: Grade | None = None
+    halt: Halt | None = None
+
+    @property
+    def is_final(self) -> bool:
+        return self.cause in (Cause.PASSED, Cause.CONFLICT, Cause.HALTED)
+
+    @cached_property
+    def roughness(self) -> Roughness:
+        return measure(self.problem, self.point, self.problem.errors(), is_quick=not self.is_final)
+
+
+@dataclass(slots=True, eq=False, repr=False)
+class Restart:
+    """Start the method again at `point`, which is in the units of `problem`."""
+
+    reason: str
+    problem: Problem
+    point: Point
+    learnt: dict[str, Any] | None = None  # a saved `Memory` to go on with
+    phase: Phase | None = None
+    fallback: Evidence | None = None  # an answer to go back to, if this start does worse
+
+
+@dataclass(slots=True, eq=False, repr=False)
+class Finish:
+    """End the run: at `point` of `problem`, or without them, at the best point seen."""
+
+    status: Status
+    message: str
+    problem: Problem | None = None
+    point: Point | None = None
+    multipliers: Array | None = None
+    conflict: list[dict[str, Any]] = field(default_factory=list)

@@ -1,0 +1,116 @@
+"""The ways in which a run ends once no remedy applies."""
+
+from __future__ import annotations
+
+from math import isfinite
+
+import numpy as np
+
+from .._arrays import Array, generic_vector, norm_inf
+from .._problem.checking import wrong_entries
+from .._problem.point import Point
+from .._problem.problem import Problem
+from .._status import Status
+from .._steps.penalty import least_violation_step
+from .._steps.residuals import is_least_violation, with_bound_multipliers
+from . import messages
+from .conflict import find_conflict
+from .decisions import Cause, Evidence, Finish
+from .run import Run
+from .verdict import ACCEPTABLE, is_outdone
+
+MOST_CHECKED = 30  # columns of the derivatives
+HUGE = 1e6  # an objective that is this large and never changes marks a failure; a small one, a search for feasibility
+
+
+def success(run: Run, evidence: Evidence) -> Finish | None:
+    if not run.is_answer(evidence):
+        return None
+    problem, point, grade, judge = evidence.problem, evidence.point, evidence.grade, run.judge
+    assert grade is not None
+    f = point.f / problem.scales.f
+    if not judge.steepest and f >= HUGE and not np.all(problem.xl == problem.xu):
+        return Finish(Status.STALLED, messages.plateau(f))
+    if evidence.halt is not None and (mixture := evidence.halt.mixture) is not None and run.is_proven(evidence):
+        message = messages.success(mixture.error, mixture.tolerance, messages.KINK)
+        return Finish(Status.SUCCESS, message, problem, point, mixture.multipliers)
+    if not judge.passes(grade):
+        tolerance = judge.last_resort(grade)
+        remark = messages.limited(problem.resolution.kind, judge.noise(grade) / problem.scales.f)
+    else:
+        was_asked = run.options.ftol is not None or run.options.gtol is not None
+        tolerance, remark = judge.tolerance, messages.UNPOLISHED if was_asked and not grade.is_polished else ""
+    return Finish(Status.SUCCESS, messages.success(grade.ratio, tolerance, remark), problem, point, grade.multipliers)
+
+
+def earlier_success(run: Run, evidence: Evidence) -> Finish | None:
+    """At the answer from which a fresh start set out, if that start has only run into trouble."""
+    if evidence.cause not in (Cause.HALTED, Cause.STRUGGLING) or run.is_answer(evidence):
+        return None
+    earlier = next((restart.fallback for restart in reversed(run.restarts) if restart.fallback), None)
+    if earlier is None or (grade := earlier.grade) is None:
+        return None
+    if is_outdone(earlier.problem, grade, earlier.problem.adopt(evidence.point, evidence.problem)):
+        return None
+    message = messages.success(grade.ratio, max(ACCEPTABLE, grade.ratio), messages.limited("", 0.0))
+    return Finish(Status.SUCCESS, message, earlier.problem, grade.point, grade.multipliers)
+
+
+def infeasibility(run: Run, evidence: Evidence) -> Finish | None:
+    problem, point = evidence.problem, evidence.point
+    if (found := certificate_at(run, evidence)) is None:
+        return None
+    if problem.best is not None and problem.best is not point and run.is_feasible(problem.best):
+        return Finish(Status.STALLED, messages.stalled("the run keeps leaving the feasible region for good"))
+    conflict = find_conflict(problem, point, found[0])
+    message = messages.infeasible(norm_inf(problem.true_excess(point)), conflict)
+    return Finish(Status.INFEASIBLE, message, problem, point, conflict=conflict)
+
+
+def certificate_at(run: Run, evidence: Evidence) -> tuple[Array, int] | None:
+    """Multipliers which show that the violation is stationary, and the norm in which it is."""
+    problem, point, halt = evidence.problem, evidence.point, evidence.halt
+    if halt is None or evidence.grade is not None:
+        return None
+    if evidence.cause is Cause.CONFLICT and halt.certificate is not None:
+        return with_bound_multipliers(point, halt.certificate), halt.norm
+    step = least_violation_step(problem, run.solver, point, point.size)
+    is_least = step is not None and is_least_violation(problem, point, step.y, ACCEPTABLE)
+    return (with_bound_multipliers(point, step.y), 1) if step is not None and is_least else None
+
+
+def stall(run: Run, evidence: Evidence) -> Finish | None:
+    """Says what was found in the way, if anything was."""
+    problem, point, grade, halt = evidence.problem, evidence.point, evidence.grade, evidence.halt
+    if not evidence.is_final or halt is None:
+        return None
+    model, is_admitted = problem.model, isfinite(point.f) and isfinite(run.start_f)
+    if model.rows_lead and model.functions and is_admitted and model.rows_read_the_objective(point.user_x, run.start_x):
+        return Finish(Status.STALLED, messages.KEEPS_STATE)
+    if (wrong := wrong_derivative(problem, point)) is not None:
+        return Finish(Status.STALLED, wrong)
+    if grade is None:
+        figure = f"the constraints are still violated by {norm_inf(problem.true_excess(point)):.3g}"
+    elif run.judge.is_drowned(grade):
+        figure = "the objective changes too little for its errors"
+    else:
+        figure = messages.against(grade.ratio, run.judge.last_resort(grade))
+    advice, errors = messages.SMOOTHNESS, problem.resolution.errors
+    if errors is not None:
+        advice = messages.rough(problem.resolution.kind, errors.item(0), norm_inf(errors[1:]))
+    elif evidence.roughness.cliff or problem.resolution.undefined is not None:
+        advice = messages.cliff(problem.resolution.undefined or evidence.roughness.cliff / problem.scales.f)
+    elif evidence.roughness.kinks.any():
+        advice = messages.KINKED
+    return Finish(Status.STALLED, messages.stalled(f"{halt.reason}, and {figure}", advice))
+
+
+def wrong_derivative(problem: Problem, point: Point) -> str | None:
+    """A message, if a given derivative disagrees with differences just beside the point, which may be on a kink."""
+    if len(problem.differences.functions) > len(problem.model.functions):
+        return None
+    near = problem.locate(point.x + 1e-3 * generic_vector(problem.n, 0) * point.sizes)
+    x = near.user_x if problem.admits(near) else point.user_x
+    columns = np.unique(np.linspace(0, problem.n - 1, MOST_CHECKED).astype(int))
+    wrong = next(wrong_entries(problem.model, x, (1,), columns), None)
+    return None if wrong is None else messages.wrong_derivative(wrong, problem.model)

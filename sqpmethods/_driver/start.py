@@ -1,0 +1,57 @@
+"""The first decision of a run: where, and in which units, the method begins."""
+
+from __future__ import annotations
+
+from math import isfinite
+
+import numpy as np
+
+from .._arrays import dense, is_finite, norm_1
+from .._problem.point import Point
+from .._problem.problem import Problem
+from .._status import Status
+from . import messages
+from .conflict import crossed_limits
+from .decisions import Finish, Restart
+from .run import Run
+from .units import first_units
+
+
+def start(run: Run) -> Restart | Finish:
+    model, problem, warm = run.model, run.problem, run.warm
+    model.budget.enforce()
+    if not isfinite(norm_1(model.x0)):
+        return Finish(Status.EVALUATION_ERROR, messages.undefined("x0 holds NaN or inf"))
+    point = problem.evaluate(problem.scaled_x(model.x0 if warm is None else warm.x))
+    if conflict := crossed_limits(model):
+        return Finish(Status.INFEASIBLE, messages.crossed(conflict), problem, point, conflict=conflict)
+    if (fault := _undefined_value(problem, point) or _undefined_derivative(problem, point)) is not None:
+        return Finish(Status.EVALUATION_ERROR, fault)
+    if warm is not None and (learnt := warm.learnt(run.method.name, problem, point)) is not None:
+        return Restart("warm start", problem, point, learnt)
+    if run.options.scaling:
+        problem, point = first_units(problem, point)
+    return Restart("start", problem, point)
+
+
+def _undefined_value(problem: Problem, point: Point) -> str | None:
+    if point.v < np.inf and (isfinite(point.f) or not problem.admits(point)):
+        return None
+    model = problem.model
+    culprits = (f for f in model.functions if not is_finite(f.value(point.user_x, point.key)))
+    name = next(culprits, model.objective).name.format("fun") if model.functions or point.v < np.inf else "A"
+    return messages.undefined(f"{name} is NaN or infinite at x0")
+
+
+def _undefined_derivative(problem: Problem, point: Point) -> str | None:
+    if problem.differentiate(point):
+        return None
+    model = problem.model
+    culprits = (f for f in model.functions if not is_finite(dense(point.J[f.rows].sum(axis=1))))
+    function = next(culprits, model.objective)
+    if function.jac is not None:
+        return messages.undefined(f"{function.name.format('jac')} is NaN or infinite at x0")
+    if function is model.objective and problem.kept is not None:
+        return messages.NO_ROOM_TO_DIFFERENCE
+    name = function.name.format("fun")
+    return messages.undefined(f"{name} is NaN or infinite on every side of x0, so it cannot be differenced")

@@ -1,0 +1,158 @@
+"""Reads a method's iterates, and says when there is something to decide."""
+
+from __future__ import annotations
+
+from math import inf, isfinite
+
+from .._arrays import norm_inf
+from .._problem.point import Point
+from .._problem.scaling import has_drifted
+from .._problem.sizes import IDLE
+from .._steps.kept_rows import restored
+from .._steps.protocol import Halt, Iterate
+from .decisions import Cause, Evidence
+from .run import Run
+from .verdict import ACCEPTABLE, Grade, is_outdone
+
+POLISHING = 8  # iterations without a better grade that a point which passes is given to meet the absolute targets
+LONG_RUN = 40  # iterations; from then on the acceptable points are watched, and given as many again to improve
+WINDOW = 20  # iterations between looks at the longer run
+MOST_IDLE = 5  # steps in a row that change nothing beyond the functions' errors
+MOST_CUTS = 4  # steps of a window that the line search cuts short
+VERY_LONG = 100  # iterations in one go
+STRAINED = 100.0  # a multiplier, relative to the objective's slope
+CEASED = "the iterates have ceased to improve"
+
+
+class Watch:
+    """Over the iterates from one start of the method."""
+
+    def __init__(self, run: Run, start: Point) -> None:
+        self.run, self.problem, self.start = run, run.problem, start
+        self.count = 0  # of iterates, the start included
+        self.candidate: Grade | None = None  # the best point that could be the answer
+        self._mark: Grade | None = None  # the last candidate that was clearly better than those before
+        self._patience = self._idle = self._cuts = self._next_strain = 0
+        self._last = self._changed = self._window = start
+
+    def read(self, iterate: Iterate) -> Evidence | None:
+        run, judge, point = self.run, self.run.judge, iterate.point
+        self.count += 1
+        is_hard = run.nit >= LONG_RUN or run.solver.is_degenerate
+        grade = judge.screen(iterate, max(ACCEPTABLE, judge.tolerance) if is_hard else judge.tolerance)
+        if grade is not None and judge.passes(grade) and judge.is_polished(iterate, grade):
+            grade.is_polished = True
+            return Evidence(Cause.PASSED, self.problem, point, grade)
+        if (grade or self.candidate) and self._is_out_of_patience(point, grade):
+            return self.halted(Halt(point, CEASED))
+        if self.count == 1:
+            return None
+        if self._has_stopped(iterate):
+            return self.halted(Halt(point, CEASED))
+        cause = self._doubt(iterate)
+        return None if cause is None else Evidence(cause, self.problem, point)
+
+    def halted(self, halt: Halt) -> Evidence:
+        """The evidence at the best candidate, or else where the method ended."""
+        run, problem, judge, grade = self.run, self.problem, self.run.judge, self.candidate
+        if grade is not None and judge.passes(grade):
+            return Evidence(Cause.PASSED, problem, grade.point, grade)
+        if grade is None and halt.certificate is not None:
+            return Evidence(Cause.CONFLICT, problem, halt.point, halt=halt)
+        point, known = (grade.point, grade.multipliers) if grade else (halt.point, run.multipliers)
+        if point.v and (problem.violation_noise or not judge.is_feasible(point)):
+            point = restored(problem, run.solver, point)
+        grade = judge.regrade(point, known if grade or run.priced is problem else None, run.solver)
+        return Evidence(Cause.HALTED, problem, point, grade, halt if halt.reason else Halt(point, CEASED))
+
+    def _is_out_of_patience(self, point: Point, grade: Grade | None) -> bool:
+        """Takes in the next iterate, with its grade if it has one. True once no better candidate is to be expected."""
+        run, judge = self.run, self.run.judge
+        if self.candidate is not None and point.v <= 1e-6 and is_outdone(self.problem, self.candidate, point):
+            self.candidate = self._mark = None
+        if grade is not None:
+            passes, mark = judge.passes(grade), self._mark
+            if self.candidate is None or passes or grade.ratio < self.candidate.ratio:
+                self.candidate = grade
+            if mark is None or grade.ratio < 0.5 * mark.ratio or (passes and point.v < 0.5 * mark.point.v):
+                self._mark = grade
+                self._patience = run.nit // 4 + (POLISHING if passes and judge.is_within_goal(point) else LONG_RUN)
+        if self.candidate is None:
+            return False
+        self._patience -= 1
+        return self._patience <= 0 or (run.nit >= run.maxiter and judge.passes(self.candidate))
+
+    def _has_stopped(self, iterate: Iterate) -> bool:
+        point, last, self._last = iterate.point, self._last, iterate.point
+        self._idle += 1
+        if self._differ(point, self._changed, 1.0, 1e-12):
+            self._idle, self._changed = 0, point
+        # A method that stays at one point is changing its parameters, and is given longer.
+        if self._idle >= (5 * MOST_IDLE if point is last else MOST_IDLE):
+            return True
+        if self.run.options.xtol and self._is_within_xtol(iterate):
+            return True
+        return self.count % WINDOW == 1 and self._crawls(point)
+
+    def _crawls(self, point: Point) -> bool:
+        """Whether a whole window has brought next to nothing: in the objective, in x, or beyond the errors."""
+        marked, self._window = self._window, point
+        if max(point.v, marked.v) < 1e-7 and abs(point.f - marked.f) < 1e-8 * norm_inf(point.g * point.sizes):
+            return True
+        if norm_inf((point.x - marked.x) / point.sizes) < 1e-5 and point.v > 0.5 * marked.v - 1e-12:
+            return True
+        return not self._differ(point, marked, 250.0, 1e-6)
+
+    def _differ(self, point: Point, other: Point, roundings: float, share: float) -> bool:
+        """Whether the objective or the violation has changed by more than so many roundings, or than the noise."""
+        problem, df, dv = self.problem, abs(point.f - other.f), abs(point.v - other.v)
+        if problem.resolution.roughness and point.slope and self.run.multipliers is not None:
+            price = max(point.slope, norm_inf(self.run.multipliers[problem.n :]))
+            return not df + price * dv <= 2 * (problem.value_error(point) + price * problem.violation_noise)
+        if dv > share * point.v + 1e-14 + problem.violation_noise or point.v == inf:
+            return True
+        return df > 4 * roundings * problem.value_error(point) * min(1.0, 1e3 * abs(point.f))
+
+    def _is_within_xtol(self, iterate: Iterate) -> bool:
+        step, x_scales = iterate.step, self.problem.scales.x
+        is_short = norm_inf(step.d if x_scales is None else step.d * x_scales) < self.run.options.xtol
+        return is_short and step.length < 1e-6 * iterate.point.size
+
+    def _doubt(self, iterate: Iterate) -> Cause | None:
+        """A reason to look for a remedy though the method could go on."""
+        run, point, start = self.run, iterate.point, self.start
+        if self.count == 2 and run.restarts[-1].reason == "start" and norm_inf(point.x - start.x) < IDLE * start.size:
+            return Cause.SHORT_FIRST_STEP
+        if self.candidate is not None:
+            return None
+        if (
+            iterate.step.largest > STRAINED * point.slope
+            and self.count >= self._next_strain
+            and point.v < 0.1 * point.size
+        ):
+            self._next_strain = 2 * self.count + 1
+            return Cause.STRAINED
+        is_due = self.count % WINDOW == 1
+        if is_due and self._struggles(point):
+            return Cause.STRUGGLING
+        if (
+            (is_due or point.size > 1e6 or point.slope > 1e7)
+            and run.options.scaling
+            and has_drifted(self.problem, point, run.first)
+        ):
+            return Cause.DRIFTED
+        if start.f != start.f and isfinite(point.f):  # the objective had no say in the units
+            return Cause.DRIFTED
+        if point.stride and not self.problem.resolution.central and point.v <= 1e-10:
+            is_unresolved = run.solver.is_degenerate or iterate.step.length < point.stride * point.size
+            return Cause.UNRESOLVED_STEP if is_unresolved else None
+        return None
+
+    def _struggles(self, point: Point) -> bool:
+        """A quasi-Newton model may rightly take long, but not while infeasible or with runaway multipliers."""
+        hessian = self.run.memory.hessian
+        cuts, self._cuts = hessian.cuts - self._cuts, hessian.cuts
+        multipliers = hessian.multipliers
+        is_wild = multipliers is None or norm_inf(multipliers) > 1e8 * point.slope
+        is_slow = self.count >= VERY_LONG and (hessian.is_exact or point.v > 1e-3 or is_wild)
+        return (cuts > MOST_CUTS or is_slow) and self.count >= 0.3 * self.run.nit  # so that new starts grow rarer

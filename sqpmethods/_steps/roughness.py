@@ -1,0 +1,178 @@
+"""Measures what keeps the user's functions from being smooth, by closing in on it along a line.
+
+Each time the spacing of the samples is halved, the fourth differences of a smooth function fall by 16, and those
+across a kink by 2. Those of noise, or across a jump, do not fall (Hamming; Moré and Wild, 2011).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import EPS, Array, generic_vector, norm_1, norm_inf
+from .._problem.point import Point
+from .._problem.problem import Problem
+from .._problem.sizes import move_within
+
+WIDEST = 0.05  # spacing, relative to the variables' sizes
+HALVINGS = 14  # down to 3e-6 of the sizes, where a bend that still looks sharp might as well be a kink
+FINE = 1e-7  # spacing, relative to the widest, at which rounded values are equal and those between jumps smooth
+SPAN = 5  # halvings over which a fall is judged: 1e6 if smooth, from 8 to 128 for a kink, and about 1 for noise
+LEVEL, KINKED = 4.0, 1e3  # the falls that divide those three
+SIGNIFICANT = 30.0  # times the rounding of a function's type
+QUICK = 1e-7  # relative to a function's change: what a quick look ignores
+BENT = 25.0  # times a function's error: the curvature that the error alone could feign
+AGREED = 0.03  # the share by which two estimates of a slope may differ
+CLIFF = 0.3  # a jump of more than this share of a function's size is no error in its value, but another branch
+
+
+class Roughness(NamedTuple):
+    """For the objective and then each row, in scaled units. An error that was not seen is zero."""
+
+    errors: Array
+    changes: Array  # over the size of x
+    kind: str  # of the worst error
+    kinks: Array  # how far they take a function from a smooth curve, at a spacing of about a hundredth
+    cliff: float  # the height of one in the objective
+
+
+def is_staircase(problem: Problem, point: Point) -> bool:
+    """Whether the objective's differences are zero only because its values are rounded.
+
+    If the variables that it seems to ignore change it from afar, and it is exactly flat there too, they are.
+    """
+    ignored = (point.g == 0) & (problem.xl < problem.xu)
+    if problem.model.objective.jac is not None or problem.noise or not np.count_nonzero(ignored):
+        return False
+    way = move_within(problem, point, ignored * point.sizes * generic_vector(problem.n, 0))
+    far = problem.evaluate(point.x + 0.5 * way)
+    return abs(far.f - point.f) > 0 and problem.evaluate(far.x - point.stride * way).f == far.f
+
+
+def are_confirmed(problem: Problem, point: Point, trail: Sequence[Point]) -> bool:
+    """Whether the differences at `point` agree with those before, or else with the values a little way off."""
+    last = next((other for other in reversed(trail) if other.key != point.key), None)
+    if last is not None and type(point.J) is np.ndarray:
+        rows = not problem.model.functions or norm_1((last.J - point.J).ravel()) <= AGREED * norm_1(point.J.ravel())
+        if rows and norm_inf(last.g - point.g) <= AGREED * point.slope:
+            return True
+    d = move_within(problem, point, min(300 * point.stride, 1e-2) * point.sizes * generic_vector(problem.n, 0))
+    near = problem.evaluate(point.x + d)
+    misses = np.abs(np.append(near.f - point.f - point.g.dot(d), near.c - point.c - point.J.dot(d)))
+    changes = np.append(norm_1(point.g * d), abs(point.J).dot(np.abs(d)))
+    return not np.any(misses > AGREED * np.maximum(changes, norm_inf(d)))
+
+
+def measure(problem: Problem, point: Point, known: Array, is_quick: bool) -> Roughness:
+    """What lies near `point` beyond rounding. It closes in on errors that are not yet `known` first.
+
+    Costs 10 evaluations if the functions are polynomials of low degree, and otherwise 20 to 70 as a rule.
+    """
+    line = _Line(problem, point)
+    table = line.values(line.places)
+    slopes, bends, typical = _changes(table)
+    changes = np.maximum(np.maximum(slopes, bends), 1e-300)
+    floor = SIGNIFICANT * problem.roundings(point, changes) + QUICK * is_quick * changes
+    quanta = _quanta(line, table)
+    floor[quanta > 0] = np.inf
+    errors, kinks, kind = _zoom(line, floor, known, changes, follows=True)
+    if not (errors.any() or kinks.any()):
+        errors, kinks, kind = _zoom(line, floor, known, changes, follows=False)
+    is_cliff = errors > CLIFF * np.fmax(typical, np.abs(np.append(point.f, point.c)))
+    cliff, errors = float(errors[0] * is_cliff[0]), np.where(is_cliff, 0.0, errors + quanta)
+    changes = np.maximum(np.where(bends > BENT * errors, changes, slopes), 1e-300)
+    kind = "rounded values" if quanta[np.argmax(errors / changes)] else kind
+    return Roughness(errors, changes, kind, kinks, cliff)
+
+
+def _quanta(line: _Line, table: Array) -> Array:
+    """For the functions that are exactly flat at both ends of the line, the least step between their values."""
+    ends = line.values(line.places[[0, -1]] + [FINE, -FINE])
+    is_stair = (ends == table[[0, -1]]).all(axis=0) & (np.ptp(table, axis=0) > 0)
+    steps = np.abs(np.diff(table, axis=0)) * is_stair
+    quanta = np.where(steps > 0, steps, np.inf).min(axis=0)
+    column = is_stair.argmax()
+    index = np.where(steps[:, column] > 0, np.abs(line.places[:-1] + 0.5), np.inf).argmin()
+    places, repeats = line.places[index : index + 2], 0
+    for _ in range(2 * HALVINGS if is_stair.any() else 0):  # closes in on the step nearest the point
+        steps = np.abs(np.diff(line.values(places := np.linspace(places[0], places[-1], 3)), axis=0)) * is_stair
+        quanta = np.minimum(quanta, np.where(steps > 0, steps, np.inf).min(axis=0))
+        repeats = repeats + 1 if steps[:, column].min() == 0 else 0
+        if repeats >= 3:
+            break
+        half = int(np.where(steps[:, column] > 0, np.abs(places[:-1] + places[1:]), np.inf).argmin())
+        places = places[half : half + 2]
+    return np.where(is_stair, quanta, 0.0)
+
+
+def _zoom(line: _Line, floor: Array, known: Array, changes: Array, follows: bool) -> tuple[Array, Array, str]:
+    """Errors, kinks and the kind of the worst error: at the roughest place if it `follows` that, or else at the point.
+
+    Where the two agree, they share their calls.
+    """
+    places, history = line.places, []
+    while True:
+        windows = np.abs(np.diff(line.values(places), 4, axis=0)) / 3  # a jump shows as thrice itself
+        windows = np.nan_to_num(windows, posinf=0.0)
+        history.append(bumps := np.where(windows.max(axis=0) > floor, windows.max(axis=0), 0.0))
+        falls = _falls(history)
+        if len(history) > HALVINGS or np.all((bumps == 0) | (falls < LEVEL)):
+            break
+        followed = np.argmax(bumps / changes * np.where(bumps > LEVEL * known, 1.0, EPS))
+        start = _roughest_window(windows[:, followed] * follows, places)
+        places = np.linspace(places[start], places[start + 4], 9)
+    # A kink just inside the last sample acts like a jump, so an error must show in the inner windows too.
+    is_level = (falls < LEVEL) & (windows[1:-1].max(axis=0) > bumps / 8)
+    errors = np.where(is_level, np.median(history[-SPAN:], axis=0), 0.0)
+    kinks = np.where((falls < KINKED) & ~is_level, np.max(history[2:] or history, axis=0), 0.0)
+    if not errors[worst := np.argmax(errors / changes)]:
+        return errors, kinks, "jumps"
+    close = line.values(places[1] + FINE * np.arange(3))[:, worst]
+    if abs(close[0] - 2 * close[1] + close[2]) > 1e-3 * errors[worst]:
+        return errors, kinks, "noise"
+    return errors * (errors[worst] > 1e-2 * kinks.max()), kinks, "jumps"  # two close kinks look like a small jump
+
+
+def _falls(history: list[Array]) -> Array:
+    """The factors by which the bumps have fallen over the last span. One can be small by chance, so two count."""
+    if len(history) < SPAN + 2:
+        return np.full(history[0].size, np.inf)
+    return np.nan_to_num(
+        np.maximum(history[-1 - SPAN], history[-2 - SPAN] / 2) / history[-1], nan=np.inf, posinf=np.inf
+    )
+
+
+def _changes(table: Array) -> Array:
+    """Each function's change over the size of x: by its slope, by its curvature, and by its median slope."""
+    reach = 4 * WIDEST
+    slopes, bends = (table[-1] - table[0]) / (2 * reach), (table[-1] - 2 * table[4] + table[0]) / (2 * reach**2)
+    typical = np.median(np.nan_to_num(np.abs(np.diff(table, axis=0)), posinf=0.0), axis=0) / WIDEST
+    return np.where(np.isfinite(bends), np.abs([slopes, bends, typical]), typical)
+
+
+def _roughest_window(bumps: Array, places: Array) -> int:
+    """Of the five windows, that around the point, where the run stopped, unless another is clearly rougher."""
+    nearest = int(np.abs(places[2:7]).argmin())
+    return int(bumps.argmax()) if bumps.max() > 2 * bumps[nearest] else nearest
+
+
+class _Line:
+    """A line of no special direction through the point. Where a limit leaves no room behind, it starts there."""
+
+    def __init__(self, problem: Problem, point: Point) -> None:
+        self.problem, self.point, n = problem, point, problem.n
+        generic = generic_vector(n, 0)
+        spacing = WIDEST * point.sizes * (0.5 + 0.5 * np.abs(generic))
+        ahead, behind = point.upper[:n], -point.lower[:n]
+        self.places = np.arange(-4.0, 5.0)
+        self.step = np.sign(generic) * np.minimum(spacing, np.minimum(ahead, behind) / 4)
+        if not np.any(np.abs(self.step) > 0.1 * spacing):
+            self.places = np.arange(9.0)
+            self.step = np.where(ahead >= behind, 1, -1) * np.minimum(spacing, np.maximum(ahead, behind) / 8)
+
+    def values(self, places: Array) -> Array:
+        """A row for each place. What is undefined there, or may not be asked for, is NaN."""
+        samples = [self.problem.evaluate(self.point.x + place * self.step) for place in places]
+        return np.array([np.append(sample.f, sample.c) for sample in samples])
