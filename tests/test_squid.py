@@ -75,7 +75,6 @@ def test_no_other_method_finds_sooner_that_a_target_is_out_of_reach():
         problem.but(ineq=lambda x, p=problem, best=best: [*p.ineq(x), best - 0.1 * max(1, abs(best)) - p.f(x)])
         for problem, best in TABLE_1.values()
     ]
-    totals = {
-        name: sum(problem.solve(method, maxiter=50).nit for problem in problems) for name, method in METHODS.items()
-    }
-    assert totals["squid"] == min(totals.values()), totals
+    counts = {name: [problem.solve(method, maxiter=50).nit for problem in problems] for name, method in METHODS.items()}
+    # By the median, since any method may land on a stationary point of the violation with its first step.
+    assert max(np.median(np.divide(counts["squid"], others)) for others in counts.values()) <= 1, counts

@@ -25,6 +25,7 @@ from .decisions import Cause, Evidence, Restart
 from .endings import certificate_at, wrong_derivative
 from .run import Run
 from .units import fit_units, with_scales
+from .verdict import FEASIBLE
 from .watch import STRAINED
 
 CLOSE = 1e-3  # a grade within which the trouble is the accuracy of the last steps, not how the problem is seen
@@ -47,17 +48,19 @@ def wider_limits(run: Run, evidence: Evidence) -> Restart | None:
 def fewer_rows(run: Run, evidence: Evidence) -> Restart | None:
     """Equalities that repeat others are set aside. If one of them then fails, all come back for good."""
     problem, point, grade = evidence.problem, evidence.point, evidence.grade
-    if problem.widening is not None:
-        if evidence.cause is not Cause.HALTED or grade is not None or np.isfinite(problem.widening).all():
+    if problem.aside is not None:
+        if evidence.cause is not Cause.HALTED or grade is not None or point.v > FEASIBLE:
             return None
-        whole = problem.but(widening=None)
+        whole = problem.but(aside=None)
         return Restart("all rows", whole, whole.adopt(point, problem))
     is_strained = grade is not None and norm_inf(grade.multipliers[problem.n :]) > STRAINED * point.slope
-    if not (is_strained or evidence.cause in (Cause.STRAINED, Cause.HALTED)) or _count(run, "all rows"):
+    if not (is_strained or evidence.cause in (Cause.STRAINED, Cause.STRUGGLING, Cause.HALTED)) or _count(
+        run, "all rows"
+    ):
         return None
     if (rows := redundant_rows(problem, run.solver, point)) is None:
         return None
-    lean = problem.without(rows)
+    lean = problem.but(aside=rows)
     return Restart("fewer rows", lean, lean.adopt(point, problem))
 
 
@@ -93,7 +96,7 @@ def new_resolution(run: Run, evidence: Evidence) -> Restart | None:
     old, found = problem.resolution, evidence.roughness
     scales, known = problem.value_scales(), problem.errors()
     # Slight kinks that planes cannot follow, as in an equality or where they have failed, are errors like any other.
-    is_followed = np.append(True, ~problem.model.equal[problem.n :]) & (not (evidence.halt and evidence.halt.mixture))
+    is_followed = np.append(True, ~problem.equal[problem.n :]) & (not (evidence.halt and evidence.halt.mixture))
     levels = np.append(np.fmin(found.changes[0], abs(point.f)), found.changes[1:])
     seen = np.where(is_followed | (found.kinks > SLIGHT * levels), found.errors, found.errors + found.kinks)
     has_shrunk = (seen > 0) & (seen < known / 2) & (found.kind != "jumps")

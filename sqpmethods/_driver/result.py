@@ -23,7 +23,7 @@ def build_result(problem: Problem, point: Point | None, multipliers: Array | Non
     x, f, c, violation, gradient, residual = model.x0, nan, None, nan, None, None
     if point is not None:
         x, f, c = point.user_x, point.f / scales.f, point.c if scales.c is None else point.c / scales.c
-        violation = 0.0 if not point.v and problem.widening is None else norm_inf(problem.true_excess(point))
+        violation = 0.0 if not point.v and not problem.is_relaxed else norm_inf(problem.true_excess(point))
         if point.J is not None and f == f:
             gradient = point.g / scales.f if scales.x is None else point.g / (scales.f * scales.x)
             residual = problem.user_residual(point, problem.scaled_multipliers(multipliers))

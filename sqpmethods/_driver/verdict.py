@@ -73,14 +73,15 @@ class Judge:
     def is_feasible(self, point: Point, in_any_units: bool = False) -> bool:
         """Unless `in_any_units`, a violation that the user would call large must be no more than rounding."""
         problem, feastol = self.problem, self.options.feastol
-        if not point.v and problem.widening is None:
+        if not point.v and not problem.is_relaxed:
             return True
         excess = np.abs(problem.true_excess(point))
-        largest, is_lenient = norm_inf(excess), in_any_units or problem.widening is not None
-        if largest <= (feastol or 0.0) or (feastol is None and largest <= POLISHED and point.v <= FEASIBLE * FLATTEST):
-            return problem.widening is None or self._is_within(point, excess, FEASIBLE) or feastol is not None
-        share = 0.0 if feastol is not None else np.where(is_lenient | (excess <= POLISHED), FEASIBLE, ROUNDING)
-        return self._is_within(point, excess, share)
+        if feastol is not None:
+            return norm_inf(excess) <= feastol or self._is_within(point, excess, 0.0)
+        if point.v <= FEASIBLE * FLATTEST and not problem.is_relaxed and norm_inf(excess) <= POLISHED:
+            return True
+        is_small = (excess <= POLISHED) | (in_any_units or problem.widening is not None)
+        return self._is_within(point, excess, np.where(is_small, FEASIBLE, ROUNDING))
 
     def _is_within(self, point: Point, excess: Array, share: Array | float) -> bool:
         problem, change = self.problem, np.maximum(abs(point.J).dot(point.sizes), FLATTEST)

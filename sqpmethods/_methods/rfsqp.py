@@ -79,7 +79,7 @@ class _Tilts:
     """Section 4: each row's tilt is its factor C times `size`. Ours: a row that acts linearly needs none."""
 
     def __init__(self, problem: Problem, constants: Constants) -> None:
-        self.constants, self.equal = constants, problem.model.equal
+        self.constants, self.equal = constants, problem.equal
         self.nonlinear = self.curved = problem.model.is_nonlinear() > self.equal[problem.n :]
         self.count = np.count_nonzero(self.curved)
         self.is_sure = not self.count  # that every row which may be curved is so
@@ -238,7 +238,7 @@ def _rises(problem: Problem, point: Point, trial: Point) -> bool:
     """Without nonlinear equalities the objective must fall from a feasible point: not even rounding may raise it."""
     if trial.f <= point.f or point.v > 1e-12:
         return False
-    return not np.count_nonzero(problem.model.is_nonlinear() & problem.model.equal[problem.n :])
+    return not np.count_nonzero(problem.model.is_nonlinear() & problem.equal[problem.n :])
 
 
 def _why_stuck(problem: Problem, solver: QPSolver, point: Point, reason: str) -> str:

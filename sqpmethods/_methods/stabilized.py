@@ -70,7 +70,7 @@ def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, co
     hessian = memory.hessian
     y = np.zeros(problem.m) if hessian.multipliers is None else hessian.multipliers[problem.n :]
     regularization = memory.numbers.get("regularization", constants.initial_regularization)
-    merit = Merit(y, regularization, has_slacks=not problem.model.all_equal)
+    merit = Merit(y, regularization, has_slacks=not problem.all_equal)
     marks, rate = _Marks(constants.phi_max, constants.phi_max, constants.initial_tau), _Rate()
     mu, patience = memory.numbers.get("mu", constants.initial_mu), PATIENCE
     while True:

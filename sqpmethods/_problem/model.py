@@ -131,7 +131,7 @@ class Model:
         for at in (x, other):
             self.objective.visit(at, at.tobytes())
             values.append(self._rows_again(x, key))
-        return not np.array_equal(*values) and np.array_equal(values[1], self._rows_again(x, key))
+        return not np.array_equal(values[0], values[1]) and np.array_equal(values[1], self._rows_again(x, key))
 
     def _rows_again(self, x: Array, key: bytes) -> Array:
         return np.concatenate([body.call(x, key) if type(body) is Function else body.dot(x) for body in self._bodies])

@@ -30,11 +30,13 @@ class Problem:
         scales: Scales,
         resolution: Resolution,
         trusts_hessians: bool = True,
+        aside: Array | None = None,
         widening: tuple[Array, Array] | None = None,
         ceiling: float = inf,
     ) -> None:
         self.model, self.differences, self.scales, self.resolution = model, differences, scales, resolution
         self.trusts_hessians = trusts_hessians
+        self.aside = aside  # rows that the methods ignore, since they repeat others
         self.widening = widening  # how far the lower and the upper limits are moved out
         self.ceiling = ceiling  # on the violation of an iterate
         self.n, self.m = n, m = model.n, model.m
@@ -47,7 +49,12 @@ class Problem:
             self.lower, self.upper = self.lower * self.units, self.upper * self.units
         if widening is not None:
             self.lower, self.upper = self.lower - widening[0], self.upper + widening[1]
-        self._all_equal = model.all_equal and widening is None
+        if aside is not None:
+            away = np.append(np.zeros(n), np.where(aside, inf, 0.0))
+            self.lower, self.upper = self.lower - away, self.upper + away
+        self.is_relaxed = widening is not None or aside is not None  # the verdict holds to the user's limits even so
+        self.equal = self.lower == self.upper if self.is_relaxed else model.equal
+        self.all_equal = model.all_equal and not self.is_relaxed
         self.xl, self.xu = self.lower[:n], self.upper[:n]
         self.origin = None if scales.origin is None else self.scaled_x(scales.origin)
         self.kept = model.kept
@@ -71,17 +78,13 @@ class Problem:
         Other scales undo the arguments that are in scaled units.
         """
         arguments = {"scales": self.scales, "resolution": self.resolution, "trusts_hessians": self.trusts_hessians}
+        arguments["aside"] = self.aside
         if "scales" not in changes:
             arguments |= {"widening": self.widening, "ceiling": self.ceiling}
         other = Problem(self.model, self.differences, **arguments | changes)  # type: ignore[arg-type]
         if self.best is not None and self.best is not skipping:
             other.adopt(self.best, self)
         return other
-
-    def without(self, rows: Array) -> Problem:
-        """The same with these rows set aside. The verdict still holds a point to them."""
-        away = np.append(np.zeros(self.n), np.where(rows, inf, 0.0))
-        return self.but(widening=(away, away))
 
     def value_scales(self) -> Array:
         """Of the objective and then each row."""
@@ -107,7 +110,7 @@ class Problem:
         if c_scales is not None:
             c *= c_scales
         point.lower, point.upper = lower, upper = self.lower - values, self.upper - values
-        violation = norm_1(lower[n:] if self._all_equal else np.minimum(np.maximum(lower, self._zeros), upper))
+        violation = norm_1(lower[n:] if self.all_equal else np.minimum(np.maximum(lower, self._zeros), upper))
         point.v = violation if violation < inf else inf
         return point
 
@@ -233,7 +236,7 @@ class Problem:
 
     def true_excess(self, point: Point) -> Array:
         """The rows' excess over the user's own limits, in the user's units."""
-        if self.widening is not None:
+        if self.is_relaxed:
             c = self.model.constraints(point.user_x, point.key)
             return c - np.clip(c, self.model.lower[self.n :], self.model.upper[self.n :])
         return point.excess[self.n :] if self.scales.c is None else point.excess[self.n :] / self.scales.c

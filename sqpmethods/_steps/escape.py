@@ -149,7 +149,7 @@ class Escape:
         """Whether the run's moves, with the normals of the limits that hold the point, span every direction."""
         n, point = self.problem.n, self.point
         least = self._least_multiplier()
-        limits = zip(self.multipliers.tolist(), self.problem.model.equal.tolist(), strict=True)
+        limits = zip(self.multipliers.tolist(), self.problem.equal.tolist(), strict=True)
         held = [i for i, (multiplier, is_equal) in enumerate(limits) if is_equal or abs(multiplier) > least]
         if n > SMALL or len(trail) < 2:
             return n > SMALL and len(held) >= n

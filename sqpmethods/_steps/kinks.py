@@ -61,7 +61,7 @@ class Bundle:
 
     def __init__(self, problem: Problem, solver: QPSolver, centre: Point, trail: Sequence[Point]) -> None:
         self.problem, self.solver, self.centre = problem, solver, centre
-        inequalities = (~problem.model.equal)[problem.n :]
+        inequalities = (~problem.equal)[problem.n :]
         self.cut = problem.model.is_nonlinear() & inequalities  # the rows that get a plane from every sample
         self.stiffness, self.penalty = 10 * (centre.slope or 1.0) / centre.size, 0.0
         self.offset = OFFSET * problem.resolution.step(EPS) * bool(centre.stride)

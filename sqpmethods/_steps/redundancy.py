@@ -37,7 +37,7 @@ def redundant_rows(problem: Problem, solver: QPSolver, point: Point) -> Array | 
     along -= basis.dot(along).dot(basis)
     if not suspects.any() or len(basis) == problem.n:
         return None
-    lean = problem.without(suspects)
+    lean = problem.but(aside=suspects)
     probe = projected(lean, solver, point.J, lean.locate(point.x + PROBE * point.sizes * along / norm_inf(along)))
     has_moved = norm_inf((probe.x - point.x) / point.sizes) > 0.1 * PROBE
     holds = np.abs(problem.locate(probe.x).excess[problem.n :]) <= HOLDS * probe.size
