@@ -68,7 +68,7 @@ def stacked(parts: list[Matrix], n: int) -> Matrix:
 
 def entry_rows(matrix: Matrix) -> Array:
     """The row of each stored entry of a CSR matrix."""
-    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    return np.repeat(np.arange(matrix.shape[0], dtype=np.int64), np.diff(matrix.indptr))
 
 
 def scaled(matrix: Matrix, rows: Array | None, columns: Array | None) -> Matrix:

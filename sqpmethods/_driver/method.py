@@ -63,6 +63,8 @@ DOCSTRING = """{summary}
         An earlier result, or a callback's ``intermediate_result``, to resume from.
     history : bool, default False
         Whether to keep a row for each iteration in ``result.history``.
+    interior_start : bool, default True
+        Whether a large sparse problem first takes interior-point steps, from whose end the method finishes.
 
     Returns
     -------
@@ -112,11 +114,12 @@ def define(name: str) -> Callable[..., OptimizeResult]:
         qp_solver: str | None = None,
         warm_start: OptimizeResult | None = None,
         history: bool = False,
+        interior_start: bool = True,
         **constants: Any,
     ) -> OptimizeResult:
         options = Options(
             maxiter, tol, ftol, gtol, xtol, feastol, maxfev, maxtime, disp, iprint, verbose, eps,
-            finite_diff_rel_step, diff_scheme, workers, scaling, qp_solver, warm_start, history,
+            finite_diff_rel_step, diff_scheme, workers, scaling, qp_solver, warm_start, history, interior_start,
         )  # fmt: skip
         chosen = read_constants(paper.Constants, constants) if constants else defaults
         budget = Budget(options.maxfev, options.maxtime)

@@ -45,6 +45,7 @@ class Options:
     qp_solver: Any
     warm_start: Any
     history: Any
+    interior_start: Any
 
     def __post_init__(self) -> None:
         for name in ("maxiter", "tol", "ftol", "gtol", "xtol", "feastol", "maxfev", "maxtime"):
@@ -56,7 +57,7 @@ class Options:
         self.maxtime = inf if self.maxtime is None else self.maxtime
         if self.diff_scheme is not None and self.diff_scheme not in SCHEMES:
             raise ValueError(f"diff_scheme must be one of {SCHEMES}, but is {self.diff_scheme!r}")
-        for name in ("scaling", "history"):
+        for name in ("scaling", "history", "interior_start"):
             if getattr(self, name) not in (True, False):
                 raise ValueError(f"{name} must be True or False, but is {getattr(self, name)!r}")
         check_backend(self.qp_solver)

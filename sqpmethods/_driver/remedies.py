@@ -206,7 +206,7 @@ def way_down_nearby(run: Run, evidence: Evidence) -> Restart | None:
             better = escape.downhill(
                 run.judge.trail, run.judge.tolerance * grade.reference + run.judge.noise(grade) - problem.noise
             )
-        if better is None and not (run.memory.hessian.is_convex and run.point is point):
+        if better is None and not run.memory.hessian.is_convex_at(point, grade.multipliers):
             better = escape.descend(run.judge.trail, thorough=run.nit == 0)
     except Stop:  # the budget ends during probes that only a resumed run, close to its answer, may do without
         if run.warm is None:

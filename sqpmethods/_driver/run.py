@@ -70,6 +70,8 @@ class Run:
         problem, point, old = restart.problem, restart.point, self.problem
         if not self.restarts:
             self.start_x, self.start_f = point.user_x, point.f / problem.scales.f if isfinite(point.f) else inf
+            if self.log is not None and self._may_start_inside():
+                self.log.columns += ("barrier",)
         elif len(self.restarts) > MOST_RESTARTS:
             raise Stop(Status.STALLED, messages.stalled(f"{MOST_RESTARTS} new starts have not led to an answer"))
         elif self.nit >= self.maxiter and self.point is not None and point.key != self.point.key:
@@ -82,6 +84,14 @@ class Run:
         self.point = point if self.point is None or self.point.key == point.key else problem.adopt(self.point, old)
         self.problem, self.first = problem, self.first if goes_on else point
         self.restarts.append(restart)
+
+    def starts_inside(self, restart: Restart) -> bool:
+        """Whether interior-point steps come first: at the first start at which a large problem's objective is known."""
+        is_first = not any(isfinite(earlier.point.f) for earlier in self.restarts[:-1]) and isfinite(restart.point.f)
+        return is_first and self._may_start_inside() and self.memory.hessian.is_exact
+
+    def _may_start_inside(self) -> bool:
+        return bool(self.options.interior_start and self.model.sparse and self.warm is None)
 
     def has_gained_since(self, reason: str, point: Point) -> bool:
         """Whether `point` is clearly better than where the run last started again for this reason, if it ever did."""

@@ -26,3 +26,23 @@ def colour_columns(pattern: Matrix) -> Array:
             taken[i] |= lowest_free
         colours.append(lowest_free.bit_length() - 1)
     return np.array(colours)
+
+
+def colour_symmetric(pattern: Matrix) -> Array:
+    """A colour for each column of a symmetric pattern, or -1 for an empty one.
+
+    An entry is alone in its row with whichever of its two indices has the lower colour, so it can be read off there
+    (Powell and Toint). The fullest columns go first: each then needs a colour of its own, and not one for each entry.
+    """
+    starts, columns, counts = pattern.indptr.tolist(), pattern.indices.tolist(), np.diff(pattern.indptr)
+    nearby = [0] * counts.size  # the colours of each column's neighbours, as bits
+    bits = [0] * counts.size
+    for j in np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)].tolist():
+        neighbours = columns[starts[j] : starts[j + 1]]
+        forbidden = 0
+        for i in neighbours:
+            forbidden |= bits[i] | (nearby[i] & (bits[i] - 1))  # all of them, while i has no colour
+        bits[j] = lowest_free = ~forbidden & (forbidden + 1)
+        for i in neighbours:
+            nearby[i] |= lowest_free
+    return np.array([bit.bit_length() - 1 for bit in bits])

@@ -54,6 +54,7 @@ class Function:
     scheme: str | None = None
     relative_step: Array | None = None
     sparsity: Matrix | None = None
+    curvature: Any = None  # its `SparseCurvature`, once one is sought; False if the Hessian is not sparse
     precision = EPS  # of the type that it returns
     leader: Function | None = None  # for a constraint, the objective, whose call may be what runs the model
     last = last_linearised = b""  # the points of the latest calls of `fun` and `jac`

@@ -17,6 +17,7 @@ MOST_DENSE_VARIABLES = 4000
 MOST_DENSE_ENTRIES = 50_000_000  # of the Jacobian
 FEWEST_SPARSE_VARIABLES = 400
 FEWEST_IF_TIED = 150  # where equalities tie down half of them, so that a limited-memory Hessian loses little
+FEWEST_IF_GIVEN_SPARSE = 61  # where the user's own derivatives are sparse matrices
 SPARSE_DENSITY = 0.05
 
 
@@ -142,12 +143,18 @@ class Model:
         self.sparse = False
         if n > MOST_DENSE_VARIABLES or n * m > MOST_DENSE_ENTRIES:
             self.sparse = True
-        elif n >= FEWEST_SPARSE_VARIABLES or (n >= FEWEST_IF_TIED and 2 * np.count_nonzero(self.equal[n:]) >= n):
+        elif n >= self._fewest_sparse(parts):
             entries = sum(_count_entries(part) for part in (*parts, *(block.body for block in self.linear)))
             self.sparse = entries <= SPARSE_DENSITY * n * (n + m) and not self._has_dense_hessian()
         for block in self.linear:
             block.body = compressed(block.body) if self.sparse else dense(block.body)
         self._bodies = [block.body for block in self.blocks if block.lower.size]
+
+    def _fewest_sparse(self, parts: list[Matrix]) -> int:
+        is_given_sparse = all(type(part) is not np.ndarray for part in (*parts, *(block.body for block in self.linear)))
+        if self.m and is_given_sparse and all(f.jac is not None for f in (self.objective, *self.functions)):
+            return FEWEST_IF_GIVEN_SPARSE
+        return FEWEST_IF_TIED if 2 * np.count_nonzero(self.equal[self.n :]) >= self.n else FEWEST_SPARSE_VARIABLES
 
     def _has_dense_hessian(self) -> bool:
         if not callable(self.objective.hess) or not self.admits(self.constraints(self.x0, self.x0.tobytes())):

@@ -56,6 +56,10 @@ def fit_function_scales(problem: Problem, point: Point) -> Scales:
         if np.count_nonzero(suspect := (slopes > 0) & (slopes < 1e-3)):  # and so does the change over a real step
             slopes = np.where(suspect, np.fmax(slopes, np.minimum(_secant_slopes(problem, point), 1.0)), slopes)
     units = units_near(slopes, ORDINARY_SLOPES)
+    if units is not None and problem.model.sparse:
+        # Steep rows only come down to the ordinary range. Among thousands of like rows, one that was scaled to a slope
+        # of one would need a hundred times the others' multipliers, and set the penalty for all.
+        units = np.where(units > 1, units / ORDINARY_SLOPES[1], units)
     return Scales(old.x, f_scale, None if units is None else 1 / units, old.origin)
 
 

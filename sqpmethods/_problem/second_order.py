@@ -1,9 +1,9 @@
-"""The user's Hessians in scaled units, given or differenced."""
+"""The functions' Hessians in scaled units: given, differenced, or formed from an operator's products."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from math import nan
+from math import isfinite, nan
 from typing import Any
 
 import numpy as np
@@ -13,34 +13,45 @@ from .._arrays import EPS, Array, scaled
 from .functions import Function
 from .point import Point
 from .problem import Problem
+from .sparse_curvature import find_curvature
 
 
-def _scaled_operator(operator: LinearOperator, scales: Array) -> LinearOperator:
-    return LinearOperator(operator.shape, lambda p: scales * (operator @ (scales * p)), dtype=float)
+def has_hessian(problem: Problem, function: Function) -> bool:
+    """On the sparse path, any function with a `jac` has one if it proves sparse. That is found out once."""
+    model, point = problem.model, problem.best
+    if not model.sparse:
+        return function.hess is not None
+    if callable(function.hess):
+        return function.curvature is not False
+    if function.jac is None or point is None or (function is model.objective and not isfinite(point.f)):
+        return False
+    if function.curvature is None:
+        function.curvature = find_curvature(model, function, point.user_x, problem.user_sizes(point)) or False
+    return bool(function.curvature)
 
 
 def hessian_terms(
     problem: Problem, point: Point, weight: float, y: Array, functions: Iterable[Function]
 ) -> Iterator[Any]:
-    """The terms that `functions` add to the Hessian of weight * f + y @ c, as matrices or operators."""
-    scales = problem.scales
+    """The terms that `functions` add to the Hessian of weight * f + y @ c."""
+    model, scales = problem.model, problem.scales
     weights = y if scales.c is None else y * scales.c
     for function in functions:
         own = np.array([weight * scales.f]) if function is problem.model.objective else weights[function.rows]
         if not np.count_nonzero(own):
             continue
-        if callable(function.hess):
-            term = function.hessian(point.user_x, own)
-        else:
-            term = _differenced_hessian(problem, function, point, own)
-        if isinstance(term, LinearOperator) and not problem.model.sparse:
-            term = np.asarray(term @ np.eye(problem.n), dtype=float)
-        if scales.x is None:
-            yield term
-        elif isinstance(term, LinearOperator):
-            yield _scaled_operator(term, scales.x)
-        else:
-            yield scaled(term, scales.x, scales.x)
+        if function.curvature is None:
+            given = callable(function.hess)
+            term = function.hessian(point.user_x, own) if given else _differenced_hessian(problem, function, point, own)
+            if isinstance(term, LinearOperator) and model.sparse:
+                function.curvature = find_curvature(model, function, point.user_x, problem.user_sizes(point)) or False
+            elif isinstance(term, LinearOperator):
+                term = np.asarray(term @ np.eye(problem.n), dtype=float)
+        if function.curvature is False:
+            continue
+        if function.curvature:
+            term = function.curvature.hessian(point.user_x, problem.user_sizes(point), own)
+        yield term if scales.x is None else scaled(term, scales.x, scales.x)
 
 
 def _differenced_hessian(problem: Problem, function: Function, point: Point, weights: Array) -> Array:

@@ -5,31 +5,32 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg.lapack import dpotrf
 
-from .._arrays import Array, Matrix, generic_vector, row_maxima, scaled
+from .._arrays import Array, Matrix, generic_vector
 from .._subproblems.kkt import Factorisation
 from .._subproblems.qp import Hessian
-from .._subproblems.sparse_hessian import SparseHessian, diagonal_matrix, magnitude, shifted, sparse_sum
+from .._subproblems.sparse_hessian import diagonal_of, magnitude, shifted
 
-WIDEST_SQUARED_ROW = 50  # entries; the outer product of a wider row would fill the Hessian
+# Negative curvature may be only error while it is below this share of its own variables' curvature,
+FAINT = 1e-7
+ROUNDING = 1e-13  # or this share of the stiffest one's.
 
 
 def convexify_dense(
     H: Array, J: Array, held: Array, least: float, floor: float, stiffest: float
-) -> tuple[Array, Array | None, bool]:
+) -> tuple[Array, Array | None]:
     """A positive definite H, split along the normals of the `held` limits and their null space.
 
     On the null space, curvature above `least` is untouched, and the rest is mirrored and raised to `floor`.
     What else is needed goes along the normals, where it changes the multipliers but not the step. Also
-    returned: the matrix that takes that change out of the held rows' multipliers, given the step, and
-    whether the null space was left alone.
+    returned: the matrix that takes that change out of the held rows' multipliers, given the step.
     """
     n = len(H)
     if not dpotrf(shifted(H, -least), lower=1)[1]:
-        return H, None, True
+        return H, None
     normals = np.vstack([held[:n].nonzero()[0][:, None] == np.arange(n), J[held[n:]]])
     lengths = np.maximum(np.linalg.norm(normals, axis=1), 1e-300)
     if len(normals):
-        left, singular, basis = np.linalg.svd(normals / lengths[:, None])
+        left, singular, basis = np.linalg.svd(normals / lengths[:, None], full_matrices=len(normals) < n)
     else:
         left, singular, basis = np.zeros((0, 0)), np.zeros(0), np.eye(n)
     rank = np.count_nonzero(singular > 1e-6)
@@ -45,33 +46,15 @@ def convexify_dense(
     along_normals = (vectors * lift) @ vectors.T @ Y.T
     convex = H + (Z * (raised - values)) @ Z.T + Y @ along_normals
     push = (left[:, :rank] / singular[:rank] / lengths[:, None]) @ along_normals
-    return 0.5 * (convex + convex.T), push[np.count_nonzero(held[:n]) :], bool(np.all(values == raised))
+    return 0.5 * (convex + convex.T), push[np.count_nonzero(held[:n]) :]
 
 
-def convexify_sparse(
-    H: SparseHessian, J: Matrix, held: Array, equal: Array, kkt: Factorisation, shift: float
-) -> tuple[SparseHessian, float]:
-    """H made convex on the null space of the equalities, and the multiple of I that this took.
-
-    The KKT matrix's inertia decides. Curvature goes first along the normals of the held inequalities, and
-    then along all directions, starting from `shift`.
-    """
-    if H.definite or kkt.factor(H, J, equal, 0.0):
-        return H, 0.0
-    n, size = J.shape[1], magnitude(H) or 1.0
-    held = held & ~equal
-    if np.count_nonzero(held):
-        narrow = held[n:] & (np.diff(J.indptr) <= WIDEST_SQUARED_ROW)
-        rows = scaled(J, 1 / np.maximum(row_maxima(J), 1e-300), None)[narrow]
-        normals = sparse_sum([diagonal_matrix(held[:n].astype(float)), rows.T @ rows])
-        for weight in (10 * size, 1e3 * size):
-            stiff = SparseHessian(sparse_sum([H.matrix, weight * normals]), H.vectors, H.weights, definite=False)
-            if kkt.factor(stiff, J, equal, 0.0):
-                return stiff, 0.0
-            if not kkt.factor(H, J, held | equal, 0.0):
-                break
-        H = SparseHessian(sparse_sum([H.matrix, 10 * size * normals]), H.vectors, H.weights, definite=False)
-    return shift_until_convex(H, J, equal, 0.0, kkt, max(shift, 1e-6 * size))
+def is_nearly_convex(H: Hessian, J: Matrix, held: Array, kkt: Factorisation, softness: float = 0.0) -> bool:
+    """Whether H + J.T J / μ has no negative curvature worth the name, on what `held` leaves free."""
+    size = magnitude(H)
+    if not size or kkt.factor(H, J, held, softness):
+        return True
+    return kkt.factor(shifted(H, FAINT * np.abs(diagonal_of(H)) + ROUNDING * size), J, held, softness)
 
 
 def least_curvature(
@@ -81,15 +64,12 @@ def least_curvature(
 
     The inertia of the KKT matrix tells whether there is one. Inverse iteration, shifted just past it, finds it.
     """
-    n, size = J.shape[1], magnitude(H)
-    if not size or kkt.factor(H, J, held, softness):
+    if is_nearly_convex(H, J, held, kkt, softness):
         return 0.0, None
-    if kkt.factor(shifted(H, 1e-7 * size), J, held, softness):
-        return 0.0, None
-    _, shift = shift_until_convex(H, J, held, softness, kkt, 1e-4 * size)
+    n, shift = J.shape[1], _convexifying_shift(H, J, held, softness, kkt)
     rhs, curvature = np.append(generic_vector(n, 0), np.zeros(J.shape[0])), 0.0
     for sweep in range(30):
-        u = kkt.solve(rhs)[:n]
+        u = np.zeros(n) if (solution := kkt.solve(rhs)) is None else solution[:n]
         if not (square := float(u.dot(u))):
             return 0.0, None
         curvature, rhs[:n] = float(u.dot(rhs[:n])) / square - shift, u / square**0.5  # Rayleigh's quotient
@@ -98,13 +78,11 @@ def least_curvature(
     return (-curvature, rhs[:n]) if curvature < 0 else (0.0, None)
 
 
-def shift_until_convex(
-    H: Hessian, J: Matrix, held: Array, softness: float, kkt: Factorisation, shift: float
-) -> tuple[Hessian, float]:
-    """H + δ I and δ, for the first δ in shift, 4 shift, ... that gives the KKT matrix the inertia of a minimum."""
-    for _ in range(60):
-        result = shifted(H, shift)
-        if kkt.factor(result, J, held, softness):
-            break
-        shift *= 4
-    return result, shift
+def _convexifying_shift(H: Hessian, J: Matrix, held: Array, softness: float, kkt: Factorisation) -> float:
+    """Within a factor of four, the least δ for which H + δ I is convex there. `kkt` is left factored for it."""
+    low, high = ROUNDING * magnitude(H), 4 * J.shape[1] * magnitude(H)  # no eigenvalue is as large as that
+    while high > 4 * low:
+        middle = (low * high) ** 0.5
+        low, high = (low, middle) if kkt.factor(shifted(H, middle), J, held, softness) else (middle, high)
+    kkt.factor(shifted(H, high), J, held, softness)
+    return high

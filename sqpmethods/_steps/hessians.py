@@ -37,7 +37,6 @@ class HessianModel:
     """The quasi-Newton model. It also keeps the multipliers of the last step, which guess the next active set."""
 
     is_exact = False
-    is_convex = False  # known to be so, on the null space of the active limits at the last point
 
     def __init__(self, problem: Problem, weight: float = 1.0) -> None:
         self.problem, self.weight = problem, weight
@@ -57,6 +56,19 @@ class HessianModel:
     def exact(self, point: Point, y: Array | None = None) -> Hessian:
         """The best model at `point`, convex or not."""
         return self.convex(point, y)
+
+    def is_convex_at(self, point: Point, multipliers: Array) -> bool:
+        """Whether the Lagrangian is known to be convex along the limits that these multipliers hold."""
+        return False
+
+    def adopt(self, multipliers: Array) -> None:
+        """Goes on from multipliers that were found elsewhere."""
+        self.multipliers = multipliers
+
+    def learn(self, old: Point, new: Point, y: Array) -> None:
+        """From a move that no QP's step made."""
+        if self._secant is not None:
+            self._secant.update(new.x - old.x, self._gradient_change(old, new, self.weight, y, norm_inf(y)))
 
     def _start(self, curvature: float) -> None:
         self._secant = (LimitedBFGS if self.problem.model.sparse else BFGS)(self.problem.n, curvature)

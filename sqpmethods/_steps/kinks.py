@@ -12,7 +12,7 @@ from math import inf
 
 import numpy as np
 
-from .._arrays import EPS, Array, generic_vector, norm_1, norm_inf
+from .._arrays import EPS, Array, dense, generic_vector, norm_1, norm_inf
 from .._problem.point import Point
 from .._problem.problem import Problem
 from .._subproblems.qp import QP, Step
@@ -135,10 +135,10 @@ class Bundle:
     def subproblem(self) -> QP:
         """In (d, t): minimise t + stiffness |d|² / 2, with t above the objective's planes and d within the rows'."""
         centre, n, cut = self.centre, self.problem.n, self.cut
-        rows, lower, upper = [centre.J[~cut]], [centre.lower[n:][~cut]], [centre.upper[n:][~cut]]
+        rows, lower, upper = [dense(centre.J)[~cut]], [centre.lower[n:][~cut]], [centre.upper[n:][~cut]]
         for sample in self.samples:
             back = centre.x - sample.x
-            normals = np.vstack([sample.g, sample.J[cut]])
+            normals = np.vstack([sample.g, dense(sample.J)[cut]])
             misses = np.abs(np.append(centre.f - sample.f, (centre.c - sample.c)[cut]) - normals @ back)
             lengths = np.abs(normals) @ centre.sizes
             misses = np.maximum(misses, LOCALITY * lengths * norm_inf(back / centre.sizes) ** 2)

@@ -31,7 +31,7 @@ def consistent_step(solver: QPSolver, point: Point, hessian: HessianModel) -> tu
     """The classical SQP step, with every row hard. None if the rows conflict, or all but do."""
     qp = QP(hessian.convex(point), point.g, point.J, point.lower, point.upper)
     step = solver.solve(qp, hessian.multipliers)
-    if step is not None and step.largest > DEAR * point.slope > 0:
+    if step is not None and step.largest > DEAR * point.slope > 0 and not hessian.problem.model.sparse:
         qp, step = _with_less_strain(solver, qp, point, step)
     if point.v <= NEARLY_FEASIBLE:
         if step is None:

@@ -43,7 +43,8 @@ def solve_on(qp: QP, sides: Array, kkt: Factorisation) -> Step | None:
         rhs[n:] -= qp.J.dot(fixed)
     else:
         rhs[:n] = -g
-    multipliers = kkt.solve(rhs)
+    if (multipliers := kkt.solve(rhs)) is None:
+        return None
     d = multipliers[:n] + fixed
     if prices is not None:
         multipliers[n:] += prices

@@ -8,16 +8,13 @@ import daqp
 import numpy as np
 
 from .._arrays import Array, norm_inf
-from .qp import FEASIBILITY, QP, Step
+from .qp import FEASIBILITY, QP, Inconsistent, Step
 
 SOFT = 8  # daqp's `sense` of a row that may be violated
 INCONSISTENT = (-1, -6)  # its exit flags for limits that cannot all hold
 # Its defaults take a Hessian or a row below about 1e-6 for zero, and then solve another problem.
 ZERO, PROGRESS = 1e-28, 1e-24
-
-
-class Inconsistent(Exception):
-    """A back end has shown that the hard limits of a QP cannot all hold."""
+SPARE_SOFT_ROWS = 300  # beyond two for each variable. Its memory grows as their square, and it cannot survive a lack.
 
 
 def solve_daqp(qp: QP, guess: Array | None = None) -> Step | None:
@@ -27,6 +24,8 @@ def solve_daqp(qp: QP, guess: Array | None = None) -> Step | None:
             qp.H, qp.g, qp.J, qp.upper, qp.lower, sense, dual_start=guess,
             primal_tol=FEASIBILITY, zero_tol=ZERO, progress_tol=PROGRESS, eps_prox=0.0,
         )  # fmt: skip
+    elif qp.J.shape[0] > 2 * qp.g.size + SPARE_SOFT_ROWS:
+        return None
     else:
         d, flag, info = _solve_soft(qp, guess)
     if flag > 0:
@@ -61,12 +60,13 @@ def _solve_soft(qp: QP, guess: Array | None) -> tuple[Array, int, dict[str, Any]
 
 
 def solve_screened(qp: QP, guess: Array | None) -> Step | None:
-    """Leaves the distant rows out, and takes in those that the step then violates."""
+    """Leaves the distant rows out, and takes in the worst of those that the step then violates."""
     n, m = qp.g.size, qp.lower.size - qp.g.size
     if m <= 2 * n:
         return solve_daqp(qp, guess)
     gaps = np.minimum(-qp.lower[n:], qp.upper[n:])
-    chosen = gaps <= max(0.0, np.partition(gaps, 2 * n)[2 * n])
+    chosen = np.zeros(m, dtype=bool)
+    chosen[np.argpartition(gaps, 2 * n)[: 2 * n]] = True
     if guess is not None:
         chosen |= guess[n:] != 0
     while True:
@@ -78,7 +78,10 @@ def solve_screened(qp: QP, guess: Array | None) -> Step | None:
             return None
         guess = np.zeros(n + m)
         guess[limits] = step.multipliers
-        violated = (np.abs(qp.excess(step.d)) > FEASIBILITY) & ~chosen
-        if not np.count_nonzero(violated):
+        misses = np.abs(qp.excess(step.d)) * ~chosen
+        violated = (misses > FEASIBILITY).nonzero()[0]
+        if not violated.size:
             return Step(step.d, guess)
-        chosen |= violated
+        if violated.size > rows.size:  # the rows at most double, so there are few rounds
+            violated = violated[np.argpartition(-misses[violated], rows.size)[: rows.size]]
+        chosen[violated] = True

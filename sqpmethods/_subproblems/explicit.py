@@ -11,8 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._arrays import Array, norm_inf
-from .dense import Inconsistent
-from .qp import QP, Step
+from .qp import QP, Inconsistent, Step
 from .sparse_hessian import SparseHessian, diagonal_matrix, magnitude
 
 

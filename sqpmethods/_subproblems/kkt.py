@@ -6,26 +6,28 @@ from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.linalg import lapack
 from scipy.linalg.blas import dsyrk, dtrsm, dtrsv
 from scipy.linalg.lapack import dpotrf, dpotrs, dsytrf
 
-from .._arrays import Array, Matrix, entry_rows, norm_inf, transposed_product
+from .._arrays import Array, Matrix, norm_inf
+from .newton_systems import WORST_RESIDUAL, CondensedKKT
 from .qp import Hessian
-from .sparse_hessian import SparseHessian, magnitude
+from .sparse_hessian import magnitude
 
-# Both are relative. They let a singular H and dependent rows be factored, and iterative refinement takes them out.
-PRIMAL_REGULARISATION = 1e-10
-DUAL_REGULARISATION = 1e-13
+DUAL_REGULARISATION = 1e-13  # relative. It lets dependent rows be factored, and refinement takes it out.
+SPARE_ROWS = 200  # held, beyond two for each variable, at which they are eliminated and not factored
 
 
 class Factorisation(Protocol):
     def factor(self, H: Hessian, J: Matrix, held: Array, softness: float) -> bool:
         """Factors for the limits marked in `held`. True if H + J.T J / μ is positive definite on what is free."""
 
-    def solve(self, rhs: Array) -> Array:
-        """(d, y) for a right-hand side of n + m entries. Fixed variables and loose rows get zeros."""
+    def solve(self, rhs: Array) -> Array | None:
+        """(d, y) for a right-hand side of n + m entries, or None if they would not meet the equations.
+
+        Fixed variables and loose rows get zeros.
+        """
 
 
 class DenseKKT:
@@ -42,9 +44,13 @@ class DenseKKT:
         self._held = np.zeros(0, dtype=bool)
         self._softness = 0.0
         self._convex = False
+        self._condensed: CondensedKKT | None = None
 
     def factor(self, H: Array, J: Array, held: Array, softness: float) -> bool:
         n = len(H)
+        self._condensed = CondensedKKT() if np.count_nonzero(held) > 2 * n + SPARE_ROWS else None
+        if self._condensed is not None:
+            return self._condensed.factor(H, J, held, softness)
         same_H = H is self._H and held[:n].tobytes() == self._held[:n].tobytes()
         if same_H and J is self._J and softness == self._softness and held.tobytes() == self._held.tobytes():
             return self._convex
@@ -90,14 +96,20 @@ class DenseKKT:
             self._solve_indefinite = partial(lapack.dgetrs, *lapack.dgetrf(matrix)[:2])
         return True
 
-    def solve(self, rhs: Array) -> Array:
+    def solve(self, rhs: Array) -> Array | None:
+        if self._condensed is not None:
+            return self._condensed.solve(rhs)
         top, bottom = rhs.take(self._free), rhs.take(self._rows)
         d, y = self._solve_once(top, bottom)
-        if d.size and y.size:
-            dd, dy = self._solve_once(
-                top - self._reduced.dot(d) - y.dot(self._normals), bottom - self._normals.dot(d) + self._softness * y
-            )
-            d, y = d + dd, y + dy
+        if d.size:
+            residual = top - self._reduced.dot(d) - y.dot(self._normals)
+            if y.size:
+                dd, dy = self._solve_once(residual, bottom - self._normals.dot(d) + self._softness * y)
+                d, y = d + dd, y + dy
+                residual = residual - self._reduced.dot(dd) - dy.dot(self._normals)
+            # Only the first block is checked. Whether the held rows are met is the caller's question.
+            if not norm_inf(residual) <= WORST_RESIDUAL * max(norm_inf(top), norm_inf(y.dot(self._normals))):
+                return None
         solution = np.zeros(rhs.size)
         solution[self._free], solution[self._rows] = d, y
         return solution
@@ -113,133 +125,3 @@ class DenseKKT:
             y = dpotrs(self._schur, half.dot(self._spread) - bottom, lower=1)[0]
             half = half - self._spread.dot(y)
         return dtrsv(self._root, half, lower=1, trans=1), y
-
-
-class SparseKKT:
-    """qdldl's LDL of the whole matrix, with the low-rank part of H added by Woodbury's identity.
-
-    What is not free or held keeps its place as a row of the identity, so one symbolic factorisation
-    serves every working set, and every point whose patterns lie within those seen before.
-    """
-
-    def __init__(self) -> None:
-        self._keys = np.zeros(0, dtype=np.int64)  # column * size + row, for the upper triangle
-        self._patterns: list[Array] = []
-        self._solver: Any = None
-        self._last: tuple[Any, ...] = (None, None, None, None)
-        self._proof: tuple[Any, ...] = (None, None, None)  # what was last shown convex
-        self._convex = False
-
-    def factor(self, H: SparseHessian, J: Matrix, held: Array, softness: float) -> bool:
-        same_matrices = H is self._last[0] and J is self._last[1]
-        if same_matrices and softness == self._last[3] and np.array_equal(held, self._last[2]):
-            return self._convex
-        self._last = H, J, held, softness
-        n = J.shape[1]
-        if not same_matrices:
-            self._load(H.matrix, J)
-        self._live = live = np.concatenate([~held[:n], held[n:]])
-        size = self._size
-        data = self._values * (live[self._row] & live[self._column])
-        self._regular = np.repeat(
-            [PRIMAL_REGULARISATION * size, -max(DUAL_REGULARISATION / size - softness, 0.0)], J.shape[::-1]
-        )
-        data[self._diagonal[n:]] = -softness
-        data[self._diagonal] = np.where(live, data[self._diagonal] + self._regular, np.repeat([1, -1], J.shape[::-1]))
-        self._upper.data = data
-        self._convex = self._factor_upper(J.shape[0]) and self._add_low_rank(H)
-        return self._convex
-
-    def _load(self, H: Matrix, J: Matrix) -> None:
-        patterns = [H.indptr, H.indices, J.indptr, J.indices]
-        if not self._patterns or not all(map(np.array_equal, patterns, self._patterns)):
-            self._patterns = patterns
-            self._place(H, J)
-        self._values = np.zeros(self._keys.size)
-        self._values[self._places] = np.concatenate([H.data[self._lower_of_H], J.data])
-        diagonal = np.abs(self._values[self._diagonal[: H.shape[0]]])
-        self._size = float(diagonal.mean()) or norm_inf(H.data) or 1.0
-
-    def _place(self, H: Matrix, J: Matrix) -> None:
-        """Finds the entries' places in the pattern, which grows if it has to."""
-        n, size = H.shape[0], sum(J.shape)
-        rows = entry_rows(H)
-        self._lower_of_H = (H.indices <= rows).nonzero()[0]
-        keys = np.concatenate([(rows * size + H.indices)[self._lower_of_H], (n + entry_rows(J)) * size + J.indices])
-        self._places = np.searchsorted(self._keys, keys)
-        if self._keys.size and np.array_equal(self._keys.take(self._places, mode="clip"), keys):
-            return
-        diagonal = np.arange(size, dtype=np.int64) * (size + 1)
-        merged = np.sort(np.concatenate([self._keys, keys, diagonal]), kind="stable")
-        self._keys = merged[np.append(True, merged[1:] != merged[:-1])]
-        self._places, self._diagonal = np.searchsorted(self._keys, keys), np.searchsorted(self._keys, diagonal)
-        self._column, self._row = np.divmod(self._keys, size)
-        starts = np.append(0, self._diagonal + 1)
-        self._upper = sp.csc_matrix((np.ones(self._keys.size), self._row, starts), shape=(size, size))
-        self._solver = None
-
-    def _factor_upper(self, m: int) -> bool:
-        import qdldl
-
-        try:
-            if self._solver is None:
-                self._solver = qdldl.Solver(self._upper, upper=True)
-            else:
-                self._solver.update(self._upper, upper=True)
-        except RuntimeError:  # a zero pivot
-            return False
-        H, J, held, softness = self._last
-        # Where H is convex, it stays so when more limits are held.
-        is_known = self._proof[0] is H and self._proof[1] is J and not softness and not np.any(self._proof[2] > held)
-        if H.definite or is_known:
-            return True
-        pivots = self._solver.factors()[1]  # `update` reports no zero pivot, so count both signs
-        is_convex = np.count_nonzero(pivots < 0) == m and np.count_nonzero(pivots > 0) == pivots.size - m
-        self._proof = (H, J, held) if is_convex else self._proof
-        return bool(is_convex)
-
-    def _add_low_rank(self, H: SparseHessian) -> bool:
-        if not H.weights.size:
-            return True
-        n = H.vectors.shape[1]
-        self._vectors = H.vectors * self._live[:n]
-        padding = np.zeros(self._live.size - n)
-        self._images = np.array([self._solver.solve(np.concatenate([vector, padding])) for vector in self._vectors])
-        try:
-            self._core = np.linalg.inv(np.diag(1 / H.weights) + self._images[:, :n] @ self._vectors.T)
-        except np.linalg.LinAlgError:
-            return False
-        return True
-
-    def _solve_once(self, rhs: Array) -> Array:
-        solution = self._solver.solve(rhs)
-        if self._last[0].weights.size:
-            solution -= self._core.dot(self._vectors.dot(solution[: self._vectors.shape[1]])).dot(self._images)
-        return solution
-
-    def _product(self, solution: Array) -> Array:
-        H, J, _, softness = self._last
-        d, y = solution[: J.shape[1]], solution[J.shape[1] :]
-        return np.concatenate([H.dot(d) + transposed_product(J, y), J @ d - softness * y]) * self._live
-
-    def solve(self, rhs: Array) -> Array:
-        """Refined by conjugate residuals, which take out the regularisation even where it is not small."""
-        residual = rhs * self._live
-        solution, goal = np.zeros(rhs.size), 1e-11 * norm_inf(residual)
-        basis: list[tuple[Array, Array]] = []
-        while len(basis) < 12 and (error := norm_inf(residual)) > goal:
-            change = self._solve_once(residual)
-            image = self._product(change)
-            for old_change, old_image in basis:
-                overlap = image.dot(old_image)
-                change, image = change - overlap * old_change, image - overlap * old_image
-            length = float(np.sqrt(image.dot(image)))
-            if not length > 0:
-                break
-            basis.append((change / length, image / length))
-            share = residual.dot(image) / length**2
-            solution += share * change
-            residual = residual - share * image
-            if len(basis) > 2 and norm_inf(residual) > 0.7 * error:
-                break
-        return solution

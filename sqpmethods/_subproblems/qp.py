@@ -13,6 +13,10 @@ Hessian = Any  # a dense array or a `SparseHessian`; both have `dot`, `+`, and `
 FEASIBILITY = 1e-11  # of a step, in scaled units
 
 
+class Inconsistent(Exception):
+    """A back end has shown that the hard limits of a QP cannot all hold."""
+
+
 @dataclass(slots=True, eq=False, repr=False)
 class QP:
     """Minimise g @ d + d @ H @ d / 2 subject to lower <= (d, J @ d) <= upper.
@@ -39,14 +43,15 @@ class Step:
     `multipliers` is (z, y), with g + H d + z + J.T y = 0: positive at an upper limit, negative at a lower one.
     `length` and `largest` are the greatest magnitudes in d and in y.
     `violation` is the 1-norm by which d misses the rows, and `missed` marks those rows, if there are any.
+    A step that `is_inside` is an interior method's: it lies near the limits that have multipliers, but not on them.
     """
 
-    __slots__ = ("d", "largest", "length", "missed", "multipliers", "violation", "y")
+    __slots__ = ("d", "is_inside", "largest", "length", "missed", "multipliers", "violation", "y")
 
     def __init__(self, d: Array, multipliers: Array) -> None:
         self.d, self.multipliers, self.y = d, multipliers, multipliers[d.size :]
         self.length, self.largest = norm_inf(d), norm_inf(self.y)
-        self.violation = 0.0
+        self.violation, self.is_inside = 0.0, False
         self.missed: Array | None = None
 
     def measure(self, qp: QP) -> Step:

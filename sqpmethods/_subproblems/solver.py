@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from math import inf, isfinite
 from typing import Any
 
@@ -11,11 +13,14 @@ import scipy.sparse as sp
 
 from .._arrays import Array, Matrix, norm_1, norm_inf, transposed_product
 from .active_set import correct_sides, guess_sides, solve_on
-from .dense import Inconsistent, solve_daqp, solve_screened
+from .dense import SPARE_SOFT_ROWS, solve_daqp, solve_screened
 from .explicit import installed_solvers, solve_piqp, solve_qpsolvers
-from .kkt import DenseKKT, Factorisation, SparseKKT
-from .qp import QP, Hessian, Step
+from .interior import solve_interior
+from .kkt import DenseKKT, Factorisation
+from .newton_systems import CondensedKKT, SparseKKT
+from .qp import QP, Hessian, Inconsistent, Step
 from .sparse_hessian import SparseHessian, identity, magnitude, shifted
+from .trust_region import TrustRegion, without_box
 
 SMALL = 60  # variables; up to here daqp is faster than a guess of the active set
 LARGE_MULTIPLIER = 1e4  # relative to the gradient
@@ -40,29 +45,43 @@ class QPSolver:
     def __init__(self, backend: str | None = None) -> None:
         self.backend = backend
         self.count = 0
+        self.region = TrustRegion()
         self.is_degenerate = False  # whether the last QP had huge multipliers
         self._is_unsettled = False  # whether the last guess of the active set failed
-        self._kkt: Factorisation | None = None
+        self.violation_multipliers: Array | None = None  # where an interior start ended infeasible, for the method
+        self._conflicting: Matrix | None = None  # the last Jacobian whose hard rows could not all hold
+        self._dense: DenseKKT | None = None
+        self._sparse: SparseKKT | None = None
         self._wider: QPSolver | None = None
 
     def solve(self, qp: QP, guess: Array | None = None) -> Step | None:
         """The solution, tried first at the limits where `guess` has multipliers. None if the hard rows conflict."""
         self.count += 1
-        return self._solve(qp, guess) if qp.weights is None else self._solve_elastic(qp, qp.weights, guess)
+        is_boxed = self.region.radius < inf and isinstance(qp.H, SparseHessian) and not qp.H.definite
+        if is_boxed and (step := self._solve_any(boxed := self.region.around(qp), guess)) is not None:
+            return without_box(step, qp, boxed)
+        # Hard rows that need a longer step than the trust region allows are granted it.
+        return self._solve_any(qp, guess)
+
+    def _solve_any(self, qp: QP, guess: Array | None) -> Step | None:
+        if qp.weights is not None:
+            return self._solve_elastic(qp, qp.weights, guess)
+        self._conflicting = None
+        return self._solve(qp, guess)
 
     def _solve_elastic(self, qp: QP, weights: Array, guess: Array | None) -> Step | None:
         # An elastic QP has the solution of the hard one, which is cheaper, if no multiplier exceeds its weight.
         least = weights.item(weights.argmin()) if weights.size else inf
         n, hard = qp.g.size, None
         is_likely = guess is None or self.is_degenerate or norm_inf(guess[n:]) < least
-        if is_likely or (guess is not None and not np.count_nonzero(np.abs(guess[n:]) >= weights)):
+        is_likely = is_likely or (guess is not None and not np.count_nonzero(np.abs(guess[n:]) >= weights))
+        if is_likely and (qp.J is not self._conflicting or least == inf):
             hard = self._solve(QP(qp.H, qp.g, qp.J, qp.lower, qp.upper), guess, persist=least == inf)
             if least == inf or (hard and (hard.largest <= least or not np.count_nonzero(np.abs(hard.y) > weights))):
                 return hard
-        if isinstance(qp.H, SparseHessian):
-            qp.H = qp.H.convex
-        step = self._solve(qp, guess)
-        if step is None and norm_inf(weights) == inf:
+        is_mixed = least < norm_inf(weights) == inf
+        step = None if is_mixed and isinstance(qp.H, SparseHessian) else self._solve(qp, guess)
+        if step is None and is_mixed:
             # Hard rows that are nearly dependent defeat every solver. Very dear elastic ones do not.
             qp.weights = np.minimum(weights, 1e4 * weights[weights < inf].max())
             step = self._solve(qp, guess)
@@ -92,6 +111,7 @@ class QPSolver:
         lower, upper = np.insert(qp.lower, [n, n + m], [-np.inf, 0.0]), np.insert(qp.upper, [n, n + m], [np.inf, 0.0])
         wider = QP(qp.H.padded(), np.append(qp.g, 0.0), sp.csr_array(J), lower, upper)
         self._wider = self._wider or QPSolver(self.backend)
+        self._wider.region = self.region
         self.count += 1
         step = self._wider.solve(wider, None if guess is None else np.insert(guess, [n, n + m], 0.0))
         return step and Step(step.d[:n], np.delete(step.multipliers, [n, n + m + 1]))
@@ -106,9 +126,14 @@ class QPSolver:
         return step if step is not None and isfinite(norm_1(step.d)) else None
 
     def kkt(self, H: Hessian) -> Factorisation:
-        if self._kkt is None:
-            self._kkt = SparseKKT() if isinstance(H, SparseHessian) else DenseKKT()
-        return self._kkt
+        if isinstance(H, SparseHessian):
+            return self.sparse_system()
+        self._dense = self._dense or DenseKKT()
+        return self._dense
+
+    def sparse_system(self) -> SparseKKT:
+        self._sparse = self._sparse or SparseKKT()
+        return self._sparse
 
     def _solve(self, qp: QP, guess: Array | None, persist: bool = True) -> Step | None:
         is_hard = qp.weights is None and not qp.softness
@@ -119,6 +144,8 @@ class QPSolver:
             step = _attempt(solve_daqp, qp) if is_direct else self._first_try(qp, guess)
         except Inconsistent:
             step, persist = None, persist and not is_hard
+            if is_hard and not is_small:
+                self._conflicting = qp.J
             if is_hard and is_small and guess is not None and norm_inf(guess) > 1e2 * norm_inf(qp.g):
                 step = _attempt(correct_sides, qp, guess_sides(qp, guess), self.kkt(qp.H), 1)
         if step is None:
@@ -146,25 +173,33 @@ class QPSolver:
             self._is_unsettled = step is None
             if step is not None:
                 return step
-        if self.backend in (None, "daqp") and not sparse:
-            return _attempt(solve_screened, qp, guess) or (None if guess is None else _attempt(solve_daqp, qp))
-        if self.backend in (None, "daqp", "piqp"):
-            return self._polished(qp, _attempt(solve_piqp, qp))
-        return self._polished(qp, _attempt(solve_qpsolvers, qp, self.backend))
+        if self.backend not in (None, "daqp"):
+            solve = solve_piqp if self.backend == "piqp" else partial(solve_qpsolvers, name=self.backend)
+            return self._polished(qp, _attempt(solve, qp))
+        if not sparse and (step := _attempt(solve_screened, qp, guess)) is not None:
+            return step
+        if sparse or qp.J.shape[0] > 2 * qp.g.size + SPARE_SOFT_ROWS:
+            return self._interior(qp, guess)
+        return None if guess is None else _attempt(solve_daqp, qp)
+
+    def _interior(self, qp: QP, guess: Array | None) -> Step | None:
+        sparse = isinstance(qp.H, SparseHessian)
+        step = _attempt(solve_interior, qp, self.sparse_system() if sparse else CondensedKKT(), guess)
+        return step if sparse and qp.weights is None else self._polished(qp, step)
 
     def _second_try(self, qp: QP) -> Step | None:
-        """quadprog, then piqp, then both again with a better conditioned H."""
+        """quadprog, then piqp, then both again with a better conditioned H. A sparse H need not suit those."""
         for shift in (0.0, 1e-6):
             if shift:
-                H = qp.H.convex if isinstance(qp.H, SparseHessian) else qp.H
-                qp = QP(shifted(H, shift * magnitude(H)), qp.g, qp.J, qp.lower, qp.upper, qp.weights, qp.softness)
-            dense = not isinstance(qp.H, SparseHessian)
+                qp = replace(qp, H=shifted(qp.H, shift * magnitude(qp.H)))
             try:
-                step = _attempt(solve_daqp, qp) if dense and (shift or self.backend) else None
-                if step is None and dense and qp.lower.size <= MOST_FOR_QUADPROG:
-                    step = self._polished(qp, _attempt(solve_qpsolvers, qp, "quadprog"))
-                if step is None and (dense or shift):
-                    step = self._polished(qp, _attempt(solve_piqp, qp, True))
+                if isinstance(qp.H, SparseHessian):
+                    step = self._interior(qp, None) if shift or self.backend else None
+                else:
+                    step = _attempt(solve_daqp, qp) if shift or self.backend else None
+                    if step is None and qp.lower.size <= MOST_FOR_QUADPROG:
+                        step = self._polished(qp, _attempt(solve_qpsolvers, qp, "quadprog"))
+                    step = step or self._polished(qp, _attempt(solve_piqp, qp, True))
             except Inconsistent:
                 if qp.weights is None and not qp.softness:
                     return None
@@ -177,8 +212,10 @@ class QPSolver:
         """The exact solution on the active set of an approximate one, where that works."""
         if step is None:
             return None
-        guess = step.multipliers if qp.weights is None else step.measure(qp).multipliers
-        return _attempt(correct_sides, qp, guess_sides(qp, guess), self.kkt(qp.H), 2) or Step(step.d, guess)
+        guess = (
+            step.multipliers if qp.weights is None else Step(step.d, step.multipliers.copy()).measure(qp).multipliers
+        )
+        return _attempt(correct_sides, qp, guess_sides(qp, guess), self.kkt(qp.H), 2) or step
 
 
 def _attempt(solve: Callable[..., Step | None], *arguments: Any) -> Step | None:

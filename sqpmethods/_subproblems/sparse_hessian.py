@@ -15,7 +15,7 @@ from .qp import Hessian
 class SparseHessian:
     """matrix + vectors.T @ diag(weights) @ vectors.
 
-    Unless it is `definite`, it is known to be positive definite only on the null space of the equalities.
+    Unless it is known to be positive `definite`, the factorisations check its inertia.
     """
 
     __array_ufunc__ = None  # so that a NumPy scalar times this calls __rmul__
@@ -27,6 +27,14 @@ class SparseHessian:
         self.vectors = np.zeros((0, matrix.shape[0])) if vectors is None else vectors
         self.weights = np.zeros(0) if weights is None else weights
 
+    @cached_property
+    def is_convex(self) -> bool:
+        """Whether that is known, or plain from a dominant diagonal. It spares counting the inertia, which can err."""
+        if self.definite or self.weights.size:
+            return self.definite
+        diagonal = self.matrix.diagonal()
+        return diagonal.min() >= 0 and bool(np.all(abs(self.matrix) @ np.ones(diagonal.size) <= 2 * diagonal))
+
     def dot(self, p: Array) -> Array:
         product = self.matrix @ p
         return product + (self.weights * self.vectors.dot(p)).dot(self.vectors) if self.weights.size else product
@@ -37,9 +45,9 @@ class SparseHessian:
     __rmul__ = __mul__
 
     def __add__(self, other: SparseHessian) -> SparseHessian:
-        one, two = (self, other) if self.definite == other.definite else (self.convex, other.convex)
-        vectors, weights = np.vstack([one.vectors, two.vectors]), np.append(one.weights, two.weights)
-        return SparseHessian(sparse_sum([one.matrix, two.matrix]), vectors, weights, one.definite)
+        vectors, weights = np.vstack([self.vectors, other.vectors]), np.append(self.weights, other.weights)
+        definite = self.definite and other.definite
+        return SparseHessian(sparse_sum([self.matrix, other.matrix]), vectors, weights, definite)
 
     def plus_diagonal(self, diagonal: Array, definite: bool) -> SparseHessian:
         return SparseHessian(sparse_sum([self.matrix, diagonal_matrix(diagonal)]), self.vectors, self.weights, definite)
@@ -48,15 +56,6 @@ class SparseHessian:
         """With one more variable, which has next to no curvature."""
         matrix = sp.block_diag([self.matrix, diagonal_matrix(np.full(1, 1e-12 * magnitude(self)))], format="csr")
         return SparseHessian(sp.csr_array(matrix), np.pad(self.vectors, ((0, 0), (0, 1))), self.weights, self.definite)
-
-    @cached_property
-    def convex(self) -> SparseHessian:
-        """A positive definite stand-in, for QPs whose steps may leave the null space: diagonally dominant."""
-        if self.definite:
-            return self
-        diagonal = self.matrix.diagonal()
-        deficit = abs(self.matrix).sum(axis=1) - np.abs(diagonal) - diagonal
-        return self.plus_diagonal(np.maximum(deficit, 0.0) + 1e-8 * magnitude(self), definite=True)
 
 
 def diagonal_matrix(diagonal: Array) -> Matrix:
@@ -89,6 +88,11 @@ def shifted(H: Hessian, shift: float | Array) -> Hessian:
     matrix = np.array(H, order="C")
     matrix.ravel()[:: len(H) + 1] += shift
     return matrix
+
+
+def diagonal_of(H: Hessian) -> Array:
+    """Leaving aside the low-rank terms."""
+    return (H.matrix if isinstance(H, SparseHessian) else H).diagonal()
 
 
 def magnitude(H: Hessian) -> float:
