@@ -24,8 +24,11 @@ def outcome(arguments, **options):
     return [result.status, result.nit, abs(result.x - problem.solution).max()]
 
 problem = Banded(30_000)
+rows = problem.pattern.shape[0]
 print(json.dumps({
-    "no jacobian": outcome(problem.arguments(hessians=False, jac="2-point")),
+    "no detection": outcome(problem.arguments(hessians=False, jac="2-point"), detect_sparsity=False),
+    "dense": outcome(problem.arguments(hessians=False, jac="2-point", fun=lambda x: x.cumsum()[:rows])),
+    "detected": outcome(problem.arguments(hessians=False, jac="2-point"), maxiter=1),
     "sparse": outcome(problem.arguments()),
     "strategy": outcome({**problem.arguments(hessians=False), "hess": BFGS()}, maxiter=1),
     "scheme": outcome({**problem.arguments(hessians=False), "hess": "2-point"}, maxiter=1),
@@ -38,8 +41,9 @@ def outcomes():
     return json.loads(run_python(CODE))
 
 
-def test_a_dense_jacobian_past_the_limit_is_refused_with_advice(outcomes):
-    message = outcomes["no jacobian"]
+@pytest.mark.parametrize("case", ["no detection", "dense"])
+def test_a_dense_jacobian_past_the_limit_is_refused_with_advice(outcomes, case):
+    message = outcomes[case]
     assert message.startswith("ValueError: constraints[0]")
     assert "limit" in message
     assert "scipy.sparse" in message
@@ -50,6 +54,10 @@ def test_the_same_problem_is_solved_from_sparse_derivatives(outcomes):
     status, _, error = outcomes["sparse"]
     assert status == 0
     assert error <= 1e-3
+
+
+def test_a_sparse_jacobian_past_the_limit_is_detected(outcomes):
+    assert outcomes["detected"][:2] == [9, 1], outcomes["detected"]
 
 
 @pytest.mark.parametrize("form", ["strategy", "scheme"])

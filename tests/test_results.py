@@ -14,7 +14,7 @@ from .problems import DISC, UNIQUE, VALLEY, Problem
 FIELDS = {
     *("x", "fun", "jac", "success", "status", "message", "nit", "nfev", "njev", "multipliers"),
     *("grad", "v", "constr", "constr_violation", "optimality", "lagrangian_grad", "nhev", "niter", "execution_time"),
-    *("nqp", "conflict", "history", "state"),
+    *("nqp", "conflict", "sparsity", "history", "state"),
 }
 
 

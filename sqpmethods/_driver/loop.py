@@ -21,6 +21,7 @@ from .watch import Watch
 # Each takes the run and the evidence, changes neither, and returns a `Restart`, a `Finish` or None.
 REMEDIES = (
     # Was the problem seen as it is?
+    remedies.wider_patterns,
     remedies.wider_limits,
     remedies.fewer_rows,
     remedies.off_the_plateau,

@@ -53,6 +53,8 @@ DOCSTRING = """{summary}
         A run that can get no further with it moves on to steps of its own.
     diff_scheme : {{'2-point', '3-point', 'cs'}}, optional
         How to difference. '2-point', the default, moves on to central differences when they are needed.
+    detect_sparsity : bool, default True
+        Whether to find out which variables each differenced function depends on, and so save calls.
     workers : int, map-like callable or concurrent.futures.Executor, optional
         Spreads the finite differences. -1 uses every core.
     scaling : bool, default True
@@ -69,8 +71,8 @@ DOCSTRING = """{summary}
     Returns
     -------
     OptimizeResult
-        With the fields of SLSQP and of trust-constr, and ``nqp``, ``conflict``, ``history`` and ``state``.
-        ``status`` equals a member of `Status`.
+        With the fields of SLSQP and of trust-constr, and ``nqp``, ``conflict``, ``sparsity``, ``history`` and
+        ``state``. ``status`` equals a member of `Status`.
 
     Other Parameters
     ----------------
@@ -109,6 +111,7 @@ def define(name: str) -> Callable[..., OptimizeResult]:
         eps: Any = None,
         finite_diff_rel_step: Any = None,
         diff_scheme: str | None = None,
+        detect_sparsity: bool = True,
         workers: Any = None,
         scaling: bool = True,
         qp_solver: str | None = None,
@@ -119,7 +122,8 @@ def define(name: str) -> Callable[..., OptimizeResult]:
     ) -> OptimizeResult:
         options = Options(
             maxiter, tol, ftol, gtol, xtol, feastol, maxfev, maxtime, disp, iprint, verbose, eps,
-            finite_diff_rel_step, diff_scheme, workers, scaling, qp_solver, warm_start, history, interior_start,
+            finite_diff_rel_step, diff_scheme, detect_sparsity, workers, scaling, qp_solver, warm_start, history,
+            interior_start,
         )  # fmt: skip
         chosen = read_constants(paper.Constants, constants) if constants else defaults
         budget = Budget(options.maxfev, options.maxtime)
@@ -158,6 +162,7 @@ def _differences(model: Model, options: Options, workers: Workers | None) -> Dif
         None if absolute is None else read_step(absolute, model.n, "eps"),
         None if relative is None else read_step(relative, model.n, "finite_diff_rel_step"),
         workers,
+        options.detect_sparsity,
     )
 
 

@@ -40,6 +40,7 @@ class Options:
     eps: Any
     finite_diff_rel_step: Any
     diff_scheme: Any
+    detect_sparsity: Any
     workers: Any
     scaling: Any
     qp_solver: Any
@@ -57,7 +58,7 @@ class Options:
         self.maxtime = inf if self.maxtime is None else self.maxtime
         if self.diff_scheme is not None and self.diff_scheme not in SCHEMES:
             raise ValueError(f"diff_scheme must be one of {SCHEMES}, but is {self.diff_scheme!r}")
-        for name in ("scaling", "history", "interior_start"):
+        for name in ("detect_sparsity", "scaling", "history", "interior_start"):
             if getattr(self, name) not in (True, False):
                 raise ValueError(f"{name} must be True or False, but is {getattr(self, name)!r}")
         check_backend(self.qp_solver)

@@ -34,6 +34,17 @@ MOST_FRESH_STARTS = 12
 LONG_RUN = 100  # iterations
 
 
+def wider_patterns(run: Run, evidence: Evidence) -> Restart | None:
+    """An entry that a sparsity pattern lacks may hide behind noise or a kink, which the running check excuses."""
+    problem, point, differences = evidence.problem, evidence.point, evidence.problem.differences
+    if not (differences.coloured and evidence.is_final):
+        return None
+    if not differences.patterns_widen(point.user_x, problem.stencil(point)):
+        return None
+    problem.differentiate(again := problem.adopt(point, problem))
+    return Restart("wider patterns", problem, again)
+
+
 def wider_limits(run: Run, evidence: Evidence) -> Restart | None:
     """Rows that conflict by less than the tolerance are given that much room."""
     problem, point = evidence.problem, evidence.point

@@ -55,6 +55,7 @@ def build_result(problem: Problem, point: Point | None, multipliers: Array | Non
         constr_violation=violation if point is None or point.v < np.inf else nan,
         optimality=norm_inf(residual),
         lagrangian_grad=residual,
+        sparsity=problem.differences.describe(),
         niter=fields["nit"],
         execution_time=perf_counter() - model.budget.started,
         **fields,

@@ -8,7 +8,7 @@ from .._arrays import Array, Matrix
 
 
 def colour_columns(pattern: Matrix) -> Array:
-    """A colour for each column, such that no two columns of one colour share a row.
+    """A colour for each column, such that no two columns of one colour share a row. An empty one has -1.
 
     Greedy, in the natural order (Curtis, Powell and Reid), which is optimal for a band.
     """
@@ -24,7 +24,7 @@ def colour_columns(pattern: Matrix) -> Array:
         lowest_free = ~forbidden & (forbidden + 1)
         for i in own_rows:
             taken[i] |= lowest_free
-        colours.append(lowest_free.bit_length() - 1)
+        colours.append(lowest_free.bit_length() - 1 if own_rows else -1)
     return np.array(colours)
 
 

@@ -22,8 +22,9 @@ LARGE = 1 << 20  # entries, from which a dense Jacobian of mostly zeros is worth
 FLOAT = np.dtype(float)
 
 
-def _capacity(entry_bytes: int) -> int:
-    return max(1, MEMO_BYTES // (entry_bytes + 200))
+def _capacity(entry_bytes: int, functions: int = 1) -> int:
+    """Functions share their keys, but each pays for its own Python objects."""
+    return max(1, MEMO_BYTES // (entry_bytes + 200 * functions))
 
 
 def _forget_older_half(memo: dict[bytes, Any]) -> None:
@@ -205,7 +206,8 @@ class Function:
             raise ValueError(f"{self.name.format(part)} must return numbers: {error}") from None
 
     def _learn(self, returned: Any, size: int) -> None:
-        self.size, self._value_shape, self.most_values = size, (size,), _capacity(8 * (self.n + size))
+        self.size, self._value_shape = size, (size,)
+        self.most_values = _capacity(8 * (self.n + size), self.budget.functions)
         dtype = getattr(returned, "dtype", None)
         if isinstance(dtype, np.dtype) and dtype.kind == "f" and dtype.itemsize < 8:
             self.precision = float(np.finfo(dtype).eps)

@@ -64,21 +64,12 @@ class Model:
         self._bodies: list[Any] = [block.body for block in blocks if block.lower.size]
         self.kept: Array | None = None  # rows outside which the objective is never called
         self.sparse: bool | None = None  # settled by the first Jacobian
-        self._refuse_oversize()
+        self.is_huge = n > MOST_DENSE_VARIABLES or n * self.m > MOST_DENSE_ENTRIES  # for the dense path
         for i, block in enumerate(blocks):
             if block.kept is not None:
                 self._keep(i)
         if keeps_inequalities and np.count_nonzero(inequalities := self.lower[n:] < self.upper[n:]):
             self.kept = inequalities
-
-    def _refuse_oversize(self) -> None:
-        for function in self.functions:
-            if function.jac is None and function.sparsity is None and function.size * self.n > MOST_DENSE_ENTRIES:
-                raise ValueError(
-                    f"{function.name.format('jac')} is missing, and a dense Jacobian of shape "
-                    f"{(function.size, self.n)} is past the limit of {MOST_DENSE_ENTRIES:,} entries. Pass a jac that "
-                    "returns a scipy.sparse array, or a NonlinearConstraint with finite_diff_jac_sparsity."
-                )
 
     def _keep(self, index: int) -> None:
         if self.kept is None:
@@ -141,7 +132,7 @@ class Model:
         """Settles on the dense or the sparse path, from the first Jacobians of the nonlinear constraints."""
         n, m = self.n, self.m
         self.sparse = False
-        if n > MOST_DENSE_VARIABLES or n * m > MOST_DENSE_ENTRIES:
+        if self.is_huge:
             self.sparse = True
         elif n >= self._fewest_sparse(parts):
             entries = sum(_count_entries(part) for part in (*parts, *(block.body for block in self.linear)))
@@ -179,6 +170,16 @@ class Model:
         """The index of the constraint that holds `row`, and the row's place within it."""
         index = next(i for i, block in enumerate(self.blocks) if row < block.rows.stop)
         return index, row - self.blocks[index].rows.start
+
+
+def refuse_if_oversize(function: Function, entries: int) -> None:
+    """Before so many numbers are allocated to difference it."""
+    if entries > MOST_DENSE_ENTRIES:
+        raise ValueError(
+            f"{function.name.format('jac')} is missing, and differencing a Jacobian of shape "
+            f"{(function.size, function.n)} would pass the limit of {MOST_DENSE_ENTRIES:,} stored numbers. Pass a jac "
+            "that returns a scipy.sparse array, or a NonlinearConstraint with finite_diff_jac_sparsity."
+        )
 
 
 def _count_entries(matrix: Matrix) -> int:

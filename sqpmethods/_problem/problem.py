@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from .._arrays import EPS, Array, Matrix, dense, is_finite, norm_1, norm_inf, scaled, transposed_product
-from .differences import Differences, Stencil
+from .differences import Differences
 from .model import Model
 from .point import Point, Scales
 from .resolution import Resolution
+from .stencils import Stencil
 
 NEGLIGIBLE_VIOLATION = 1e-8  # scaled; for ranking points, not for the verdict
 ROUNDINGS = 100  # that a long calculation may pile up

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from math import nan
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import nnls
@@ -12,8 +12,17 @@ from scipy.optimize import nnls
 from .._arrays import Array, Matrix, dense, norm_inf, scaled
 from .functions import Function
 from .model import Model
+from .resolution import Resolution
 
 Sampler = Callable[[Iterable[Array]], Array]  # points -> a row of values for each
+
+
+class Stencil(NamedTuple):
+    """How to difference at one point."""
+
+    sizes: Array  # of the variables
+    step: float  # relative to them, unless the user's own holds
+    resolution: Resolution
 
 
 def quotient(changes: Sequence[Array], offsets: Sequence[Any]) -> Array:
@@ -22,6 +31,50 @@ def quotient(changes: Sequence[Array], offsets: Sequence[Any]) -> Array:
         return changes[0] / offsets[0]
     a, b = offsets
     return (changes[0] * (b / a) - changes[1] * (a / b)) / (b - a)
+
+
+def targets(model: Model, x: Array, steps: Array, central: bool, one_sided: bool = False) -> list[Array]:
+    """For each variable the one value it takes, or two if `central`. Near a bound both lie on one side."""
+    lower, upper = model.xl, model.xu
+    near = x + steps
+    if not model.has_bounds and not one_sided:
+        return [near, x - steps] if central else [near]
+    reach = 2 if central else 1
+    far = x + reach * steps if central else near
+    blocked = (far > upper) | (far < lower)
+    if not central and not np.count_nonzero(blocked):
+        return [near]
+    widest = np.where(upper - x >= x - lower, upper - x, lower - x) / reach
+    inward = np.where(blocked, np.copysign(np.minimum(np.abs(steps), np.abs(widest)), widest), steps)
+    values = [x + inward]
+    if central:
+        both = (np.abs(steps) <= np.minimum(upper - x, x - lower)) & (not one_sided)
+        values = [np.where(both, near, values[0]), np.where(both, x - steps, x + 2 * inward)]
+    return [np.minimum(np.maximum(value, lower), upper) for value in values]
+
+
+def slopes_along_axes(
+    model: Model,
+    sample: Sampler,
+    base: Array,
+    x: Array,
+    columns: Array,
+    steps: Array,
+    central: bool,
+    one_sided: bool = False,
+) -> Array:
+    """A row of partial derivatives for each variable in `columns`."""
+    ends = targets(model, x, steps, central, one_sided)
+    indices = columns.tolist()
+    changes = sample(_moved(x, j, end) for end in ends for j in indices) - base
+    offsets = [(end - x)[columns, None] for end in ends]
+    return quotient([changes[: len(indices)], changes[len(indices) :]], offsets)
+
+
+def _moved(x: Array, j: int, target: Array) -> Array:
+    point = x.copy()
+    point[j] = target[j]
+    return point
 
 
 def complex_slopes(function: Function, x: Array, columns: Array, steps: Array) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import textwrap
+from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
@@ -54,7 +55,17 @@ def report(result: OptimizeResult) -> str:
     lines += _section("Limits in conflict", "violation", conflict)
     counts = [f"{result[key]} {noun}{'' if result[key] == 1 else 's'}" for key, noun in COUNTS.items()]
     work = ", ".join([*counts, f"{result['execution_time']:.3g} s"])
-    return "\n".join([*lines, "", work, *textwrap.wrap(f"Next: {ADVICE[status]}", 100)])
+    found = [_pattern_line(pattern, result["x"].size) for pattern in result.get("sparsity", ())]
+    return "\n".join([*lines, "", *found, work, *textwrap.wrap(f"Next: {ADVICE[status]}", 100)])
+
+
+def _pattern_line(pattern: dict[str, Any], n: int) -> str:
+    first, *others = pattern["constraints"]
+    owner = f"constraints[{first}]" + (f" and {len(others)} more" if others else "")
+    origin = ("given" if pattern["given"] else "found") + (" and widened" if pattern["widenings"] else "")
+    return (
+        f"Sparsity of {owner}, {origin}: {pattern['nonzeros']} nonzeros, {pattern['colours']} colours for {n} variables"
+    )
 
 
 def _prices(result: OptimizeResult) -> list[tuple[str, float]]:
