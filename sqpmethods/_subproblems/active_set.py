@@ -58,6 +58,8 @@ def correct_sides(qp: QP, sides: Array, kkt: Factorisation, corrections: int) ->
     """The solution of `qp`, if so many corrections of `sides` reach it."""
     n, fewest, setbacks = qp.g.size, np.inf, 0
     for _ in range(corrections + 1):
+        if type(qp.J) is np.ndarray and np.count_nonzero(np.abs(sides[n:]) == 1) > 2 * n:
+            return None  # far more rows than can hold at once, and a dense factorisation costs their cube
         if (step := solve_on(qp, sides, kkt)) is None:
             return None
         values = np.concatenate([step.d, qp.J.dot(step.d)])
