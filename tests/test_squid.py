@@ -78,3 +78,10 @@ def test_no_other_method_finds_sooner_that_a_target_is_out_of_reach():
     counts = {name: [problem.solve(method, maxiter=50).nit for problem in problems] for name, method in METHODS.items()}
     # By the median, since any method may land on a stationary point of the violation with its first step.
     assert max(np.median(np.divide(counts["squid"], others)) for others in counts.values()) <= 1, counts
+
+
+@each_problem
+def test_needs_at_most_three_subproblems_an_iteration_in_all(problem):
+    """That counts the corrections, and the checks of the verdict."""
+    result = problem.solve(squid, 2)
+    assert result.nqp <= 3 * result.nit

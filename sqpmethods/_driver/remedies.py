@@ -244,7 +244,9 @@ def less_violation_nearby(run: Run, evidence: Evidence) -> Restart | None:
     escape = Escape(problem, run.solver, point, *found)
     if (better := escape.stretch(run.first, 1e-4 * point.v)) is not None:
         return _restart("less violation", problem, better, refit=run.options.scaling, resurvey=True)
-    better = escape.descend((), thorough=True) or (best if best is not None and run.is_feasible(best) else None)
+    if problem.model.functions and not (evidence.halt and evidence.halt.is_minimum):  # linear rows have no saddles
+        better = escape.descend((), thorough=True)
+    better = better or (best if best is not None and run.is_feasible(best) else None)
     if better is None or better is point:
         return None
     restart = _restart("less violation", problem, better, refit=run.options.scaling)

@@ -39,7 +39,7 @@ class Halt:
     """Why a method ends by itself. Success is the driver's to declare, so this is never it.
 
     With `certificate`, the rows' multipliers for the violation, the method holds `point` to be infeasible and
-    stationary. `norm` is that in which it measures violation.
+    stationary. `norm` is that in which it measures violation. With `is_minimum`, Hessians show it to be no saddle.
     """
 
     point: Point
@@ -47,6 +47,7 @@ class Halt:
     certificate: Array | None = None
     norm: int = 1
     mixture: Mixture | None = None
+    is_minimum: bool = False
 
 
 @dataclass(slots=True, eq=False, repr=False)
