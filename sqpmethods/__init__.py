@@ -4,6 +4,7 @@ from ._registry import METHODS, fisqp, rfsqp, squid, stabilized, steering
 from ._status import Status
 from ._tools.check_derivatives import check_derivatives
 from ._tools.instead_of_slsqp import instead_of_slsqp
+from ._tools.minimax import minimax
 from ._tools.minimize import minimize
 from ._tools.multistart import multistart
 from ._tools.plot import plot
@@ -15,6 +16,7 @@ __all__ = [
     "check_derivatives",
     "fisqp",
     "instead_of_slsqp",
+    "minimax",
     "minimize",
     "multistart",
     "plot",

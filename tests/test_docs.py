@@ -14,7 +14,8 @@ import pytest
 import quadprog
 from numpy.testing import assert_allclose
 from scipy.integrate import simpson, solve_bvp
-from scipy.optimize import brentq, minimize, minimize_scalar
+from scipy.optimize import brentq, linprog, minimize, minimize_scalar
+from scipy.signal import remez
 
 import sqpmethods
 
@@ -178,6 +179,21 @@ def test_optimal_control(run_example):
     assert_allclose(result.fun, effort, rtol=1e-5)
     assert_allclose(result.x.reshape(3, -1), [state[0], state[1], torque(state)], atol=5e-3)
     assert f"Effort {effort:.3f}" in printed
+
+
+def test_filter_design(run_example):
+    """Against the Remez algorithm, whose own grid is coarser, and for the constrained design, the simplex method."""
+    pytest.importorskip("matplotlib.pyplot").switch_backend("agg")
+    example, printed = run_example("filter_design")
+    free, limited = example["designs"].values()
+    edges = [0, example["PASS_EDGE"], example["STOP_EDGE"], 0.5]
+    assert_allclose(example["taps_from"] @ free.x, remez(39, edges, [1, 0], grid_density=128), atol=1e-5)
+    gains, wanted, steps = example["gains"][::5], 1.0 * example["wanted"][::5], example["step_response"]
+    rows = np.column_stack([np.vstack([gains, -gains, steps]), np.repeat([-1, 0], [2 * len(gains), len(steps)])])
+    limits = np.concatenate([wanted, -wanted, np.full(len(steps), 1 + example["MOST_OVERSHOOT"])])
+    assert_allclose(limited.fun, linprog(np.eye(21)[20], rows, limits, bounds=(None, None)).fun, rtol=2e-2)
+    assert "overshoot 4.0%" in printed
+    assert Path("filter_design.png").exists()
 
 
 @pytest.mark.parametrize("name", sqpmethods.METHODS)

@@ -13,6 +13,7 @@ from scipy.optimize import OptimizeResult
 from .._problem.budget import Budget
 from .._problem.constraints import read_step
 from .._problem.differences import Differences
+from .._problem.epigraph import Epigraph, Largest
 from .._problem.model import Model
 from .._problem.workers import Workers
 from .._steps.constants import PaperConstants
@@ -87,7 +88,7 @@ def define(name: str) -> Callable[..., OptimizeResult]:
     defaults = paper.Constants()
 
     def solve(
-        fun: Callable[..., Any],
+        fun: Any,
         x0: Any,
         args: Any = (),
         jac: Any = None,
@@ -128,7 +129,8 @@ def define(name: str) -> Callable[..., OptimizeResult]:
         chosen = read_constants(paper.Constants, constants) if constants else defaults
         budget = Budget(options.maxfev, options.maxtime)
         with np.errstate(all="ignore"), _UsersStopIteration():
-            model = Model(fun, x0, args, jac, hess, hessp, bounds, constraints, budget, method.keeps_feasible)
+            kind = Epigraph if type(fun) is Largest else Model
+            model = kind(fun, x0, args, jac, hess, hessp, bounds, constraints, budget, method.keeps_feasible)
             with nullcontext() if workers is None else Workers(workers) as pool:
                 result = solve_run(Run(method, model, _differences(model, options, pool), options, callback), chosen)
         if options.verbose >= 1:

@@ -10,9 +10,11 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from .._arrays import Array, norm_inf
+from .._problem.epigraph import Epigraph
 from .._problem.model import Model
 from .._problem.point import Point
 from .._problem.problem import Problem
+from .minimax_result import without_level
 
 
 def build_result(problem: Problem, point: Point | None, multipliers: Array | None, **fields: Any) -> OptimizeResult:
@@ -41,7 +43,7 @@ def build_result(problem: Problem, point: Point | None, multipliers: Array | Non
         values.append(x.copy())
         prices.append(multipliers[:n].copy())
     objective = model.objective
-    return OptimizeResult(
+    result = OptimizeResult(
         x=x.copy(),
         fun=f,
         jac=jac,
@@ -60,6 +62,7 @@ def build_result(problem: Problem, point: Point | None, multipliers: Array | Non
         execution_time=perf_counter() - model.budget.started,
         **fields,
     )
+    return without_level(result, problem, point, multipliers) if type(model) is Epigraph else result
 
 
 def slsqp_multipliers(model: Model, y: Array) -> Array:
@@ -69,8 +72,10 @@ def slsqp_multipliers(model: Model, y: Array) -> Array:
     equalities: list[float] = []
     plain: list[float] = []
     mixed: list[float] = []
-    lower, upper, prices = model.lower[model.n :].tolist(), model.upper[model.n :].tolist(), y.tolist()
-    for block in model.blocks:
+    blocks = model.blocks[:-1] if type(model) is Epigraph else model.blocks
+    rows = slice(model.n, model.n + (blocks[-1].rows.stop if blocks else 0))
+    lower, upper, prices = model.lower[rows].tolist(), model.upper[rows].tolist(), y[: rows.stop - model.n].tolist()
+    for block in blocks:
         count, below, above = len(equalities), [], []
         for i in range(block.rows.start, block.rows.stop):
             if lower[i] == upper[i]:

@@ -12,6 +12,7 @@ from typing import Any
 
 from .._arrays import Array
 from .functions import Function
+from .lifted import Lifted
 from .raised import Raised
 
 Call = tuple[Callable[..., Any], tuple[Any, ...]]
@@ -79,6 +80,11 @@ class Workers(ExitStack):
 
     def fill(self, functions: Sequence[Function], points: Sequence[Array]) -> None:
         """Evaluates `functions` at `points` in parallel, and leaves the values in their memos."""
+        if functions and isinstance(functions[0].fun, Lifted):  # their memos are those of the functions of x alone
+            lifted: list[Any] = [function.fun for function in functions]
+            allowed = [z[:-1] for z in points if all(each.allowed(z[:-1]) for each in lifted)]
+            self.fill([each.function for each in lifted], allowed)
+            return
         self.start([(function.fun, function.args) for function in functions])
         functions = [function for function in functions if self._can_send(function)]
         fresh = {key: x for x in points if (key := x.tobytes()) and all(f.values.get(key) is None for f in functions)}

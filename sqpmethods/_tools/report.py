@@ -51,6 +51,8 @@ def report(result: OptimizeResult) -> str:
     lines += [f"{name.capitalize() + ':':<12}{text}" for name, text in measures.items() if text != "nan"]
     if status == Status.SUCCESS:
         lines += _section("Active limits", "shadow price", _prices(result)) or ["", "No limit is active."]
+        weights = [(f"fun[{i}]", result["weights"][i]) for i in np.flatnonzero(result.get("weights", ()))]
+        lines += _section("Largest objectives", "weight", weights)
     conflict = [(name_limit(i["constraint"], i["row"], i["side"]), i["violation"]) for i in result["conflict"]]
     lines += _section("Limits in conflict", "violation", conflict)
     counts = [f"{result[key]} {noun}{'' if result[key] == 1 else 's'}" for key, noun in COUNTS.items()]
@@ -72,8 +74,10 @@ def _prices(result: OptimizeResult) -> list[tuple[str, float]]:
     """The limits that have a multiplier: the constraints', and then the bounds'."""
     state, rows = result["state"], []
     equal = np.split(np.roll(state["equal"], -state["x"].size), np.cumsum(state["sizes"]))
+    if "objectives" in result:  # the state has their rows too, and their level as a last variable
+        equal[-2:] = [equal[-1][:-1]]
     for index, multipliers in enumerate(result["v"]):
-        owner = index if index < len(state["sizes"]) else "bounds"
+        owner = index if index < len(equal) - 1 else "bounds"
         for row in (equal[index] | (multipliers != 0)).nonzero()[0].tolist():
             side = "equal" if equal[index][row] else "upper" if multipliers[row] > 0 else "lower"
             unknown = owner == "bounds" and np.isnan(result["grad"][row])  # fixed, so never differenced
