@@ -1,6 +1,8 @@
 """Code that calls `minimize` for its user. Each test checks the answer, and that our method produced it."""
 
 import functools
+import inspect
+import unittest
 import sys
 
 import numpy as np
@@ -206,3 +208,37 @@ def test_python_control_plans_within_its_limits(method):
     assert plan.success
     # Three steps at the limit leave 1. From there the gains of Riccati's recursion are 8/13, 3/5 and 1/2.
     assert_allclose(plan.inputs[:6], [-1, -1, -1, -8 / 13, -3 / 13, -1 / 13], atol=1e-3)
+
+
+def test_openmdao_whose_constraints_read_what_the_objective_left(method, tmp_path, monkeypatch):
+    """The point nearest (3, 4) in the unit disc. `rfsqp` must ask the constraints first, and may only say so."""
+    om = pytest.importorskip("openmdao.api")
+    monkeypatch.chdir(tmp_path)
+    problem = om.Problem(reports=False)
+    formulas = ["cost = (x - 3)**2 + (y - 4)**2", "square = x**2 + y**2"]
+    problem.model.add_subsystem("disc", om.ExecComp(formulas, x=0.3, y=-0.4), promotes=["*"])
+    problem.model.add_design_var("x")
+    problem.model.add_design_var("y")
+    problem.model.add_objective("cost")
+    problem.model.add_constraint("square", upper=1)
+    problem.driver = om.ScipyOptimizeDriver(optimizer="SLSQP", disp=False)
+    problem.setup()
+    with instead_of_slsqp(method):
+        outcome = problem.run_driver()
+    assert outcome.success or method.__name__ == "rfsqp"
+    if outcome.success:
+        assert_allclose([problem["x"], problem["y"], problem["cost"]], [[0.6], [0.8], [16]], atol=1e-5)
+
+
+def test_openmdaos_own_tests_of_slsqp_pass_in_the_block(tmp_path, monkeypatch):
+    pytest.importorskip("parameterized")
+    theirs = pytest.importorskip("openmdao.drivers.tests.test_scipy_optimizer")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("OPENMDAO_REPORTS", "0")
+    cases = [case for suite in unittest.defaultTestLoader.loadTestsFromModule(theirs) for case in suite]
+    chosen = [case for case in cases if "SLSQP" in inspect.getsource(getattr(case, case.id().rpartition(".")[2]))]
+    outcome = unittest.TestResult()
+    with instead_of_slsqp():
+        unittest.TestSuite(chosen).run(outcome)
+    assert [f"{case}: {traceback}" for case, traceback in outcome.failures + outcome.errors] == []
+    assert outcome.testsRun - len(outcome.skipped) >= 30
