@@ -26,18 +26,27 @@ class Lifted:
         allowed: Callable[[Array], bool] = lambda x: True,
     ) -> None:
         self.function, self.then, self.allowed = function, then, allowed
+        self._stepped: dict[bytes, Any] = {}
 
     def __call__(self, z: Array) -> Array:
         function, x = self.function, z[:-1].real.copy()
         if not self.allowed(x):
             values = np.full(function.size, nan)
-        elif np.count_nonzero(z[:-1].imag):  # a complex step
-            function.reserve(1)
-            function.nfev, function.last = function.nfev + 1, b""
-            values = np.ravel(function.budget.run(function.fun, z[:-1], *function.args))
+        elif np.count_nonzero(z[:-1].imag):
+            values = self._after_complex_step(z[:-1])
         else:
             values = function.value(x, x.tobytes())
         return self.then(values, z[-1])
+
+    def _after_complex_step(self, x: Any) -> Any:
+        function, key = self.function, x.tobytes()
+        if key not in self._stepped:
+            function.reserve(1)
+            function.nfev, function.last = function.nfev + 1, b""
+            if len(self._stepped) >= x.size:  # so it holds one Jacobian's worth
+                self._stepped.clear()
+            self._stepped[key] = np.ravel(function.budget.run(function.fun, x.copy(), *function.args)).copy()
+        return self._stepped[key]
 
     def jacobian(self, z: Array) -> Matrix:
         return with_column(self.function.derivative(z[:-1], z[:-1].tobytes()), 0.0)

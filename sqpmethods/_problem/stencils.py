@@ -81,7 +81,7 @@ def complex_slopes(function: Function, x: Array, columns: Array, steps: Array) -
     slopes = np.empty((columns.size, function.size))
     for row, j in enumerate(columns):
         function.reserve(1)
-        function.nfev += 1
+        function.nfev, function.last = function.nfev + 1, b""
         point = x.astype(complex)
         point[j] += 1j * steps[j]
         slopes[row] = np.ravel(function.budget.run(function.fun, point, *function.args)).imag / steps[j]
