@@ -2,8 +2,8 @@
 
 import functools
 import inspect
-import unittest
 import sys
+import unittest
 
 import numpy as np
 import pytest

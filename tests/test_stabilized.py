@@ -73,6 +73,28 @@ def test_does_not_stop_at_a_saddle_to_which_its_gradients_lead():
     assert_allclose(np.abs(result.x), [0, 1], atol=1e-5)
 
 
+@pytest.mark.parametrize("stiffness", [1e4, 1e7, 1e9])
+@pytest.mark.parametrize("turn", [np.eye(4), np.eye(4) - 0.5], ids=["axes", "turned"])
+def test_a_stiff_direction_does_not_hide_a_saddle(stiffness, turn):
+    def cost(x):
+        a, b, c, z = turn @ x
+        return stiffness * a**2 + 1e3 * b**2 + c**2 + (z**2 - 1) ** 2
+
+    result = Problem(cost, turn @ [1, 1, 1, 0]).solve(stabilized, 2)
+    assert result.success, result.message
+    assert result.fun < 1e-6
+
+
+def test_curvature_that_turns_negative_along_a_bound_without_a_multiplier():
+    """At b = 0 the curvature in b is 1 - 2a, which is positive at the start and negative at a = 1."""
+    problem = Problem(
+        lambda x: (x[0] - 2) ** 2 + (0.5 - x[0]) * x[1] ** 2 + (np.exp(x[2]) + np.exp(-x[2])) / 2,
+        [0, 0, 1],
+        bounds=[(-np.inf, 1), (0, 3), (-np.inf, np.inf)],
+    )
+    assert_solved(problem.solve(stabilized, 2), [1, 3, 0])
+
+
 @pytest.mark.parametrize("name", DEGENERATE)
 def test_converges_superlinearly_without_independent_constraints(name):
     problem = DEGENERATE[name]

@@ -257,7 +257,7 @@ def _first_phase(
     if step is None:
         return Halt(point, NO_STEP)
     if is_least_violation(problem, point, step.y):
-        return Halt(point, certificate=step.y)
+        return Halt(point, certificate=step.y, is_minimum=hessian.is_convex_at(point, step.multipliers))
     if is_new:
         yield Iterate(point, unpriced(step), (1, None), may_stop=False)
     d, bend, gain = land(problem, point, step), None, point.v - step.violation

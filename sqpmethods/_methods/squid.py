@@ -59,8 +59,7 @@ def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, co
             if safe is None:
                 return Halt(point, NO_STEP)
             if is_least_violation(problem, point, safe.y):  # Step 3
-                is_minimum = feasibility.is_convex and feasibility.multipliers is not None
-                return Halt(point, certificate=safe.y, is_minimum=is_minimum)
+                return Halt(point, certificate=safe.y, is_minimum=feasibility.is_convex_at(point, safe.multipliers))
             penalty, spread = _first_update(problem, point, safe, penalty, constants)  # Step 4
             if solver.count - first_qp < 2:
                 qp, step = _optimality_step(solver, qp, point, safe, optimality, penalty, spread)  # Step 5

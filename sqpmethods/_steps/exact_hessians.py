@@ -68,6 +68,9 @@ class ExactModel(HessianModel):
         is_current = point is self._last[0] and norm_inf(multipliers[n:] - self._last[1]) <= 1e-3 * norm_inf(self.y)
         H = self._last[2] if is_current else self.exact(point, multipliers[n:])
         held, size, kkt = equal | (np.abs(multipliers) > WEAK * point.slope), magnitude(H), self.solver.kkt(H)
+        if not self.weight:  # a row whose multiplier is at its weight of one can be left at no cost
+            held = np.abs(multipliers) > WEAK
+            held[n:] &= np.abs(multipliers[n:]) < 1 - WEAK
         if self.problem.model.sparse:  # flat directions are common there, and too many to probe
             return bool(size) and is_nearly_convex(H, point.J, held, kkt)
         return kkt.factor(shifted(H, -FLAT * size), point.J, held, 0.0)
