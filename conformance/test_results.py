@@ -1,5 +1,7 @@
 """Every field of the result, beside the peer that has it."""
 
+import pickle
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -37,7 +39,8 @@ EXITS = {
 @each("changes", EXITS)
 def test_every_exit_has_every_field(method, changes):
     result = solve(method, **changes)
-    assert type(result) is OptimizeResult
+    assert isinstance(result, OptimizeResult)
+    assert type(pickle.loads(pickle.dumps(result))) is OptimizeResult
     assert result.keys() >= SHARED | OF_SLSQP | OF_TRUST_CONSTR
     assert result.keys() == solve(method).keys()
     assert result.message in str(result)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.optimize import OptimizeResult
 
-from sqpmethods import Status, report
+from sqpmethods import Status, report, squid
 
 from .checks import assert_status
 from .problems import DISC, UNIQUE, VALLEY, Problem
@@ -78,3 +78,21 @@ def test_the_numbers_of_the_statuses():
         "TIME_LIMIT": 13,
         "CALLBACK_STOP": 99,
     }
+
+
+@pytest.mark.parametrize("n", [2, 24, 300])
+def test_it_prints_the_answer_first_on_one_screen(n):
+    rows = [{"type": "ineq", "fun": lambda x, i=i: x[i] - 1.25} for i in range(min(n, 40))]
+    result = squid(lambda x: x @ x, np.full(n, 3.0), jac=lambda x: 2 * x, constraints=rows, history=True)
+    lines = str(result).splitlines()
+    assert lines[0].split()[0] == "x:"
+    assert "[1.25" in lines[0]
+    assert len(lines) <= 20
+    assert set(result) <= set(str(result).replace(":", " ").replace(",", " ").split())
+
+
+def test_a_pickle_needs_nothing_of_this_package():
+    result = DISC.solve(squid)
+    stored = pickle.dumps(result)
+    assert b"sqpmethods" not in stored
+    assert pickle.loads(stored).keys() == result.keys()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from math import inf, nan
 from time import perf_counter
 from typing import Any
@@ -15,6 +16,31 @@ from .._problem.model import Model
 from .._problem.point import Point
 from .._problem.problem import Problem
 from .minimax_result import without_level
+
+SHOWN = ("x", "fun", "success", "status", "message", "constr_violation", "optimality", "nit", "nfev", "njev")
+MOST_SHOWN = 24  # entries of x; of a longer one, only the ends
+WIDTH = 100
+
+
+class Result(OptimizeResult):
+    """Prints the answer and the verdict, and only names its other fields. In all else it is scipy's."""
+
+    def __repr__(self) -> str:
+        indent = " " * (max(map(len, SHOWN)) + 2)
+        texts = {name: _short(self[name], indent) for name in SHOWN if name in self}
+        others = ", ".join(str(name) for name in self if name not in SHOWN)
+        texts["other fields"] = f"\n{indent}".join(textwrap.wrap(others, WIDTH - len(indent)))
+        return "\n".join(f"{name}: ".rjust(len(indent)) + text for name, text in texts.items())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """It is stored as scipy's own class, so that it opens where this package is missing or older."""
+        return OptimizeResult, (), None, None, iter(self.items())
+
+
+def _short(value: Any, indent: str) -> str:
+    if isinstance(value, np.ndarray):
+        return np.array2string(value, WIDTH, prefix=indent, threshold=MOST_SHOWN)
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
 
 
 def build_result(problem: Problem, point: Point | None, multipliers: Array | None, **fields: Any) -> OptimizeResult:
@@ -43,7 +69,7 @@ def build_result(problem: Problem, point: Point | None, multipliers: Array | Non
         values.append(x.copy())
         prices.append(multipliers[:n].copy())
     objective = model.objective
-    result = OptimizeResult(
+    result = Result(
         x=x.copy(),
         fun=f,
         jac=jac,

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from .._driver.callbacks import Callback
+from .._driver.result import Result
 from .._problem.arguments import read_start
 from .._problem.constraints import list_constraints, read_step
 from .._problem.epigraph import Largest, StartsOutside
@@ -89,7 +90,7 @@ def minimax(
     limits = {name: options[name] for name in ("maxiter", "maxtime", "feastol") if name in options}
     inside = solve(lambda x: 0.0, x0, jac=np.zeros_like, bounds=bounds, constraints=constraints, **limits)
     if not inside.success:
-        return OptimizeResult(inside, fun=nan, nfev=0, njev=0, objectives=np.zeros(0), weights=np.zeros(0))
+        return Result(inside, fun=nan, nfev=0, njev=0, objectives=np.zeros(0), weights=np.zeros(0))
     if options.get("maxtime") is not None:
         options["maxtime"] = max(0.0, options["maxtime"] - inside.execution_time)
     return watch.best_of(solve(Largest(fun, bool(absolute)), inside.x, *problem, **options))
@@ -115,7 +116,7 @@ class _Watch:
         is_settled = result.status in (Status.SUCCESS, Status.INFEASIBLE, Status.UNBOUNDED)
         if is_settled or self.best is None or _rank(result) <= _rank(self.best):
             return result
-        return OptimizeResult(self.best, **{name: result[name] for name in OF_THE_RUN})
+        return Result(self.best, **{name: result[name] for name in OF_THE_RUN})
 
 
 def _rank(result: OptimizeResult) -> tuple[float, float]:

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.optimize import Bounds, OptimizeResult
 
 from .._arrays import Array
+from .._driver.result import Result
 from .._problem.arguments import read_bounds
 from .._problem.constraints import CLASSES
 from .._problem.raised import Raised
@@ -206,10 +207,10 @@ def _collect(outcomes: list[Outcome], points: Array, tolerances: Array) -> Optim
     minima: list[OptimizeResult] = []
     for result in sorted((result for result in results if result.success), key=lambda result: result.fun):
         if not any(np.all(np.abs(result.x - known.x) <= tolerances) for known in minima):
-            minima.append(result)
+            minima.append(Result(result))
     best = minima[0] if minima else min(results, key=_rank)
     totals = {f"total_{count}": sum(getattr(each, count, 0) for each in outcomes) for count in ("nfev", "njev", "nhev")}
-    return OptimizeResult(best, minima=minima, failures=failures, **totals)
+    return Result(best, minima=minima, failures=failures, **totals)
 
 
 def _rank(result: OptimizeResult) -> tuple[float, float]:
