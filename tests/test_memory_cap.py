@@ -11,6 +11,7 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux enfo
 
 CODE = """
 import json, resource
+import numpy as np
 resource.setrlimit(resource.RLIMIT_AS, (2 << 30, 2 << 30))
 from scipy.optimize import BFGS, minimize
 from sqpmethods import squid
@@ -29,6 +30,8 @@ print(json.dumps({
     "no detection": outcome(problem.arguments(hessians=False, jac="2-point"), detect_sparsity=False),
     "dense": outcome(problem.arguments(hessians=False, jac="2-point", fun=lambda x: x.cumsum()[:rows])),
     "detected": outcome(problem.arguments(hessians=False, jac="2-point"), maxiter=1),
+    "too full": outcome(problem.arguments(hessians=False, jac=lambda x: np.broadcast_to(1, (rows, x.size)))),
+    "own fault": outcome({**problem.arguments(), "hess": lambda x: np.outer(x, x)}),
     "sparse": outcome(problem.arguments()),
     "strategy": outcome({**problem.arguments(hessians=False), "hess": BFGS()}, maxiter=1),
     "scheme": outcome({**problem.arguments(hessians=False), "hess": "2-point"}, maxiter=1),
@@ -54,6 +57,12 @@ def test_the_same_problem_is_solved_from_sparse_derivatives(outcomes):
     status, _, error = outcomes["sparse"]
     assert status == 0
     assert error <= 1e-3
+
+
+def test_only_the_solvers_own_lack_of_memory_gets_advice(outcomes):
+    assert outcomes["too full"].startswith("MemoryError")
+    assert "scipy.sparse" in outcomes["too full"]
+    assert "Unable to allocate" in outcomes["own fault"]
 
 
 def test_a_sparse_jacobian_past_the_limit_is_detected(outcomes):

@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse as sp
 from scipy.optimize import NonlinearConstraint, OptimizeWarning, brentq, minimize
 
-from sqpmethods import report, squid
+from sqpmethods import minimax, report, squid
 
 from .problems import ineq
 from .spies import Spy
@@ -48,6 +48,12 @@ def test_a_pattern_is_found_and_saves_most_calls(method):
     assert "found: 120 nonzeros, 2 colours for 120 variables" in report(result)
     assert solve(ineq(plain), method=method, detect_sparsity=False, maxiter=result.nit).sparsity == []
     assert len(found.points) < len(plain.points) / 5
+
+
+def test_the_objectives_of_minimax_have_a_pattern_too():
+    result = minimax(lambda x: (x - 1) ** 2 + 2, np.linspace(2, 3, N))
+    assert np.isclose(result.fun, 2)
+    assert "Sparsity of fun, found" in report(result)
 
 
 def test_the_option_is_checked():

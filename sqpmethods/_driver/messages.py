@@ -30,6 +30,10 @@ KEEPS_STATE = (
     "keep_feasible and rfsqp call the constraints first, so they must not read what the objective left in a model. "
     "Let them run the model themselves, or use another method without keep_feasible."
 )
+OUT_OF_MEMORY = (
+    "The problem's matrices, or their factors, do not fit in memory. Have each jac and hess return a scipy.sparse "
+    "array, write limits on single variables as bounds, and leave out a hess that is dense."
+)
 
 
 def against(error: float, threshold: float) -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import nullcontext
 from importlib import import_module
+from traceback import walk_tb
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from .._problem.epigraph import Epigraph, Largest
 from .._problem.model import Model
 from .._problem.workers import Workers
 from .._steps.constants import PaperConstants
+from . import messages
 from .log import print_summary
 from .loop import solve as solve_run
 from .options import Options, read_constants
@@ -128,7 +130,7 @@ def define(name: str) -> Callable[..., OptimizeResult]:
         )  # fmt: skip
         chosen = read_constants(paper.Constants, constants) if constants else defaults
         budget = Budget(options.maxfev, options.maxtime)
-        with np.errstate(all="ignore"), _UsersStopIteration():
+        with np.errstate(all="ignore"), _Errors():
             kind = Epigraph if type(fun) is Largest else Model
             model = kind(fun, x0, args, jac, hess, hessp, bounds, constraints, budget, method.keeps_feasible)
             with nullcontext() if workers is None else Workers(workers) as pool:
@@ -143,8 +145,11 @@ def define(name: str) -> Callable[..., OptimizeResult]:
     return solve
 
 
-class _UsersStopIteration:
-    """Python turns a StopIteration that passes through a generator into a RuntimeError. For ours, this undoes that."""
+class _Errors:
+    """Python turns a StopIteration that passes through a generator into a RuntimeError. For ours, this undoes that.
+
+    It also adds advice to a MemoryError, unless that comes from the user's code.
+    """
 
     def __enter__(self) -> None:
         return None
@@ -154,6 +159,10 @@ class _UsersStopIteration:
             left = cause.__traceback__
             if left is not None and left.tb_frame.f_globals["__name__"].startswith("sqpmethods."):
                 raise cause from cause.__cause__
+        if isinstance(error, MemoryError):
+            packages = {frame.f_globals.get("__name__", "").partition(".")[0] for frame, _ in walk_tb(traceback)}
+            if packages <= {"sqpmethods", "numpy", "scipy", "qpsolvers"}:
+                raise MemoryError(messages.OUT_OF_MEMORY) from error
 
 
 def _differences(model: Model, options: Options, workers: Workers | None) -> Differences:

@@ -148,10 +148,10 @@ class Coloured:
         """Surveys `rows` from x towards `end`. Against the user's word only a change beyond the row's errors counts."""
         steps = np.copysign(np.maximum(np.abs(end - x), REACHES[0] * sizes), end - x)
         survey = Survey.at(self.batch, x, steps)
-        found, is_full = survey.entries(rows, survey.errors if self.is_given else survey.negligible)
-        found = with_full_rows(self.batch, found, is_full)
-        missing = found > self.pattern
-        if missing.nnz and self.is_given and not self.widenings:
+        floors = survey.errors if self.is_given else survey.negligible
+        if not (missing := with_full_rows(self.batch, *survey.entries(rows, floors)) > self.pattern).nnz:
+            return False
+        if self.is_given and not self.widenings:
             row, column = (int(indices[0]) for indices in missing.nonzero())
             warnings.warn(
                 f"{self.batch.functions[0].name.format('finite_diff_jac_sparsity')} lacks entry ({row}, {column}), "
@@ -159,9 +159,9 @@ class Coloured:
                 OptimizeWarning,
                 stacklevel=2,
             )
-        if missing.nnz:
-            self._adopt(self.pattern + found)
-        return bool(missing.nnz)
+        others = np.setdiff1d(np.arange(floors.size), rows)  # rows tend to be alike, so theirs would show next
+        self._adopt(self.pattern + missing + with_full_rows(self.batch, *survey.entries(others, floors)))
+        return True
 
 
 def with_full_rows(batch: Batch, pattern: Matrix, is_full: Array) -> Matrix:

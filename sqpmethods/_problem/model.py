@@ -174,7 +174,7 @@ class Model:
 
 def refuse_if_oversize(function: Function, entries: int) -> None:
     """Before so many numbers are allocated to difference it."""
-    if entries > MOST_DENSE_ENTRIES:
+    if min(entries, function.size * function.n) > MOST_DENSE_ENTRIES:
         raise ValueError(
             f"{function.name.format('jac')} is missing, and differencing a Jacobian of shape "
             f"{(function.size, function.n)} would pass the limit of {MOST_DENSE_ENTRIES:,} stored numbers. Pass a jac "

@@ -29,7 +29,7 @@ class Undefined(Exception):
 
 def most_in_a_row(n: int) -> int:
     """A row with more entries counts as full. Telling that it has costs about four times as many calls."""
-    return min(int(DENSE * n), 4 * isqrt(n))
+    return max(SAMPLED, min(int(DENSE * n), 4 * isqrt(n)))
 
 
 def pattern_of(rows: Array, columns: Array, shape: tuple[int, int]) -> Matrix:
@@ -116,7 +116,7 @@ class Survey:
             colours = np.full(n, -1)
             colours[movable] = block_colours[np.arange(movable.size) >> level]
             responds = np.abs(self._changes(colours, rows, block_colours[blocks])) > floors[rows]
-            is_full |= np.bincount(rows[responds], minlength=m) > max(most_in_a_row(n), SAMPLED)
+            is_full |= np.bincount(rows[responds], minlength=m) > most_in_a_row(n)
             kept = responds & ~is_full[rows]
             rows, blocks = rows[kept], blocks[kept]
         return pattern_of(rows, movable[blocks], (m, n)), is_full

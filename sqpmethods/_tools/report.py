@@ -57,17 +57,17 @@ def report(result: OptimizeResult) -> str:
     lines += _section("Limits in conflict", "violation", conflict)
     counts = [f"{result[key]} {noun}{'' if result[key] == 1 else 's'}" for key, noun in COUNTS.items()]
     work = ", ".join([*counts, f"{result['execution_time']:.3g} s"])
-    found = [_pattern_line(pattern, result["x"].size) for pattern in result.get("sparsity", ())]
+    found = [_pattern_line(pattern, result) for pattern in result.get("sparsity", ())]
     return "\n".join([*lines, "", *found, work, *textwrap.wrap(f"Next: {ADVICE[status]}", 100)])
 
 
-def _pattern_line(pattern: dict[str, Any], n: int) -> str:
+def _pattern_line(pattern: dict[str, Any], result: OptimizeResult) -> str:
     first, *others = pattern["constraints"]
-    owner = f"constraints[{first}]" + (f" and {len(others)} more" if others else "")
+    is_minimax = "objectives" in result and first == len(result["state"]["sizes"]) - 1  # their rows come last
+    owner = ("fun" if is_minimax else f"constraints[{first}]") + (f" and {len(others)} more" if others else "")
     origin = ("given" if pattern["given"] else "found") + (" and widened" if pattern["widenings"] else "")
-    return (
-        f"Sparsity of {owner}, {origin}: {pattern['nonzeros']} nonzeros, {pattern['colours']} colours for {n} variables"
-    )
+    counts = f"{pattern['nonzeros']} nonzeros, {pattern['colours']} colours for {result['x'].size} variables"
+    return f"Sparsity of {owner}, {origin}: {counts}"
 
 
 def _prices(result: OptimizeResult) -> list[tuple[str, float]]:
