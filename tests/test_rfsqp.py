@@ -129,3 +129,13 @@ def test_a_feasible_set_with_no_interior_is_solved_or_explained(name, order):
         assert_solved(result, problem.solution, 1e-4)
     else:
         assert "no interior" in result.message, result.message
+
+
+def test_at_a_cusp_it_returns_its_lowest_iterate(order):
+    """Hock and Schittkowski's problem 13 has no multipliers at its solution, so the last iterates are hard to grade."""
+    cusp = Problem(
+        lambda x: (x[0] - 2) ** 2 + x[1] ** 2, [0, 0], ineq=lambda x: [(1 - x[0]) ** 3 - x[1]], bounds=[(0, np.inf)] * 2
+    )
+    result, iterates = cusp.trace(rfsqp, order)
+    assert_solved(result, [1, 0], 1e-4)
+    assert result.fun <= min(map(cusp.f, iterates)) + 1e-7

@@ -37,6 +37,7 @@ def success(run: Run, evidence: Evidence) -> Finish | None:
     if not judge.passes(grade):
         tolerance = judge.last_resort(grade)
         remark = messages.limited(problem.resolution.kind, judge.noise(grade) / problem.scales.f)
+        point = _lowest_beside(problem, point)
     else:
         was_asked = run.options.ftol is not None or run.options.gtol is not None
         tolerance, remark = judge.tolerance, messages.UNPOLISHED if was_asked and not grade.is_polished else ""
@@ -53,7 +54,16 @@ def earlier_success(run: Run, evidence: Evidence) -> Finish | None:
     if is_outdone(earlier.problem, grade, earlier.problem.adopt(evidence.point, evidence.problem)):
         return None
     message = messages.success(grade.ratio, max(ACCEPTABLE, grade.ratio), messages.limited("", 0.0))
-    return Finish(Status.SUCCESS, message, earlier.problem, grade.point, grade.multipliers)
+    point = _lowest_beside(earlier.problem, grade.point)
+    return Finish(Status.SUCCESS, message, earlier.problem, point, grade.multipliers)
+
+
+def _lowest_beside(problem: Problem, point: Point) -> Point:
+    """An acceptable grade places the answer only so finely. Within that, a point that is better in every way serves."""
+    best = problem.best
+    if best is None or best.J is None or not (best.f < point.f and best.v <= point.v):
+        return point
+    return best if norm_inf((best.x - point.x) / point.sizes) <= ACCEPTABLE else point
 
 
 def infeasibility(run: Run, evidence: Evidence) -> Finish | None:
