@@ -90,9 +90,9 @@ def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, co
         if hessian.is_exact and saddle is None and kind in "VO":  # Step 3, Algorithm 2
             qp = merit.subproblem(point, H)
             step = _local_step(solver, qp, active, r**constants.lambda_)
-        if step is None or _cancels(point, step) or merit.slope(point, y, step.d, step.y - y) >= 0:
+        if step is None or _cancels(problem, point, step) or merit.slope(point, y, step.d, step.y - y) >= 0:
             B, ceiling = hessian.convex(point, y), min(1.0, r) if kind in "VO" else 0.0
-            qp, step = _global_step(solver, point, B, hessian.multipliers, merit, ceiling)  # (2.6)
+            qp, step = _global_step(problem, solver, point, B, hessian.multipliers, merit, ceiling)  # (2.6)
             if step is None:
                 return infeasible or Halt(point, NO_STEP)
         memory.numbers.update(regularization=merit.mu, mu=mu)
@@ -246,19 +246,23 @@ def _local_step(solver: QPSolver, qp: QP, active: Array, tolerance: float) -> St
 
 
 def _global_step(
-    solver: QPSolver, point: Point, H: Hessian, guess: Array | None, merit: Merit, ceiling: float
+    problem: Problem, solver: QPSolver, point: Point, H: Hessian, guess: Array | None, merit: Merit, ceiling: float
 ) -> tuple[QP, Step | None]:
     """The convex QP. Ours: μᴿ rises, up to `ceiling`, while the multipliers show the need."""
     if merit.mu <= 1e-8 and ceiling:  # the plain QP is cheaper, and serves if the regularisation would not move it
         step = solver.solve(qp := QP(H, point.g, point.J, point.lower, point.upper), guess)
-        if step is not None and norm_inf(merit.misses(step)) <= 1e-4 * step.length and not _cancels(point, step):
+        if (
+            step is not None
+            and norm_inf(merit.misses(step)) <= 1e-4 * step.length
+            and not _cancels(problem, point, step)
+        ):
             return qp, step
     step = solver.solve(qp := merit.subproblem(point, H), guess)
-    if step is None or CANCELLING * merit.mu > ceiling or not _cancels(point, step):
+    if step is None or CANCELLING * merit.mu > ceiling or not _cancels(problem, point, step):
         return qp, step
     violation, left = np.linalg.norm(point.excess), np.linalg.norm(merit.misses(step))
     allowed = min(violation, left + MOST_GIVEN_UP * (violation - left))
-    while CANCELLING * merit.mu <= ceiling and _cancels(point, step):
+    while CANCELLING * merit.mu <= ceiling and _cancels(problem, point, step):
         # An estimate that mostly cancels is of the order of 1 / μᴿ, so it shrinks in step.
         raised = replace(merit, mu=CANCELLING * merit.mu, estimate=merit.estimate / CANCELLING)
         softer = solver.solve(softer_qp := raised.subproblem(point, H), guess)
@@ -268,9 +272,11 @@ def _global_step(
     return qp, step
 
 
-def _cancels(point: Point, step: Step) -> bool:
+def _cancels(problem: Problem, point: Point, step: Step) -> bool:
     """Whether the pulls of rows and bounds mostly cancel one another, as when nearly dependent ones disagree."""
-    if step.largest <= 2 * point.slope or point.v <= NEARLY_FEASIBLE or step.y.size < 2:
+    if step.largest <= 2 * point.slope or point.v <= NEARLY_FEASIBLE or problem.m < 2:
+        return False
+    if not problem.model.functions:  # linear rows have no errors of linearisation over which to disagree
         return False
     net = norm_inf(transposed_product(point.J, step.y) + step.multipliers[: point.x.size])
     return norm_inf(transposed_product(abs(point.J), np.abs(step.y))) > CANCELLING * net
