@@ -70,8 +70,9 @@ def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, co
         if point.v > NEARLY_FEASIBLE and (predictor is None or predictor.length > radius):
             steering = least_violation_step(problem, solver, point, radius)  # line 5, (2.10)
             if steering is not None and (steering.violation or predictor is None):  # line 8, (2.12b)
-                qp = QP(qp.H, qp.g, qp.J, qp.lower, qp.upper, problem.prices(penalty, point))
-                predictor = solver.solve(qp, convex.multipliers)
+                elastic = QP(qp.H, qp.g, qp.J, qp.lower, qp.upper, problem.prices(penalty, point))
+                if (step := solver.solve(elastic, convex.multipliers)) is not None:  # it may be unbounded
+                    qp, predictor = elastic, step
         if steering is None or predictor is None:
             return Halt(point, NO_STEP)
         if (

@@ -40,7 +40,7 @@ LEEWAY = 100.0  # of the bound on φ_V over φ_V itself; with more, dozens of it
 LEAST_TAU = 1e-2  # of (2.17), which rounding would defeat as τ goes to zero
 PATIENCE = 10  # iterations at a least violation, in which rows that are not in conflict may still be met
 FLAT = 1e-13  # negative curvature, relative to the stiffest, that may be only rounding
-ESCAPE = 0.1  # the least length of a step along negative curvature, relative to the size of x
+ESCAPE = 0.1  # the least length of a step along negative curvature, relative to the variables' sizes
 
 
 class Constants(PaperConstants):
@@ -297,6 +297,8 @@ class _Saddle(NamedTuple):
         xi, u = least_curvature(H, point.J, active != 0, mu, solver.kkt(H))
         if u is None or xi <= FLAT * (stiffest := magnitude(H)):
             return None
+        if 0.5 * xi <= STATIONARY * point.slope * norm_inf(u / point.sizes) ** 2:  # too little to gain within the sizes
+            return None
         Ju, is_held = point.J.dot(u), active[u.size :] != 0
         Ju[np.abs(Ju) <= 100 * EPS * abs(point.J).dot(np.abs(u))] = 0.0  # rounding, which 1 / μᴿ would magnify
         return _Saddle(xi, u, Ju * is_held, Ju * ~is_held, mu, stiffest)
@@ -315,7 +317,7 @@ class _Saddle(NamedTuple):
         sign = -1.0 if merit.slope(point, y, self.u, w) > 0 else 1.0
         change, reached = sign * np.append(self.u, self.slack_changes), np.append(move.p, point.J.dot(move.p))
         room = np.where(change > 0, point.upper - reached, point.lower - reached)[change != 0] / change[change != 0]
-        longest = max(ESCAPE * point.size, sqrt(inner(move.p, move.p)))
+        longest = max(ESCAPE / norm_inf(self.u / point.sizes), sqrt(inner(move.p, move.p)))
         length = max(0.0, min(longest, room.min(initial=inf)))
         return _Move(move.p + sign * length * self.u, move.y + sign * length * w, -self.xi * length**2)
 

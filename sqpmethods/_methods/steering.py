@@ -8,7 +8,14 @@ from .._problem.point import Point
 from .._problem.problem import Problem
 from .._steps.constants import PaperConstants, constant
 from .._steps.line_search import backtrack, linear_violation
-from .._steps.penalty import GREATEST_PENALTY, UNRESOLVED, certificate_among, least_violation_step, relaxed
+from .._steps.penalty import (
+    GREATEST_PENALTY,
+    UNRESOLVED,
+    certificate_among,
+    consistent_step,
+    least_violation_step,
+    relaxed,
+)
 from .._steps.protocol import NO_DESCENT, NO_STEP, Halt, Iterate, Iterates, Memory
 from .._subproblems.qp import QP, Step
 from .._subproblems.solver import QPSolver
@@ -41,6 +48,8 @@ def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, co
     while True:
         qp = QP(hessian.convex(point), point.g, point.J, point.lower, point.upper, problem.prices(penalty, point))
         step = solver.solve(qp, hessian.multipliers)  # Step 1, (2.6)
+        if step is None:  # Ours: without curvature the model may be unbounded, until the penalty is high enough.
+            qp, step = consistent_step(solver, point, hessian)
         if step is not None and step.violation:  # Step 2
             if (best := least_violation_step(problem, solver, point, radius)) is None:  # Step 3, (2.8)
                 return Halt(point, NO_STEP)
