@@ -16,7 +16,7 @@ from .functions import Function
 MOST_DENSE_VARIABLES = 4000
 MOST_DENSE_ENTRIES = 50_000_000  # of the Jacobian
 FEWEST_SPARSE_VARIABLES = 400
-FEWEST_IF_TIED = 150  # where equalities tie down half of them, so that a limited-memory Hessian loses little
+FEWEST_IF_TIED = 150  # where half of them are fixed or tied by equalities, so that limited memory loses little
 FEWEST_IF_GIVEN_SPARSE = 61  # where the user's own derivatives are sparse matrices
 SPARSE_DENSITY = 0.05
 
@@ -145,7 +145,7 @@ class Model:
         is_given_sparse = all(type(part) is not np.ndarray for part in (*parts, *(block.body for block in self.linear)))
         if self.m and is_given_sparse and all(f.jac is not None for f in (self.objective, *self.functions)):
             return FEWEST_IF_GIVEN_SPARSE
-        return FEWEST_IF_TIED if 2 * np.count_nonzero(self.equal[self.n :]) >= self.n else FEWEST_SPARSE_VARIABLES
+        return FEWEST_IF_TIED if 2 * np.count_nonzero(self.equal) >= self.n else FEWEST_SPARSE_VARIABLES
 
     def _has_dense_hessian(self) -> bool:
         if not callable(self.objective.hess) or not self.admits(self.constraints(self.x0, self.x0.tobytes())):
