@@ -74,7 +74,7 @@ def compiled(inputs: list[ca.SX], output: ca.SX, sparse: bool = False) -> Callab
 
 
 def scipy_arguments(model: Model, order: int, sparse: bool, calls: Counter[str]) -> dict[str, Any]:
-    """Arguments of `minimize` with derivatives up to `order`; `calls` counts objective calls."""
+    """Arguments of `minimize` with derivatives up to `order`; `calls` counts the calls of "f" and of "c"."""
     x, f, c = model.symbols()
     value, gradient = compiled([x], f), compiled([x], ca.gradient(f, x))
 
@@ -84,6 +84,13 @@ def scipy_arguments(model: Model, order: int, sparse: bool, calls: Counter[str])
 
     def jac(point: np.ndarray) -> np.ndarray:
         return gradient(point).ravel()
+
+    def counted(body: Callable[..., Any]) -> Callable[..., Any]:
+        def rows(point: np.ndarray) -> np.ndarray:
+            calls["c"] += 1
+            return body(point).ravel()
+
+        return rows
 
     arguments: dict[str, Any] = {"fun": fun, "x0": model.x0.copy(), "constraints": []}
     if np.isfinite(model.xl).any() or np.isfinite(model.xu).any():
@@ -108,10 +115,6 @@ def scipy_arguments(model: Model, order: int, sparse: bool, calls: Counter[str])
             if order >= 2:
                 y = ca.SX.sym("y", len(rows))
                 extra["hess"] = compiled([x, y], ca.hessian(ca.dot(y, c[rows]), x)[0], sparse)
-            body = compiled([x], c[rows])
-            arguments["constraints"].append(
-                NonlinearConstraint(
-                    lambda point, body=body: body(point).ravel(), model.cl[rows], model.cu[rows], **extra
-                )
-            )
+            body = counted(compiled([x], c[rows]))
+            arguments["constraints"].append(NonlinearConstraint(body, model.cl[rows], model.cu[rows], **extra))
     return arguments
