@@ -19,6 +19,7 @@ from typing import Any, ClassVar
 
 import casadi as ca
 import numpy as np
+import scipy.sparse as sp
 
 from .model import Model
 
@@ -88,6 +89,8 @@ def _trace(call: Callable[[], Any], decisions: tuple[bool, ...] = ()) -> Any:
 
 def _instances(name: str) -> tuple[Any, Any]:
     """The S2MPJ problem as shipped, and a twin whose elements accept `Symbol`s."""
+    name, *words = name.split("-")
+    sizes = [float(word) if "." in word else int(word) for word in words]
     spec = importlib.util.find_spec("optiprofiler")
     if spec is None or spec.origin is None:
         raise ModuleNotFoundError("the CUTEst problems need optiprofiler: pip install '.[benchmark]'")
@@ -97,7 +100,7 @@ def _instances(name: str) -> tuple[Any, Any]:
     source = (source_dir / "python_problems" / f"{name}.py").read_text()
     plain: dict[str, Any] = {}
     exec(source, plain)
-    numeric = plain[name]()
+    numeric = plain[name](*sizes)
 
     shim = types.SimpleNamespace(**vars(np))
     shim.zeros = lambda shape, **_: np.zeros(shape, dtype=object)
@@ -105,7 +108,7 @@ def _instances(name: str) -> tuple[Any, Any]:
     tail = tail.replace("import numpy as np", "np = shim").replace("to_scalar(", "item(")
     traced: dict[str, Any] = {"shim": shim, "item": lambda v: np.asarray(v).item()}
     exec(head + marker + tail, traced)
-    return numeric, traced[name]()
+    return numeric, traced[name](*sizes)
 
 
 def _entry(problem: Any, field: str, index: int) -> Any:
@@ -145,7 +148,7 @@ def _build(name: str) -> Model:
     x = ca.SX.sym("x", int(problem.n))
     objective = sum((_group(problem, x, int(g)) for g in problem.objgrps), ca.SX(0))
     if hasattr(problem, "H"):
-        objective += 0.5 * ca.bilin(ca.DM(problem.H.toarray()), x, x)
+        objective += 0.5 * ca.bilin(ca.DM(sp.csc_matrix(problem.H)), x, x)
     rows = [_group(problem, x, int(g)) for g in getattr(problem, "congrps", ())]
     model = Model(
         name,
@@ -164,7 +167,7 @@ def _build(name: str) -> Model:
 
 
 def load(name: str) -> Model:
-    """The CUTEst problem `name` at its default size."""
+    """The CUTEst problem `name` at its default size, or at that of the arguments in `NAME-500`."""
     path = CACHE / f"{name}-{ca.__version__}.pickle"
     if path.exists():
         return pickle.loads(path.read_bytes())
