@@ -6,15 +6,18 @@ import subprocess
 import sys
 
 import pytest
+from scipy.optimize import fmin_slsqp
 
 for package in ("casadi", "optiprofiler", "matplotlib"):
     pytest.importorskip(package)
 if sys.platform == "win32":
     pytest.skip("the benchmark forks", allow_module_level=True)
 
-from .benchmark import command, counts  # noqa: E402
+from .benchmark import callers, command, counts  # noqa: E402
 from .benchmark.attempt import attempt  # noqa: E402
-from .benchmark.bench import Row, cost_ratio  # noqa: E402
+from .benchmark.bench import Bench, Row, cost_ratio  # noqa: E402
+from .benchmark.runs import Run  # noqa: E402
+from .benchmark.store import Store  # noqa: E402
 
 
 def test_a_ratio_is_a_geometric_mean_over_what_both_solve():
@@ -24,18 +27,44 @@ def test_a_ratio_is_a_geometric_mean_over_what_both_solve():
     assert counts.count_cell(rows) == "3 (1)"
 
 
-def test_losses_name_what_only_a_peer_solves_and_the_faster_peer():
+def test_losses_name_what_only_a_peer_solves():
     class Canned:
-        def timed(self, run):
-            squid = {"both": Row(run.wanted, 4), "lost": Row("failed"), "neither": Row("failed")}
-            return {"squid": squid, "Uno": {**squid, "both": Row(run.wanted, 1), "lost": Row(run.wanted, 1)}}
+        def rows(self, run):
+            squid = {"both": Row(run.wanted), "lost": Row("failed"), "neither": Row("failed")}
+            return {"squid": squid, "Uno": {**squid, "lost": Row(run.wanted)}}
 
-        counted = timed
+    assert "| hs infeasible, gradients | lost: failed (Uno) |" in counts.losses(Canned())
 
-    text = counts.losses(Canned())
-    assert "| hs infeasible, gradients | lost | failed | Uno |" in text
-    assert "| dense, gradients | Uno | 4.0 |" in text
-    assert "neither" not in text
+
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+def test_stored_outcomes_stand_and_only_solves_are_timed_again(tmp_path):
+    run, store = Run("hs", 1, ("squid", "SLSQP"), is_timed=True), Store(tmp_path)
+
+    def rows(retimes):
+        found = Bench(tmp_path, store, ["HS71"], retimes=retimes).rows(run)
+        return found["squid"]["HS71"], found["SLSQP"]["HS71"]
+
+    assert [row.verdict for row in rows(False)] == ["solved", "solved"]
+    for pattern, text in (("ours", '{"verdict": "solved", "seconds": 99}'), ("peers", '{"verdict": "failed"}')):
+        (path,) = tmp_path.glob(f"{pattern}-*/*.json")
+        path.write_text(text)
+    assert rows(False)[0].seconds == 99
+    ours, theirs = rows(True)
+    assert ours.seconds <= run.limit
+    assert theirs.verdict == "failed"
+
+
+def test_a_package_that_hides_its_result_has_its_calls_counted():
+    calls = []
+
+    def cost(x):
+        calls.append(x)
+        return (x[0] - 1) ** 2 + x[1] ** 2 + 3
+
+    outcome = callers.measure(lambda: calls.clear() or fmin_slsqp(cost, [4.0, 2.0], iprint=0, full_output=True)[1])
+    assert outcome[:4] == (2, True, pytest.approx(3), len(calls))
+    assert callers.answer(outcome, outcome._replace(objective=3.1)) == "**worse**"
+    assert callers.answer(outcome._replace(success=False), outcome) == "SLSQP fails"
 
 
 def spin():
@@ -56,18 +85,18 @@ def test_the_page_has_a_place_for_every_section():
 
 
 def test_a_section_rewrites_only_its_own_table(tmp_path):
-    page, others = tmp_path / "benchmarks.md", "prose\n<!-- begin dense -->kept<!-- end dense -->\n"
+    page, others = tmp_path / "benchmarks.md", "prose\n<!-- begin large -->kept<!-- end large -->\n"
     page.write_text(f"{others}<!-- begin small -->stale<!-- end small -->{others}")
-    words = ["small", "--only", "HS71", "--output", tmp_path]
+    words = ["small", "--only", "HS71", "--output", tmp_path, "--store", tmp_path]
     subprocess.run([sys.executable, "-m", "conformance.benchmark", *words], cwd=command.ROOT, check=True)
     text = page.read_text(encoding="utf-8")
     assert text.startswith(others) and text.endswith(others)
     assert "stale" not in text
-    assert "| Solved, of 1 | 1 |" in text
+    assert "| hs, gradients | SLSQP | 1 | 1, 1 |" in text
     assert (tmp_path / "images" / "profile-hs.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize("words", [["fastest"], ["--only", "HS0"], ["--patience", "0"]])
+@pytest.mark.parametrize("words", [["fastest"], ["--only", "HS0"], ["--patience", "0"], ["--jobs", "0"]])
 def test_bad_arguments_are_refused(words):
     with pytest.raises(SystemExit, match="2"):
         command.parse(words)

@@ -54,9 +54,9 @@ def _solve_and_send(pipe: Connection, solve: Solve, limit: float, timed: bool) -
     times: list[float] = []
     while not times or (timed and len(times) < MOST_REPEATS and sum(times) < REPEATING):
         signal.setitimer(signal.ITIMER_PROF, limit)  # it counts processor time, so a busy machine changes no verdict
-        start = time.perf_counter()
+        start = time.thread_time()  # while a timer runs, Linux advances the process's clock only in ticks
         answer = solve()
-        times.append(time.perf_counter() - start)
+        times.append(time.thread_time() - start)
     signal.setitimer(signal.ITIMER_PROF, 0)
     pipe.send(Attempt(answer, min(times), _megabytes("VmHWM") - _megabytes("RssFile") - before))
 

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import os
 import sys
 import time
 from collections.abc import Callable, Collection, Iterable
 from concurrent.futures import ProcessPoolExecutor, as_completed
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field
 from importlib import import_module
 from math import nan
 from pathlib import Path
@@ -18,11 +17,13 @@ import numpy as np
 
 from .. import problems
 from ..problems import judge
-from .attempt import FORK, attempt
-from .runs import COUNTED, VARIANTS, Run
+from .attempt import FORK, Attempt, attempt
+from .runs import VARIANTS, Run
 from .solvers import OURS, Setup, is_installed
+from .store import Store
 
 T = TypeVar("T")
+BY_THE_CLOCK = ("solved", "timeout")  # verdicts whose rows a busy machine can change
 
 
 @dataclass(frozen=True)
@@ -30,48 +31,42 @@ class Row:
     verdict: str
     seconds: float = nan
     calls: float = nan
+    row_calls: float = nan  # of the nonlinear constraints, where there are any and they pass through `minimize`
     megabytes: float = nan
 
 
 Rows = dict[str, dict[str, Row]]  # by solver, and then by problem
 
 
+@dataclass
 class Bench:
-    def __init__(self, output: Path, only: Collection[str] | None, patience: float) -> None:
-        self.output, self.only, self.patience = output, only, patience
-        self.started = time.perf_counter()
-        self._rows: dict[tuple[Run, bool], Rows] = {}
+    output: Path
+    store: Store
+    only: Collection[str] | None = None
+    patience: float = 1.0
+    jobs: int = 1
+    retimes: bool = False  # whether stored solves are timed again; their failures stand either way
+    started: float = field(default_factory=time.perf_counter)
+    _rows: dict[Run, Rows] = field(default_factory=dict)
 
     def best_values(self, problem_set: str) -> dict[str, float]:
         known = problems.best_values(problem_set)
         return {name: best for name, best in known.items() if self.only is None or name in self.only}
 
-    def counted(self, run: Run) -> Rows:
-        """Every problem solved once, on all cores. The times are not fit to compare."""
-        return self._measure(run, timed=False, known=None)
-
-    def timed(self, run: Run) -> Rows:
-        """One solve at a time. Where the run is also counted, a solve that failed then is not tried again."""
-        return self._measure(run, timed=True, known=self.counted(run) if run in COUNTED else None)
-
-    def _measure(self, run: Run, timed: bool, known: Rows | None) -> Rows:
-        if (run, timed) not in self._rows:
+    def rows(self, run: Run) -> Rows:
+        if run not in self._rows:
             solvers = [solver for solver in run.solvers if is_installed(solver)]
-            tasks = {}
-            for name, best in self.best_values(run.problem_set).items():
-                chosen = [s for s in solvers if known is None or known[s][name].verdict == run.wanted]
-                tasks[name] = (run, name, best, chosen, run.limit * self.patience, timed)
-            found = self.each(f"{'timing' if timed else 'solving'} {run}", _solve_with_each, tasks, alone=timed)
-            self._rows[run, timed] = {
-                solver: {name: found[name].get(solver) or (known or {})[solver][name] for name in tasks}
-                for solver in solvers
+            tasks = {
+                name: (run, name, best, solvers, run.limit * self.patience, self.store, self.retimes and run.is_timed)
+                for name, best in self.best_values(run.problem_set).items()
             }
-        return self._rows[run, timed]
+            found = self.each(str(run), _solve_with_each, tasks)
+            self._rows[run] = {solver: {name: found[name][solver] for name in tasks} for solver in solvers}
+        return self._rows[run]
 
-    def each(self, title: str, work: Callable[..., T], tasks: dict[str, tuple[Any, ...]], alone: bool) -> dict[str, T]:
+    def each(self, title: str, work: Callable[..., T], tasks: dict[str, tuple[Any, ...]]) -> dict[str, T]:
         """`work(*task)` for each named task, in other processes, with a line of progress."""
-        cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count()
-        pool = ProcessPoolExecutor(1 if alone else cores, mp_context=FORK, initializer=_load_libraries)
+        pool = ProcessPoolExecutor(self.jobs, mp_context=FORK, initializer=_load_libraries)
         try:
             futures = {pool.submit(work, *task): name for name, task in tasks.items()}
             self.say(f"{title}: 0 of {len(tasks)}")
@@ -95,20 +90,30 @@ def _load_libraries() -> None:
         Setup(problems.load(name), 2, sparse).prepare(OURS[0])()
 
 
-def _solve_with_each(run: Run, name: str, best: float, solvers: list[str], limit: float, timed: bool) -> dict[str, Row]:
-    original = problems.load(name)
-    model = VARIANTS[run.variant](original)
-    inspect = judge.inspector(model if run.wanted == "infeasible" else original)
-    setup, rows = Setup(model, run.order, run.sparse), {}
-    for solver in solvers:
-        outcome = attempt(setup.prepare(solver), limit, timed)
-        if isinstance(outcome, str):
-            rows[solver] = Row(outcome)
-            continue
-        with np.errstate(all="ignore"):
-            verdict = judge.verdict(inspect(np.asarray(outcome.answer.x, dtype=float)), outcome.answer.claim, best)
-        rows[solver] = Row(verdict, outcome.seconds, max(1, outcome.answer.objective_calls), outcome.megabytes)
+def _solve_with_each(
+    run: Run, name: str, best: float, solvers: list[str], limit: float, store: Store, retimes: bool
+) -> dict[str, Row]:
+    task = (str(run), run.is_timed, name, best, limit)
+    rows = {solver: Row(**stored) for solver in solvers if (stored := store.get(solver, *task))}
+    due = [solver for solver in solvers if solver not in rows or (retimes and rows[solver].verdict in BY_THE_CLOCK)]
+    if due:
+        original = problems.load(name)
+        model = VARIANTS[run.variant](original)
+        inspect = judge.inspector(model if run.wanted == "infeasible" else original)
+        setup = Setup(model, run.order, run.sparse)
+        for solver in due:
+            rows[solver] = _judged(attempt(setup.prepare(solver), limit, run.is_timed), inspect, best)
+            store.put(solver, *task, fields=asdict(rows[solver]))
     return rows
+
+
+def _judged(outcome: Attempt | str, inspect: Callable[[np.ndarray], judge.Point], best: float) -> Row:
+    if isinstance(outcome, str):
+        return Row(outcome)
+    answer = outcome.answer
+    with np.errstate(all="ignore"):
+        verdict = judge.verdict(inspect(np.asarray(answer.x, dtype=float)), answer.claim, best)
+    return Row(verdict, outcome.seconds, max(1, answer.objective_calls), answer.row_calls or nan, outcome.megabytes)
 
 
 def solved(rows: dict[str, Row], wanted: str = "solved") -> list[str]:
@@ -116,9 +121,9 @@ def solved(rows: dict[str, Row], wanted: str = "solved") -> list[str]:
 
 
 def mean(ratios: Iterable[float]) -> float:
-    """The geometric mean, or NaN of nothing."""
-    ratios = list(ratios)
-    return geometric_mean(ratios) if ratios else nan
+    """The geometric mean of those that are known, or NaN."""
+    known = [ratio for ratio in ratios if ratio > 0]
+    return geometric_mean(known) if known else nan
 
 
 def cost_ratio(rows: dict[str, Row], base: dict[str, Row], cost: str = "seconds") -> float:

@@ -9,11 +9,13 @@ from collections.abc import Callable
 from pathlib import Path
 
 from .. import problems
+from ..problems.cutest import CACHE
 from . import counts, times
 from .bench import Bench
-from .import_time import import_time
+from .callers import callers
 from .page import write_section
-from .runs import COUNTED, TIMED
+from .runs import RUNS
+from .store import Store
 from .warm_start import warm_start
 from .workers import speed_up
 
@@ -23,34 +25,38 @@ PAGE = ROOT / "docs" / "benchmarks.md"
 SECTIONS: dict[str, Callable[[Bench], str]] = {
     "solved": counts.solved_counts,
     "small": times.small,
-    "dense": times.dense,
-    "sparse": times.sparse,
-    "huge": times.huge,
+    "large": times.large,
+    "callers": callers,
+    "methods": times.methods,
     "losses": counts.losses,
-    "growth": times.growth,
-    "import": import_time,
     "workers": speed_up,
     "warm-start": warm_start,
 }
-QUICK = ["HS6", "HS21", "HS35", "HS71", "HS100", "BT1", "CB2", "portfolio-100", "oscillator-50", "oscillator-600"]
+CALLERS = ("arch", "control", "lmfit", "OpenMDAO", "pyhf", "PyPortfolioOpt", "statsmodels")
+QUICK = ["HS6", "HS21", "HS35", "HS71", "HS100", "BT1", "CB2", "portfolio-100", "oscillator-600", "30_ieee", "lmfit"]
 
 
 def parse(words: list[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog=COMMAND, description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"{', '.join(SECTIONS)}; by default all")
     subset = parser.add_mutually_exclusive_group()
-    subset.add_argument("--only", nargs="+", metavar="PROBLEM", help="solve just these, such as HS71 or chain-1000")
+    subset.add_argument("--only", nargs="+", metavar="PROBLEM", help="solve just these, such as HS71 or lmfit")
     subset.add_argument("--quick", dest="only", action="store_const", const=QUICK, help="solve just a few problems")
     parser.add_argument("--output", type=Path, metavar="DIR", help="by default docs, or build/benchmark for a subset")
     parser.add_argument("--patience", type=float, default=1.0, metavar="FACTOR", help="multiplies every time limit")
+    parser.add_argument("--jobs", type=int, default=1, metavar="N", help="solves at a time; give each a core")
+    parser.add_argument("--retime", action="store_true", help="time stored solves again, but not stored failures")
+    parser.add_argument("--store", type=Path, default=CACHE / "benchmark", metavar="DIR", help="by default %(default)s")
     args = parser.parse_args(words)
     if unknown := [name for name in args.sections if name not in SECTIONS]:
         parser.error(f"no section is named {', '.join(unknown)}; choose from {', '.join(SECTIONS)}")
-    known = {name for run in (*COUNTED, *TIMED) for name in problems.best_values(run.problem_set)}
-    if unknown := [name for name in args.only or () if name not in known]:
+    known = {name for run in RUNS for name in problems.best_values(run.problem_set)}
+    if unknown := [name for name in args.only or () if name not in known and name not in CALLERS]:
         parser.error(f"no problem is named {', '.join(unknown)}; see conformance/problems/sets")
     if not 0 < args.patience < 1e6:
         parser.error("--patience must be a positive factor")
+    if args.jobs < 1:
+        parser.error("--jobs must be at least 1")
     return args
 
 
@@ -63,7 +69,7 @@ def main(words: list[str] | None = None) -> None:
         shutil.copy(PAGE, page)
     flags = f" --only {' '.join(args.only)}" if args.only else ""
     flags += f" --patience {args.patience:g}" if args.patience != 1 else ""
-    bench = Bench(output, args.only, args.patience)
+    bench = Bench(output, Store(args.store), args.only, args.patience, args.jobs, args.retime)
     for name in args.sections or SECTIONS:
         text = SECTIONS[name](bench)
         write_section(page, name, text, f"{COMMAND} {name}{flags}")

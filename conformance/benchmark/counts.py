@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections import Counter
 
-from .bench import Bench, Row, Rows, cost_ratio, solved
-from .page import NOTHING, figure, table
-from .runs import COUNTED, TIMED
+from .bench import Bench, Row, Rows
+from .page import NOTHING, table
+from .runs import COUNTED, RUNS
 from .solvers import OURS, PEERS, is_installed
 
 
@@ -18,7 +18,7 @@ def count_cell(rows: dict[str, Row], wanted: str = "solved") -> str:
 
 def solved_counts(bench: Bench) -> str:
     solvers = [solver for solver in (*OURS, *PEERS) if is_installed(solver)]
-    results = {run: bench.counted(run) for run in COUNTED}
+    results = {run: bench.rows(run) for run in COUNTED}
     lines = [
         [run, len(rows["squid"]), *(count_cell(rows[s], run.wanted) if s in rows else NOTHING for s in solvers)]
         for run, rows in results.items()
@@ -33,30 +33,18 @@ def solved_counts(bench: Bench) -> str:
 
 
 def losses(bench: Bench) -> str:
-    results = {run: bench.counted(run) for run in COUNTED} | {run: bench.timed(run) for run in TIMED}
-    missed = [
-        [run, name, row.verdict, ", ".join(winners)]
-        for run, rows in results.items()
-        for name, row in rows["squid"].items()
-        if row.verdict != run.wanted and (winners := [p for p in _peers(rows) if name in solved(rows[p], run.wanted)])
-    ]
-    slower = [
-        [run, peer, figure(ratio)]
-        for run in TIMED
-        for peer in _peers(results[run])
-        if (ratio := cost_ratio(results[run]["squid"], results[run][peer])) > 1
-    ]
-    return "\n\n".join(
-        [
-            table(["Set, given", "Problem", "Verdict on squid", "Right answer from"], missed, text_columns=4)
-            if missed
-            else "No peer solves a problem that squid does not.",
-            table(["Set, given", "Faster peer", "Time of squid over the peer's"], slower, text_columns=2)
-            if slower
-            else "No peer is faster than squid on any set.",
-        ]
-    )
+    """One line for each run in which a peer gets a problem right and squid does not."""
+    lines = []
+    for run in RUNS:
+        rows, missed = bench.rows(run), []
+        for name, row in rows["squid"].items():
+            winners = [peer for peer in peers_in(rows) if rows[peer][name].verdict == run.wanted]
+            if row.verdict != run.wanted and winners:
+                missed.append(f"{name}: {row.verdict} ({', '.join(winners)})")
+        lines += [[run, "; ".join(missed)]] if missed else []
+    header = ["Set, given", "Problem: the verdict on squid (the peers that are right)"]
+    return table(header, lines, text_columns=2) if lines else "No peer solves a problem that squid does not."
 
 
-def _peers(rows: Rows) -> list[str]:
+def peers_in(rows: Rows) -> list[str]:
     return [solver for solver in rows if solver in PEERS]

@@ -11,7 +11,7 @@ from math import isnan
 from pathlib import Path
 
 NOTHING = "–"
-PACKAGES = ("sqpmethods", "scipy", "numpy", "casadi", "unopy")
+PACKAGES = ("scipy", "numpy", "casadi", "unopy")
 
 
 def figure(value: float) -> str:
@@ -19,6 +19,11 @@ def figure(value: float) -> str:
     if isnan(value):
         return NOTHING
     return f"{value:,.{0 if value >= 10 else 1 if value >= 3 else 2 if value >= 0.1 else 3}f}"
+
+
+def ratio(value: float) -> str:
+    """Of our cost over a peer's. Bold where we lose."""
+    return f"**{figure(value)}**" if value >= 1.005 else figure(value)
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]], text_columns: int = 1) -> str:
@@ -33,11 +38,11 @@ def write_section(page: Path, name: str, text: str, command: str) -> None:
     _, found, after = rest.partition(end)
     if not found:
         raise ValueError(f"{page} lacks the markers {begin} and {end}")
-    source = f"<sub>`{command}` on {_machine()}.</sub>"
+    source = f"<sub>`{command}` with sqpmethods {metadata.version('sqpmethods')} on {machine()}.</sub>"
     page.write_text(f"{before}{begin}\n\n{text}\n\n{source}\n\n{end}{after}", encoding="utf-8")
 
 
-def _machine() -> str:
+def machine() -> str:
     cpuinfo = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
     versions = [f"{name} {found.version}" for name in PACKAGES for found in [*metadata.distributions(name=name)][:1]]

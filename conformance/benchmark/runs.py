@@ -25,11 +25,11 @@ class Run:
     solvers: tuple[str, ...]
     limit: float = 3.0  # seconds of processor time for one solve
     variant: str = ""
-    base: str = ""  # the peer that times are divided by
+    is_timed: bool = False
 
     @property
     def sparse(self) -> bool:
-        return self.problem_set in ("sparse", "huge")
+        return self.problem_set in ("sparse", "huge", "grids", "wide")
 
     @property
     def wanted(self) -> str:
@@ -39,18 +39,26 @@ class Run:
         return f"{self.problem_set} {self.variant}".strip() + f", {GIVEN[self.order]}"
 
 
-HS_VALUES = Run("hs", 0, (*OURS, SLSQP, TUNED, TRUST_CONSTR), base=SLSQP)
-HS_GRADIENTS = Run("hs", 1, (*OURS, SLSQP, TUNED, TRUST_CONSTR, IPOPT, UNO), base=SLSQP)
-DENSE = Run("dense", 1, (*OURS, TUNED, IPOPT, UNO), limit=10, base=TUNED)
-SPARSE_HESSIANS = Run("sparse", 2, (*OURS, TRUST_CONSTR, IPOPT), limit=8, base=IPOPT)
-SPARSE_GRADIENTS = Run("sparse", 1, ("squid", IPOPT), limit=10, base=IPOPT)
-HUGE = Run("huge", 2, ("squid", IPOPT), limit=40, base=IPOPT)
-
-COUNTED = (
-    HS_VALUES,
+HS_GRADIENTS = Run("hs", 1, (*OURS, SLSQP, TUNED, TRUST_CONSTR, IPOPT, UNO), is_timed=True)
+SMALL = (
+    Run("hs", 0, (*OURS, SLSQP, TUNED, TRUST_CONSTR), is_timed=True),
     HS_GRADIENTS,
+    Run("dense", 1, (*OURS, TUNED, IPOPT, UNO), limit=20, is_timed=True),
+    Run("plain", 0, (*OURS, TUNED), limit=30, is_timed=True),
+)
+LARGE = (
+    Run("sparse", 1, ("squid", IPOPT), limit=10, is_timed=True),
+    Run("sparse", 2, (*OURS, TRUST_CONSTR, IPOPT), limit=10, is_timed=True),
+    Run("wide", 1, ("squid", IPOPT), limit=10, is_timed=True),
+    Run("wide", 2, ("squid", IPOPT), limit=10, is_timed=True),
+    Run("grids", 2, ("squid", IPOPT), limit=60, is_timed=True),
+    Run("huge", 2, ("squid", IPOPT), limit=60, is_timed=True),
+)
+COUNTED = (
+    *SMALL[:2],
     Run("hs", 2, (*OURS, TRUST_CONSTR, IPOPT, UNO)),
     *(Run("hs", 1, (*OURS, SLSQP, TUNED, IPOPT, UNO), variant=variant) for variant in VARIANTS if variant),
     Run("cutest", 1, (*OURS, SLSQP, TUNED, IPOPT, UNO)),
+    *SMALL[2:],
 )
-TIMED = (HS_VALUES, HS_GRADIENTS, DENSE, SPARSE_HESSIANS, SPARSE_GRADIENTS, HUGE)
+RUNS = (*COUNTED, *LARGE)

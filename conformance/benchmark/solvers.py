@@ -29,6 +29,7 @@ class Answer:
     claim: str
     iterations: int
     objective_calls: int
+    row_calls: int = 0
 
 
 Solve = Callable[[], Answer]
@@ -68,7 +69,7 @@ class Setup:
             calls.clear()
             result = minimize(method=method, options=dict(options), **arguments)
             claim = judge.claim(result.success, result.get("status") == sqpmethods.Status.INFEASIBLE)
-            return Answer(result.x, claim, result.get("nit", 0), calls["f"])
+            return Answer(result.x, claim, result.get("nit", 0), calls["f"], calls["c"])
 
         return solve
 

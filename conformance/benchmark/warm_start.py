@@ -32,7 +32,7 @@ class Ratios:
 
 def warm_start(bench: Bench) -> str:
     tasks = {name: (name,) for name in list(bench.best_values("hs"))[::2]}
-    found = bench.each("warm starts", _measure, tasks, alone=False).values()
+    found = bench.each("warm starts", _measure, tasks).values()
     lines = []
     for method in sqpmethods.METHODS:
         resumed, sequence = [of_one[method].resumed for of_one in found], [of_one[method].sequence for of_one in found]
