@@ -5,6 +5,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize
 
 from sqpmethods import Status, rfsqp
 
@@ -139,3 +140,14 @@ def test_at_a_cusp_it_returns_its_lowest_iterate(order):
     result, iterates = cusp.trace(rfsqp, order)
     assert_solved(result, [1, 0], 1e-4)
     assert result.fun <= min(map(cusp.f, iterates)) + 1e-7
+
+
+def test_equalities_that_repeat_others_and_no_inequality():
+    """The driver sets the copies aside, which must not make them pass for inequalities."""
+    plane = np.array([[1, 2, 3, 0, 0], [0, 1, 2, 3, 0], [0, 0, 1, 2, 3]])
+    copies = NonlinearConstraint(lambda x: np.arcsinh(plane @ x - 6), 0, 0)
+    result = minimize(
+        lambda x: np.sum(np.diff(x) ** [2, 2, 4, 2]), [35, -31, 11, 5, -5], method=rfsqp,
+        constraints=[LinearConstraint(plane, 6, 6), copies],
+    )  # fmt: skip
+    assert_solved(result, np.ones(5), 1e-2)

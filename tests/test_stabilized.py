@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 from sqpmethods import Status, stabilized
 
 from .checks import assert_solved, assert_status, assert_superlinear, distances
-from .problems import HS71, NACTIVE, UNIQUE, VALLEY, Problem
+from .problems import HS71, ISOLATED, NACTIVE, UNIQUE, VALLEY, Problem
 from .published import HS99
 
 # Each starts at a first-order point. `solution` holds the absolute values of the minimisers.
@@ -158,5 +158,6 @@ def test_nactive_ends_at_the_least_squared_violation(order):
 
 
 def test_every_kind_of_iterate_occurs():
-    runs = [problem.solve(stabilized, 2, history=True) for problem in (HS71, VALLEY, UNIQUE, NACTIVE)]
+    problems = (HS71, VALLEY, UNIQUE, NACTIVE, ISOLATED)
+    runs = [problem.solve(stabilized, order, history=True) for problem in problems for order in (1, 2)]
     assert {row["kind"] for run in runs for row in run.history} - {None} == set("VOMF")

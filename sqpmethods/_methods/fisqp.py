@@ -199,7 +199,7 @@ class _Trials:
                     bend = step.d - self.s
                     trial = self._at(step.d)
                 yield trial, length, True
-            length *= factor if length > 0.1 else factor**2
+            length *= factor
 
     def _at(self, d: Array) -> Point:
         return assess(self.problem, self.point, locate_inside(self.problem, self.solver, self.point, d))

@@ -18,8 +18,8 @@ from .._steps.constants import PaperConstants, constant
 from .._steps.exact_hessians import hessian_model
 from .._steps.hessians import HessianModel
 from .._steps.kept_rows import locate_inside, pulled_inside, rounding_margins
-from .._steps.line_search import assess, correction, land, length_range, merit_error, restores, shorter
-from .._steps.penalty import WILD, feasibility_step, relaxed, step_past_rounding, unpriced
+from .._steps.line_search import assess, correction, land, length_range, merit_error, shorter
+from .._steps.penalty import feasibility_step, relaxed, step_past_rounding, unpriced
 from .._steps.protocol import NO_DESCENT, NO_INTERIOR, NO_STEP, Halt, Iterate, Iterates, Memory
 from .._steps.residuals import NEARLY_FEASIBLE, is_least_violation, reachable_limits
 from .._subproblems.qp import QP, Step
@@ -80,7 +80,7 @@ class _Tilts:
 
     def __init__(self, problem: Problem, constants: Constants) -> None:
         self.constants, self.equal = constants, problem.equal
-        self.nonlinear = self.curved = problem.model.is_nonlinear() > self.equal[problem.n :]
+        self.nonlinear = self.curved = problem.model.is_nonlinear() & (False if problem.kept is None else problem.kept)
         self.count = np.count_nonzero(self.curved)
         self.is_sure = not self.count  # that every row which may be curved is so
         self.factors, self.size = np.ones(problem.m), constants.epsilon_l**2
@@ -112,8 +112,8 @@ class _Tilts:
         """Near a solution, the length of LSᴱ: the next step on the limits that held the last one."""
         constants, held = self.constants, step.multipliers
         length = sqrt(inner(step.d, step.d))
-        if not 1e-4 < length < constants.epsilon_l:  # below that, any such tilt is lost in rounding
-            return min(length, constants.epsilon_l)
+        if length >= constants.epsilon_l:
+            return constants.epsilon_l
         estimate = solver.solve_on(QP(hessian.convex(point), point.g, point.J, point.lower, point.upper), held)
         if estimate is None or np.count_nonzero((estimate.multipliers * held < 0) > self.equal):  # λᴱ ≥ 0
             return length
@@ -162,9 +162,8 @@ def _tilted_step(
     if step is None and room.problem.kept is not None:
         step = solver.solve(qp, guess)
     if step is None and point.v <= NEARLY_FEASIBLE:
-        qp, step = step_past_rounding(solver, qp, point, guess)
-    is_wild = step is not None and point.v > NEARLY_FEASIBLE and step.length > WILD * point.size
-    return qp, None if is_wild and step and not restores(room.problem, point, step.d) else step
+        return step_past_rounding(solver, qp, point)
+    return qp, step
 
 
 def _equality_penalty(problem: Problem, memory: Memory, point: Point, step: Step, penalty: float) -> float:

@@ -14,7 +14,7 @@ from .._steps.constants import PaperConstants, constant
 from .._steps.exact_hessians import hessian_model
 from .._steps.hessians import HessianModel
 from .._steps.line_search import backtrack
-from .._steps.penalty import GREATEST_PENALTY, UNRESOLVED, blend, consistent_step, feasibility_step, relaxed, unpriced
+from .._steps.penalty import GREATEST_PENALTY, blend, consistent_step, feasibility_step, relaxed, unpriced
 from .._steps.protocol import NO_DESCENT, NO_STEP, Halt, Iterate, Iterates, Memory
 from .._steps.residuals import NEARLY_FEASIBLE, STATIONARY, is_least_violation, limit_gaps, room
 from .._subproblems.qp import QP, Step
@@ -27,6 +27,7 @@ SUMMARY = """Minimise by SQuID, an SQP method that detects infeasibility quickly
 COLUMNS = ("rho", "QPs")
 
 MOST_GIVEN_UP = 0.03  # of the possible gain in feasibility; an objective that costs more has ten times too much weight
+UNRESOLVED = 1e-12  # a gain of this share of the violation may be only a subproblem's rounding
 SHORT = 0.1  # a step that is cut to less than this shows that the linearised rows are poor models
 EVIDENT = 1e-3  # a violation; Newton's method halves one like this in two tries, unless the rows are poor models
 
@@ -51,7 +52,7 @@ def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, co
     was_slow = False
     while True:
         first_qp, safe, step = solver.count, None, None
-        if not in_doubt or point.v <= NEARLY_FEASIBLE:  # Ours: if (3.9) can hold every row, (3.7) has nothing to add.
+        if not in_doubt or point.v <= NEARLY_FEASIBLE:  # Ours: (3.9) with every row hard comes first.
             qp, step = consistent_step(solver, point, optimality)
         if step is None:
             feasibility = feasibility or hessian_model(problem, solver, weight=0.0)
@@ -61,8 +62,8 @@ def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, co
             if is_least_violation(problem, point, safe.y):  # Step 3
                 return Halt(point, certificate=safe.y, is_minimum=feasibility.is_convex_at(point, safe.multipliers))
             penalty, spread = _first_update(problem, point, safe, penalty, constants)  # Step 4
-            if solver.count - first_qp < 2:
-                qp, step = _optimality_step(solver, qp, point, safe, optimality, penalty, spread)  # Step 5
+            if solver.count - first_qp < 2:  # Step 5
+                qp, step = _optimality_step(solver, qp, point, safe, optimality, penalty, spread, constants)
         direction, weight = _blend(point, safe, step, constants)  # Step 7
         yield Iterate(point, step or unpriced(direction), (1 / penalty, solver.count - first_qp))  # Step 6
 
@@ -74,10 +75,7 @@ def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, co
         memory.penalty = penalty = _second_update(qp, direction, slope, gain, weight, penalty, constants)  # Step 8
         found = backtrack(problem, solver, qp, point, direction, penalty, penalty * gain - slope, constants.eta)  # 9
         if found is None:
-            if safe is not None or point.v <= NEARLY_FEASIBLE:
-                return Halt(point, NO_DESCENT)
-            in_doubt = True
-            continue
+            return Halt(point, NO_DESCENT)
         trial, length = found
         if feasibility is not None and safe is not None:
             feasibility.update(point, trial, safe, length)
@@ -108,8 +106,9 @@ def _infeasibility_residual(problem: Problem, point: Point, y: Array) -> float:
 
 
 def _optimality_step(
-    solver: QPSolver, first: QP, point: Point, safe: Step, optimality: HessianModel, penalty: float, spread: float
-) -> tuple[QP, Step | None]:
+    solver: QPSolver, first: QP, point: Point, safe: Step, optimality: HessianModel, penalty: float, spread: float,
+    constants: Constants,
+) -> tuple[QP, Step | None]:  # fmt: skip
     """(3.9): the rows that the feasibility step meets stay hard, and the others are elastic."""
     if safe.missed is None:
         qp = QP(optimality.convex(point), point.g, point.J, point.lower, point.upper)
@@ -120,7 +119,7 @@ def _optimality_step(
         y = optimality.multipliers[point.x.size :]
         y = y * min(1.0, spread * penalty / (norm_inf(y) or 1.0))  # (3.14)
     H = optimality.convex(point, y)
-    if safe.violation > 0.1 * point.v:
+    if safe.violation > constants.theta * point.v:  # the rows really conflict
         H = H + first.H * penalty
     qp = QP(H, point.g, point.J, point.lower, point.upper, np.where(safe.missed, penalty, np.inf))
     return qp, solver.solve(qp, penalty * safe.multipliers)
@@ -153,7 +152,7 @@ def _second_update(
     keep = 1 - constants.epsilon
     if direction.largest > penalty and not direction.violation:
         penalty = max(penalty / constants.delta, direction.largest / keep)
-    if gain > 1e-12 and slope > keep * penalty * gain:
+    if gain > 0 and slope > keep * penalty * gain:
         curvature = max(0.0, inner(direction.d, qp.H.dot(direction.d)))
         penalty = max(penalty / constants.delta, (slope + 0.5 * curvature) / (keep * gain))
     elif weight >= constants.omega:

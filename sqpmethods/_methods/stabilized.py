@@ -90,7 +90,7 @@ def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, co
         if hessian.is_exact and saddle is None and kind in "VO":  # Step 3, Algorithm 2
             qp = merit.subproblem(point, H)
             step = _local_step(solver, qp, active, r**constants.lambda_)
-        if step is None or _cancels(problem, point, step) or merit.slope(point, y, step.d, step.y - y) >= 0:
+        if step is None or merit.slope(point, y, step.d, step.y - y) >= 0:
             B, ceiling = hessian.convex(point, y), min(1.0, r) if kind in "VO" else 0.0
             qp, step = _global_step(problem, solver, point, B, hessian.multipliers, merit, ceiling)  # (2.6)
             if step is None:
@@ -332,7 +332,7 @@ def _flexible_search(
     """Algorithm 4: the new x and y, the step length, and the next μ by (2.29)."""
     (p, full_y, curvature), small = move, merit.mu
     mu, levels = max(mu, small), {}
-    slope = -min(1e-3 * inner(p, p), abs(inner(step.d, qp.H.dot(step.d))))  # no steeper than (1.9) would give
+    slope = -abs(inner(step.d, qp.H.dot(step.d)))  # no steeper than (1.9) would give
     error = merit_error(problem, point, step.largest + point.v / small)
     (length, shortest), bend = length_range(problem, point, p, 0.0 if curvature else step.length), None
     may_correct = length == 1 and bool(problem.model.functions)
@@ -350,6 +350,6 @@ def _flexible_search(
         if may_correct and trial.v < inf and (corrected := correction(solver, qp, point, trial, step.multipliers)):
             bend = corrected.d - step.d  # Ours: a second-order correction.
         else:
-            length *= 0.5 if length > 0.1 else 0.25
+            length *= 0.5
         may_correct = False
     return None

@@ -10,7 +10,6 @@ from .._steps.constants import PaperConstants, constant
 from .._steps.line_search import backtrack, linear_violation
 from .._steps.penalty import (
     GREATEST_PENALTY,
-    UNRESOLVED,
     certificate_among,
     consistent_step,
     least_violation_step,
@@ -97,8 +96,6 @@ def _must_steer(qp: QP, point: Point, step: Step, best: Step, penalty: float, co
     possible = point.v - best.violation
     if step.violation and not best.violation:  # (2.11)
         return True
-    if possible <= UNRESOLVED * point.v:
-        return False
     if point.v - step.violation < constants.epsilon_1 * possible:  # (2.12)
         return True
     return _model_decrease(qp, point, step, penalty, 1.0) < constants.epsilon_2 * penalty * possible  # (2.13)

@@ -17,9 +17,10 @@ from .protocol import Memory
 from .residuals import NEARLY_FEASIBLE, is_least_violation, reachable_limits
 
 GREATEST_PENALTY = 1e20
-UNRESOLVED = 1e-12  # a gain of this share of the violation may be only a subproblem's rounding
 DEAR = 10.0  # a multiplier, relative to the objective's slope, that suggests nearly dependent rows
 WILD = 1e3  # a step this many times as long as x shows that the rows all but conflict
+FIRST_BAR, BAR_GROWTH = 2.0, 1.1  # the penalty over what is needed that brings relief, and its rise with each one
+BISECTIONS = 12  # so that a blend's weight is fine enough to be told from squid's ω
 
 
 def least_violation_step(problem: Problem, solver: QPSolver, point: Point, radius: float) -> Step | None:
@@ -35,7 +36,7 @@ def consistent_step(solver: QPSolver, point: Point, hessian: HessianModel) -> tu
         qp, step = _with_less_strain(solver, qp, point, step)
     if point.v <= NEARLY_FEASIBLE:
         if step is None:
-            return step_past_rounding(solver, qp, point, hessian.multipliers)
+            return step_past_rounding(solver, qp, point)
     elif step is not None and step.length > WILD * point.size and not restores(hessian.problem, point, step.d):
         return qp, None
     return qp, step
@@ -54,12 +55,9 @@ def _with_less_strain(solver: QPSolver, qp: QP, point: Point, hard: Step) -> tup
     return softer, step
 
 
-def step_past_rounding(solver: QPSolver, qp: QP, point: Point, guess: Array | None) -> tuple[QP, Step | None]:
+def step_past_rounding(solver: QPSolver, qp: QP, point: Point) -> tuple[QP, Step | None]:
     """For a feasible point whose rows seem to conflict: they are dependent, and rounding or differences blur them."""
-    qp = QP(qp.H, qp.g, qp.J, *reachable_limits(point))
-    if point.v and (step := solver.solve(qp, guess)) is not None:
-        return qp, step
-    qp.softness = faint_softness(qp.H)
+    qp = QP(qp.H, qp.g, qp.J, *reachable_limits(point), None, faint_softness(qp.H))
     return qp, solver.solve(qp)
 
 
@@ -86,11 +84,11 @@ def relaxed(memory: Memory, penalty: float, needed: float) -> float:
     The papers only ever raise it, and one bad start then forces short steps to the end. Each relief raises the
     bar for the next, so there are finitely many and the convergence proofs apply from the last.
     """
-    bar = memory.numbers.get("relief", 2.0)
+    bar = memory.numbers.get("relief", FIRST_BAR)
     if not needed or penalty <= bar * needed:
         return penalty
-    memory.numbers["relief"] = 1.1 * bar
-    return max(needed, 0.3 * sqrt(penalty * needed))
+    memory.numbers["relief"] = BAR_GROWTH * bar
+    return max(needed, 0.3 * sqrt(penalty * needed))  # over halfway in digits, as the multipliers may rise again
 
 
 def blend(point: Point, safe: Array, bold: Array, goal: float) -> tuple[float, float]:
@@ -100,7 +98,7 @@ def blend(point: Point, safe: Array, bold: Array, goal: float) -> tuple[float, f
     """
     J_safe, J_bold = point.J.dot(safe), point.J.dot(bold)
     low, high, violation = 0.0, 1.0, linear_violation(point, J_safe)
-    for _ in range(12):
+    for _ in range(BISECTIONS):
         weight = 0.5 * (low + high)
         if (there := linear_violation(point, weight * J_safe + (1 - weight) * J_bold)) <= goal:
             high, violation = weight, there
