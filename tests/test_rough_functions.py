@@ -4,9 +4,12 @@ import zlib
 
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 from scipy.optimize import minimize
 
-from .checks import assert_solved
+from sqpmethods import Status, squid
+
+from .checks import assert_solved, assert_status
 from .problems import DISC, HS71, eq, ineq
 
 
@@ -76,3 +79,68 @@ def test_the_verdict_says_when_it_rests_on_nearby_gradients(method):
     )
     assert_solved(result, centre, 1e-4)
     assert "kink" in result.message
+
+
+def test_values_rounded_to_cents_have_differences_of_zero(method):
+    """The cheapest quantities that fill the store are in proportion to the root of setup cost over space."""
+    setup, space = np.array([900, 400, 250, 600]), np.array([1, 2, 1.5, 0.5])
+    best = np.sqrt(setup / space) * 500 / np.sqrt(setup * space).sum()
+
+    def cost(q):
+        return np.sum(setup / q + 0.02 * space * q)
+
+    store, bounds = ineq(lambda q: 500 - space @ q), [(1, 1000)] * 4
+    result = minimize(lambda q: round(cost(q), 2), [50] * 4, method=method, bounds=bounds, constraints=store)
+    assert result.success, result.message
+    assert cost(result.x) <= cost(best) + 0.05
+
+
+@pytest.mark.parametrize(
+    ("spoil", "words"),
+    [
+        (lambda f, x: 10 * round(f / 10), "rounded values"),
+        (lambda f, x: f + 30 * noise(x), "noise"),
+        (lambda f, x: 1e10, "mark of failure"),
+    ],
+    ids=["rounded", "noisy", "failed"],
+)
+def test_a_stall_names_what_it_found(spoil, words):
+    result = DISC.but(f=lambda x: spoil(DISC.f(x), x)).solve(squid, 0)
+    assert_status(result, Status.STALLED)
+    assert words in result.message
+
+
+@pytest.mark.parametrize("big", [1e6, 1e10, 1e300])
+def test_a_constant_that_marks_a_failed_model_is_no_minimum(method, big):
+    """Spare capacity is shared in proportion to the root of the load."""
+    load = np.array([3.0, 5.0, 2.0])
+
+    def delay(rate):
+        return big if np.any(rate <= load) else np.sum(load / (rate - load))
+
+    budget = ineq(lambda rate: 11 - rate.sum())
+    result = minimize(delay, [3.5, 7, 6.5], method=method, bounds=[(0, 50)] * 3, constraints=budget)
+    if result.success or method is squid:
+        assert_solved(result, load + np.sqrt(load) / np.sqrt(load).sum(), 1e-3)
+
+
+def test_the_worst_error_of_a_fit_gets_no_success_in_its_flat_valley():
+    """Chebyshev: no polynomial of degree 5 comes closer to t⁶ on [0, 1] than 2 / 4⁶. The grid holds the extremes."""
+    t = (1 + np.cos(np.linspace(0, np.pi, 61))) / 2
+    result = minimize(lambda c: np.abs(np.polyval(c, t) - t**6).max(), np.zeros(6), method=squid)
+    assert not result.success or result.fun <= 1.1 * 2 / 4**6
+
+
+def test_a_constraint_from_an_adaptive_integrator():
+    """A damped mass is pushed to a stop at 2 with least effort. Its end state is affine in the pushes."""
+    knots = np.linspace(0, 4, 4)
+
+    def end(u, rtol=1e-3):
+        motion = solve_ivp(lambda t, y: [y[1], np.interp(t, knots, u) - y[0] - 0.3 * y[1]], (0, 4), [1, 0], rtol=rtol)
+        return motion.y[:, -1] - [2, 0]
+
+    drift = end(np.zeros(4), 1e-7)
+    best = np.linalg.lstsq(np.column_stack([end(u, 1e-7) - drift for u in np.eye(4)]), -drift, rcond=None)[0]
+    result = minimize(lambda u: u @ u, np.zeros(4), method=squid, constraints=eq(end))
+    assert result.success, result.message
+    assert result.fun == pytest.approx(best @ best, rel=0.05)

@@ -137,3 +137,14 @@ def test_a_stored_result_resumes(path):
     result = VALLEY.solve(squid, warm_start=pickle.loads(path.read_bytes()))
     assert_solved(result, VALLEY.solution, 1e-3)
     assert result.nit <= VALLEY.solve(squid).nit / 2
+
+
+def test_the_noise_of_a_coarse_model_does_not_excuse_the_fine_one(method):
+    coarse = DISC.but(f=lambda x: DISC.f(x) + 1e-2 * np.sin(1e9 * x @ [1, 0.3])).solve(method, 0)
+    assert_solved(DISC.but(x0=coarse.x).solve(method, 0, warm_start=coarse), DISC.solution, 1e-5)
+
+
+@pytest.mark.parametrize("unit", [1e-8, 1e8])
+def test_scales_that_do_not_suit_are_not_inherited(method, unit):
+    other = Problem(lambda x: DISC.f(x / unit), unit * np.array(DISC.x0), ineq=lambda x: [unit**2 - x @ x])
+    assert_solved(DISC.solve(method, 0, warm_start=other.solve(method, 0)), DISC.solution, 1e-4)

@@ -27,9 +27,9 @@ class Cause(Enum):
     PASSED = auto()  # the point passes the test
     CONFLICT = auto()  # the method holds it to be one of least violation
     HALTED = auto()  # the method gets no further
+    SLOW = auto()  # the run is long, or the line search keeps cutting its steps
     STRUGGLING = auto()  # its models have served it poorly for a while
     SHORT_FIRST_STEP = auto()  # the variables' sizes promised a much longer one
-    UNRESOLVED_STEP = auto()  # forward differences are too coarse for the step, or for its multipliers
     STRAINED = auto()  # the multipliers dwarf the slope that they balance
     DRIFTED = auto()  # the units no longer suit
 

@@ -105,12 +105,12 @@ def stall(run: Run, evidence: Evidence) -> Finish | None:
         figure = "the objective changes too little for its errors"
     else:
         figure = messages.against(grade.ratio, run.judge.last_resort(grade))
-    advice, errors = messages.SMOOTHNESS, problem.resolution.errors
-    if errors is not None:
-        advice = messages.rough(problem.resolution.kind, errors.item(0), norm_inf(errors[1:]))
-    elif evidence.roughness.cliff or problem.resolution.undefined is not None:
-        advice = messages.cliff(problem.resolution.undefined or evidence.roughness.cliff / problem.scales.f)
-    elif evidence.roughness.kinks.any():
+    advice, found = messages.SMOOTHNESS, evidence.roughness
+    if (errors := np.maximum(problem.errors(), found.errors) / problem.value_scales()).any():
+        advice = messages.rough(problem.resolution.kind or found.kind, errors.item(0), norm_inf(errors[1:]))
+    elif found.cliff or problem.resolution.undefined is not None:
+        advice = messages.cliff(problem.resolution.undefined or found.cliff / problem.scales.f)
+    elif found.kinks.any():
         advice = messages.KINKED
     return Finish(Status.STALLED, messages.stalled(f"{halt.reason}, and {figure}", advice))
 

@@ -21,12 +21,12 @@ from .watch import Watch
 # Each takes the run and the evidence, changes neither, and returns a `Restart`, a `Finish` or None.
 REMEDIES = (
     # Was the problem seen as it is?
-    remedies.wider_patterns,
     remedies.wider_limits,
     remedies.fewer_rows,
     remedies.off_the_plateau,
     remedies.narrower_sizes,
     remedies.new_resolution,
+    remedies.wider_patterns,
     remedies.along_the_kinks,
     remedies.finer_differences,
     remedies.new_units,

@@ -25,11 +25,13 @@ from .decisions import Cause, Evidence, Restart
 from .endings import certificate_at, wrong_derivative
 from .run import Run
 from .units import fit_units, with_scales
-from .verdict import FEASIBLE
+from .verdict import FEASIBLE, Grade
 from .watch import STRAINED
 
 CLOSE = 1e-3  # a grade within which the trouble is the accuracy of the last steps, not how the problem is seen
 SLIGHT = 1e-2  # a kink's departure from a smooth curve, relative to its function's change
+USELESS = 0.5  # an error, relative to its function's change, with which no step of a difference would do
+POINTLESS = 1e-12  # a gain, relative to the objective
 MOST_FRESH_STARTS = 12
 LONG_RUN = 100  # iterations
 
@@ -106,14 +108,13 @@ def new_resolution(run: Run, evidence: Evidence) -> Restart | None:
         return None
     old, found = problem.resolution, evidence.roughness
     scales, known = problem.value_scales(), problem.errors()
-    # Slight kinks that planes cannot follow, as in an equality or where they have failed, are errors like any other.
-    is_followed = np.append(True, ~problem.equal[problem.n :]) & (not (evidence.halt and evidence.halt.mixture))
-    levels = np.append(np.fmin(found.changes[0], abs(point.f)), found.changes[1:])
-    seen = np.where(is_followed | (found.kinks > SLIGHT * levels), found.errors, found.errors + found.kinks)
-    has_shrunk = (seen > 0) & (seen < known / 2) & (found.kind != "jumps")
-    if not np.any(
-        (has_shrunk & (seen < known / (2 if run.has_gained_since("new resolution", point) else 8))) | (seen > 3 * known)
-    ):
+    # Planes cannot follow the kinks of an equality, so slight ones, as an integrator leaves, count as errors.
+    is_error = np.append(False, problem.equal[problem.n :]) & (found.kinks < SLIGHT * found.changes)
+    seen = found.errors + found.kinks * is_error
+    seen = np.where(seen < USELESS * found.changes, seen, known)
+    least = known / (2 if run.has_gained_since("new resolution", point) else 8)
+    has_shrunk = (seen < least) & np.where(seen > 0, found.kind != "jumps", old.kind == "noise" and evidence.is_final)
+    if not np.any(has_shrunk | (seen > 3 * known)):
         return None
     errors = np.where(has_shrunk, seen, np.maximum(seen, known))
     resolution = old._replace(
@@ -122,7 +123,7 @@ def new_resolution(run: Run, evidence: Evidence) -> Restart | None:
         errors=errors / scales,
         changes=found.changes / scales,
         roughness=float(np.max(errors / np.maximum(found.changes, errors))),
-        kind=found.kind,
+        kind=found.kind if seen.any() else old.kind,
     )
     coarser = problem.but(resolution=resolution)
     return _restart("new resolution", coarser, coarser.adopt(point, problem), refit=run.options.scaling)
@@ -139,8 +140,8 @@ def _may_be_rough(run: Run, evidence: Evidence) -> bool:
         return any(function.jac is None for function in problem.model.functions)
     if evidence.cause is Cause.HALTED and grade is not None and grade.ratio <= CLOSE:
         is_forward = point.stride and not problem.resolution.central
-        return _has_doubtful_slopes(run, evidence) if is_forward or run.judge.passes(grade) else True
-    return evidence.cause in (Cause.HALTED, Cause.STRUGGLING)
+        return _has_doubtful_slopes(run, evidence) if is_forward or run.is_answer(evidence) else True
+    return evidence.cause in (Cause.HALTED, Cause.STRUGGLING, Cause.SLOW)
 
 
 def _has_doubtful_slopes(run: Run, evidence: Evidence) -> bool:
@@ -156,7 +157,7 @@ def _has_doubtful_slopes(run: Run, evidence: Evidence) -> bool:
 def along_the_kinks(run: Run, evidence: Evidence) -> Restart | None:
     """At a kink no one gradient shows the way, but those of nearby points together do."""
     problem, point, halt = evidence.problem, evidence.point, evidence.halt
-    if evidence.cause not in (Cause.HALTED, Cause.STRUGGLING) or not _may_be_rough(run, evidence):
+    if evidence.cause not in (Cause.HALTED, Cause.STRUGGLING, Cause.SLOW) or not _may_be_rough(run, evidence):
         return None
     if halt is not None and (halt.reason == NO_INTERIOR or halt.mixture is not None):
         return None
@@ -169,9 +170,8 @@ def along_the_kinks(run: Run, evidence: Evidence) -> Restart | None:
     ):
         return None
     forward = problem.but(resolution=problem.resolution._replace(central=False, given_steps=False))
-    return Restart(
-        "kinks", forward, forward.adopt(point, problem), run.memory.save(), partial(kinks.follow_kinks, run.judge.trail)
-    )
+    phase = partial(kinks.follow_kinks, run.judge.trail, 0.0 if evidence.grade is None else evidence.grade.variation)
+    return Restart("kinks", forward, forward.adopt(point, problem), run.memory.save(), phase)
 
 
 def finer_differences(run: Run, evidence: Evidence) -> Restart | None:
@@ -179,15 +179,22 @@ def finer_differences(run: Run, evidence: Evidence) -> Restart | None:
     problem, point, grade, old = evidence.problem, evidence.point, evidence.grade, evidence.problem.resolution
     if not point.stride or (old.central and not (old.given_steps and problem.differences.has_given_steps)):
         return None
-    if not (evidence.is_final or evidence.cause is Cause.UNRESOLVED_STEP) or run.is_proven(evidence):
+    if not (evidence.is_final or (evidence.cause is Cause.STRAINED and run.solver.is_degenerate and point.v <= 1e-10)):
         return None
-    if grade is not None and grade.is_polished:
-        bias = point.stride ** (1 + old.central) * max(grade.reference, 100 * grade.variation) / 2
-        if point.blur + bias <= 3 * run.judge.tolerance * grade.reference:
-            return None
+    if run.is_proven(evidence) or (grade is not None and run.is_answer(evidence) and _is_fine_enough(run, grade)):
+        return None
     finer = problem.but(resolution=old._replace(central=True, given_steps=False))
     finer.differentiate(again := finer.adopt(point, problem))
     return Restart("finer differences", finer, again, run.memory.save())
+
+
+def _is_fine_enough(run: Run, grade: Grade) -> bool:
+    """Whether the differences' errors are too small to have made the answer, and finer ones would gain little."""
+    point, curvature = grade.point, max(grade.reference, 100 * grade.variation)
+    error = point.blur + curvature * point.stride ** (1 + run.problem.resolution.central) / 2  # at the very worst
+    if error > 10 * run.judge.tolerance * grade.reference:
+        return False
+    return grade.is_polished or (grade.variation > 0 and grade.error**2 <= POINTLESS * curvature * abs(point.f))
 
 
 def new_units(run: Run, evidence: Evidence) -> Restart | None:
@@ -272,15 +279,12 @@ def fresh_models(run: Run, evidence: Evidence) -> Restart | None:
 
 
 def _may_start_afresh(run: Run, evidence: Evidence) -> bool:
-    """After a halt it may, for as long as that pays. An answer is tested so only where it is least sure."""
+    """After a halt it may, for as long as that pays. An answer is tested so only after a long way down a valley."""
     grade = evidence.grade
     if evidence.cause is not Cause.HALTED or run.is_proven(evidence) or _count(run, "halt") >= MOST_FRESH_STARTS:
         return False
-    if grade is not None and run.is_answer(evidence):
-        is_in_valley = grade.variation > 0 and run.nit > LONG_RUN
-        is_blurred = evidence.point.blur > 1e-7 or evidence.problem.resolution.roughness > 0
-        if not is_in_valley and (run.judge.passes(grade) or is_blurred or run.nit > LONG_RUN):
-            return False
+    if grade is not None and run.is_answer(evidence) and not (grade.variation and run.nit > LONG_RUN):
+        return False
     return run.has_gained_since("halt", evidence.point)
 
 

@@ -12,9 +12,11 @@ from math import inf, isfinite, sqrt
 
 import numpy as np
 
-from .._arrays import Array, inner, norm_inf, scaled, transposed_product
+from .._arrays import Array, generic_vector, inner, norm_1, norm_inf, scaled, transposed_product
 from .._problem.point import Point
+from .._problem.probes import move_within
 from .._problem.problem import Problem
+from .._problem.scaling import ORDINARY_SLOPES
 from .._steps.protocol import Iterate
 from .._steps.residuals import optimality_error, reachable_limits
 from .._subproblems.qp import QP
@@ -30,7 +32,7 @@ LOOSEST = 1e-2  # in its place at most, whatever was asked and however coarse th
 DROWNED = 0.1  # noise of this share of the objective's change leaves nothing to test
 POLISHED = 1e-6  # the absolute violation and KKT error that a run works on for, if the user names none
 NEARBY = 0.1  # relative to the sizes
-CLOSE, STILL = 1e-7, 1e-9  # steps, relative to the sizes, that suggest an answer, and that leave little but rounding
+STILL = 1e-9  # a step, relative to the sizes, that is hardly more than rounding
 FLATTEST = 1e-2  # a row's change counts as no less, in units where it was about one at the start
 
 
@@ -57,7 +59,7 @@ class Judge:
         self.problem, self.options, self.start_f = problem, options, start_f * problem.scales.f
         self.trail = deque(trail, maxlen=4 if problem.model.sparse else 40)
         self.steepest = max([point.slope for point in self.trail], default=0.0)
-        self._probed: list[Point] = []
+        self._probed: tuple[Array | None, float] = None, 0.0
         asked = [given for given in (options.ftol, options.gtol) if given is not None]
         self.tolerance = min(LOOSEST, max(OPTIMAL, min(asked))) if asked else OPTIMAL
         self.violation_goal = options.feastol or min([POLISHED, *asked])
@@ -90,8 +92,8 @@ class Judge:
 
     # 2. It meets the first-order conditions.
 
-    def grade(self, point: Point, multipliers: Array, step: float = inf) -> Grade:
-        """`step` is the length of the next one, relative to the size of x."""
+    def grade(self, point: Point, multipliers: Array, is_still: bool = False) -> Grade:
+        """A point `is_still` if the method's step from it is hardly more than rounding."""
         problem, n = self.problem, self.problem.n
         y = multipliers[n:]
         error, slope = optimality_error(problem, point, y, bool(self.options.feastol))
@@ -101,22 +103,23 @@ class Judge:
             return Grade(point, multipliers, error, slope)
         if norm_inf(y) and (bare := optimality_error(problem, point, 0 * y)[0]) < error:
             error, multipliers = bare, np.append(np.where(multipliers[:n], -point.g, 0.0), 0 * y)
-        variation = self._variation(point, reversed(self.trail), error / OPTIMAL)
-        if step <= CLOSE and error > self.tolerance * variation:  # the run may have left no gradient far enough away
-            variation = max(variation, self._variation(point, self._neighbour(point, y), inf))
         # The steep sides of a valley say little of its floor, so they count only up to the objective's own size,
         # or to where the rounding of x alone would fail the test.
-        floor = min(variation, max(1.0, problem.scales.f, 10 * abs(point.f), 1e-4 * variation * (step <= STILL)))
-        reference = max(slope, OPTIMAL * point.slope, floor)
+        own_size = max(1.0, problem.scales.f, 10 * abs(point.f))
+        variation = self._variation_seen(point, error / OPTIMAL)
+        is_in_reach = is_still or error <= self.tolerance * own_size
+        if error > self.tolerance * variation and is_in_reach and not problem.noise:
+            variation = max(variation, self._variation_probed(point))
+        reference = max(slope, OPTIMAL * point.slope, min(variation, max(own_size, 1e-4 * variation * is_still)))
         return Grade(point, multipliers, error, reference, variation if reference > slope else 0.0)
 
-    def _variation(self, point: Point, others: Iterable[Point], enough: float) -> float:
-        """How much the objective's slope changes over a tenth of the sizes, as the nearby ones of `others` show."""
+    def _variation_seen(self, point: Point, enough: float) -> float:
+        """How much the objective's slope changes over a hundredth of the sizes, as the run's gradients nearby show."""
         changes = self.problem.resolution.changes
         if self.problem.noise and changes is not None:  # gradients that close differ by their errors alone
             return NEARBY * changes.item(0) * self.problem.scales.f
         sizes, reach, most = point.sizes, NEARBY * min(1.0, norm_inf(point.offset)), 0.0
-        for other in others:
+        for other in reversed(self.trail):
             if other is not point and 0 < (distance := norm_inf((other.x - point.x) / sizes)) <= NEARBY:
                 # From a closer point the change is scaled up, but only so far that a kink cannot pass for curvature.
                 most = max(most, 0.1 * norm_inf((other.g - point.g) * sizes) * min(100.0, max(1.0, reach / distance)))
@@ -124,19 +127,16 @@ class Judge:
                     break
         return most
 
-    def _neighbour(self, point: Point, y: Array) -> list[Point]:
-        """A point a little way along the residual, on either side, unless the run has been that far away."""
-        problem, sizes = self.problem, point.sizes
-        if any(1e-3 <= norm_inf((other.x - point.x) / sizes) <= NEARBY for other in (*self._probed, *self.trail)):
-            return self._probed
-        residual = (point.g + transposed_product(point.J, y)) * sizes
-        residual *= np.where(residual > 0, point.lower[: problem.n], point.upper[: problem.n]) != 0
-        for sign in (-0.5, 0.5) if norm_inf(residual) else ():
-            near = problem.evaluate(point.x + sign * NEARBY * sizes * residual / norm_inf(residual))
-            if near.f < inf and problem.differentiate(near):
-                self._probed = [near]
-                break
-        return self._probed
+    def _variation_probed(self, point: Point) -> float:
+        """The same from one value a little way off, which serves for as long as the run stays close."""
+        problem, (centre, variation) = self.problem, self._probed
+        if centre is None or norm_inf((centre - point.x) / point.sizes) > NEARBY:
+            reach = 0.5 * NEARBY * (min(1.0, max(norm_inf(other.offset) for other in self.trail)) or 1.0)
+            d = move_within(problem, point, reach * point.sizes * generic_vector(problem.n, 1))
+            bend = abs(problem.evaluate(point.x + d).f - point.f - inner(point.g, d)) - problem.least_gain(point)
+            variation = 0.4 * bend / norm_1(d / point.sizes) if 0 < bend < inf else 0.0
+            self._probed = point.x, variation
+        return variation
 
     def regrade(self, point: Point, known: Array | None, solver: QPSolver) -> Grade | None:
         """The grade of a point at which the method halted, by its multipliers or by least-squares ones."""
@@ -151,10 +151,10 @@ class Judge:
         step = solver.solve(QP(H, point.g * sizes, scaled(point.J, None, sizes), lower / units, upper / units), known)
         candidates = [each for each in (known, None if step is None else step.multipliers / units) if each is not None]
         best = min(candidates or [np.zeros(point.lower.size)], key=lambda each: self.grade(point, each).error)
-        return self.grade(point, best, step=0.0)
+        return self.grade(point, best, is_still=True)
 
     def passes(self, grade: Grade) -> bool:
-        return grade.error <= self.tolerance * grade.reference and not self.is_drowned(grade)
+        return grade.error <= self.tolerance * grade.reference and self._is_meaningful(grade)
 
     def last_resort(self, grade: Grade) -> float:
         """The tolerance for a run that can get no further: ACCEPTABLE, or what errors leave of a slope."""
@@ -163,12 +163,18 @@ class Judge:
             return max(
                 self.tolerance,
                 ACCEPTABLE,
-                sqrt(0.5 * noise * self._change(grade)) / reference,
+                sqrt(2 * noise * self._change(grade)) / reference,
             )
         return max(self.tolerance, min(LOOSEST, max(ACCEPTABLE, 3 * grade.point.blur / reference)))
 
     def is_acceptable(self, grade: Grade) -> bool:
-        return grade.ratio <= self.last_resort(grade) and not self.is_drowned(grade)
+        return grade.ratio <= self.last_resort(grade) and self._is_meaningful(grade)
+
+    def _is_meaningful(self, grade: Grade) -> bool:
+        """Sizes that are far too large would excuse an error as large as the objective, and so would heavy noise."""
+        if self.problem.resolution.errors is not None:
+            return not self.is_drowned(grade)
+        return grade.error <= LOOSEST * max(self._level(grade), abs(self.start_f) if self.start_f < inf else 0.0)
 
     def noise(self, grade: Grade) -> float:
         """The measured error of the objective, with what those of the active rows are worth."""
@@ -183,7 +189,12 @@ class Judge:
 
     def is_drowned(self, grade: Grade) -> bool:
         noise = self.noise(grade)
-        return noise > 0 and noise > DROWNED * self._change(grade)
+        if not noise:
+            return False
+        errors, changes, y = self.problem.resolution.errors, self.problem.resolution.changes, grade.multipliers
+        assert errors is not None and changes is not None
+        is_blind = (errors[1:] > 0.5 * DROWNED * changes[1:]) & (y[self.problem.n :] != 0)
+        return noise > DROWNED * self._change(grade) or bool(is_blind.any())
 
     # Which iterates are worth a grade, and when one that passes is accurate enough to stop at.
 
@@ -192,11 +203,14 @@ class Judge:
         point, step, n = iterate.point, iterate.step, self.problem.n
         if not iterate.may_stop or (point.v > POLISHED * self.problem.m * point.size and not self.options.feastol):
             return None
-        # No reference exceeds the steepest slope so far, and an ordinary run waits for a polished point.
-        slope = self.steepest
+        # A reference is rarely above the steepest slope so far, and an ordinary run waits for a polished point.
+        slope, is_still = (
+            max(self.steepest, 1.0, min(abs(point.f), ORDINARY_SLOPES[1])),
+            step.length <= STILL * point.size,
+        )
         if tolerance <= self.tolerance:
             slope = min(slope, point.slope + self.problem.scales.f + abs(point.f))
-        if step.length > CLOSE * point.size and (bound := tolerance * slope * point.size):
+        if not is_still and (bound := tolerance * slope * point.size):
             if abs(inner(point.g, step.d)) > n * bound * step.length + bound:
                 return None
             residual = point.g + step.multipliers[:n] if self.problem.model.has_bounds else point.g
@@ -204,8 +218,8 @@ class Judge:
                 return None
         if not isfinite(point.f):
             return None
-        reach = min(point.size, max(norm_inf(other.offset) for other in self.trail)) if step.length < CLOSE else 1.0
-        grade = self.grade(point, step.multipliers, step.length / reach if reach else 0.0)
+        is_still = is_still and step.length <= STILL * max(norm_inf(other.offset) for other in self.trail)
+        grade = self.grade(point, step.multipliers, is_still)
         return grade if grade.error <= tolerance * grade.reference and self.is_feasible(point) else None
 
     def is_polished(self, iterate: Iterate, grade: Grade) -> bool:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from math import inf, isfinite
 
-from .._arrays import norm_inf
+from .._arrays import EPS, inner, norm_inf
 from .._problem.point import Point
 from .._problem.scaling import has_drifted
 from .._problem.sizes import IDLE
@@ -21,6 +21,7 @@ MOST_IDLE = 5  # steps in a row that change nothing beyond the functions' errors
 MOST_CUTS = 4  # steps of a window that the line search cuts short
 VERY_LONG = 100  # iterations in one go
 STRAINED = 100.0  # a multiplier, relative to the objective's slope
+UNSEEN = 30.0  # roundings of the objective
 CEASED = "the iterates have ceased to improve"
 
 
@@ -32,7 +33,7 @@ class Watch:
         self.count = 0  # of iterates, the start included
         self.candidate: Grade | None = None  # the best point that could be the answer
         self._mark: Grade | None = None  # the last candidate that was clearly better than those before
-        self._patience = self._idle = self._cuts = self._next_strain = 0
+        self._patience = self._idle = self._unseen = self._cuts = self._next_strain = 0
         self._last = self._changed = self._window = start
 
     def read(self, iterate: Iterate) -> Evidence | None:
@@ -60,9 +61,12 @@ class Watch:
         if grade is None and halt.certificate is not None:
             return Evidence(Cause.CONFLICT, problem, halt.point, halt=halt)
         point, known = (grade.point, grade.multipliers) if grade else (halt.point, run.multipliers)
-        if point.v and (problem.violation_noise or not judge.is_feasible(point)):
-            point = restored(problem, run.solver, point)
-        grade = judge.regrade(point, known if grade or run.priced is problem else None, run.solver)
+        known = known if grade or run.priced is problem else None
+        grade = None if problem.violation_noise else judge.regrade(point, known, run.solver)
+        if grade is None or not judge.is_acceptable(grade):
+            closer = restored(problem, run.solver, point)
+            if closer is not point or problem.violation_noise:
+                point, grade = closer, judge.regrade(closer, known, run.solver)
         return Evidence(Cause.HALTED, problem, point, grade, halt if halt.reason else Halt(point, CEASED))
 
     def _is_out_of_patience(self, point: Point, grade: Grade | None) -> bool:
@@ -85,14 +89,25 @@ class Watch:
     def _has_stopped(self, iterate: Iterate) -> bool:
         point, last, self._last = iterate.point, self._last, iterate.point
         self._idle += 1
-        if self._differ(point, self._changed, 1.0, 1e-12):
+        if self._differ(point, self._changed, UNSEEN if point.stride else 4.0, 1e-12):
             self._idle, self._changed = 0, point
+        if point.stride and point is not last and self._is_unresolved(iterate):
+            return True
         # A method that stays at one point is changing its parameters, and is given longer.
         if self._idle >= (5 * MOST_IDLE if point is last else MOST_IDLE):
             return True
         if self.run.options.xtol and self._is_within_xtol(iterate):
             return True
         return self.count % WINDOW == 1 and self._crawls(point)
+
+    def _is_unresolved(self, iterate: Iterate) -> bool:
+        """Differences cannot lead to a step shorter than forward ones, or twice to a gain that values do not show."""
+        point, step = iterate.point, iterate.step
+        if point.v > 1e-10 or not iterate.may_stop:
+            return False
+        is_unseen = abs(inner(point.g, step.d)) + step.largest * point.v < UNSEEN * EPS * abs(point.f)
+        self._unseen = self._unseen + 1 if is_unseen else 0
+        return self._unseen >= 2 or (not self.problem.resolution.central and step.length < point.stride * point.size)
 
     def _crawls(self, point: Point) -> bool:
         """Whether a whole window has brought next to nothing: in the objective, in x, or beyond the errors."""
@@ -101,7 +116,7 @@ class Watch:
             return True
         if norm_inf((point.x - marked.x) / point.sizes) < 1e-5 and point.v > 0.5 * marked.v - 1e-12:
             return True
-        return not self._differ(point, marked, 250.0, 1e-6)
+        return not self._differ(point, marked, 1e3, 1e-6)
 
     def _differ(self, point: Point, other: Point, roundings: float, share: float) -> bool:
         """Whether the objective or the violation has changed by more than so many roundings, or than the noise."""
@@ -111,7 +126,7 @@ class Watch:
             return not df + price * dv <= 2 * (problem.value_error(point) + price * problem.violation_noise)
         if dv > share * point.v + 1e-14 + problem.violation_noise or point.v == inf:
             return True
-        return df > 4 * roundings * problem.value_error(point) * min(1.0, 1e3 * abs(point.f))
+        return df > roundings * problem.value_error(point) * min(1.0, 1e3 * abs(point.f))
 
     def _is_within_xtol(self, iterate: Iterate) -> bool:
         step, x_scales = iterate.step, self.problem.scales.x
@@ -133,8 +148,8 @@ class Watch:
             self._next_strain = 2 * self.count + 1
             return Cause.STRAINED
         is_due = self.count % WINDOW == 1
-        if is_due and self._struggles(point):
-            return Cause.STRUGGLING
+        if is_due and (cause := self._trouble(point)) is not None:
+            return cause
         if (
             (is_due or point.size > 1e6 or point.slope > 1e7)
             and run.options.scaling
@@ -143,16 +158,19 @@ class Watch:
             return Cause.DRIFTED
         if start.f != start.f and isfinite(point.f):  # the objective had no say in the units
             return Cause.DRIFTED
-        if point.stride and not self.problem.resolution.central and point.v <= 1e-10:
-            is_unresolved = run.solver.is_degenerate or iterate.step.length < point.stride * point.size
-            return Cause.UNRESOLVED_STEP if is_unresolved else None
         return None
 
-    def _struggles(self, point: Point) -> bool:
+    def _trouble(self, point: Point) -> Cause | None:
         """A quasi-Newton model may rightly take long, but not while infeasible or with runaway multipliers."""
         hessian = self.run.memory.hessian
         cuts, self._cuts = hessian.cuts - self._cuts, hessian.cuts
         multipliers = hessian.multipliers
         is_wild = multipliers is None or norm_inf(multipliers) > 1e8 * point.slope
         is_slow = self.count >= VERY_LONG and (hessian.is_exact or point.v > 1e-3 or is_wild)
-        return (cuts > MOST_CUTS or is_slow) and self.count >= 0.3 * self.run.nit  # so that new starts grow rarer
+        if self.count < 0.3 * self.run.nit:  # so that new starts grow rarer
+            return None
+        # A quasi-Newton model learns from each cut, so it is given more of them.
+        if is_slow or cuts > MOST_CUTS * (1 if hessian.is_exact else 3):
+            return Cause.STRUGGLING
+        # Beside the differences of a window, a look at the functions costs little.
+        return Cause.SLOW if cuts > MOST_CUTS or (point.stride and self.problem.n >= WINDOW / 2) else None

@@ -15,6 +15,7 @@ from .resolution import Resolution
 from .stencils import Stencil
 
 NEGLIGIBLE_VIOLATION = 1e-8  # scaled; for ranking points, not for the verdict
+TYPICAL_CHANGE = 30.0  # of a scaled function over the sizes: its slope is about one, and most are well curved
 ROUNDINGS = 100  # that a long calculation may pile up
 
 
@@ -54,7 +55,7 @@ class Problem:
             away = np.append(np.zeros(n), np.where(aside, inf, 0.0))
             self.lower, self.upper = self.lower - away, self.upper + away
         self.is_relaxed = widening is not None or aside is not None  # the verdict holds to the user's limits even so
-        self.equal = self.lower == self.upper if self.is_relaxed else model.equal
+        self.equal = model.equal if aside is None else model.equal & (away == 0)
         self.all_equal = model.all_equal and not self.is_relaxed
         self.xl, self.xu = self.lower[:n], self.upper[:n]
         self.origin = None if scales.origin is None else self.scaled_x(scales.origin)
@@ -192,18 +193,20 @@ class Problem:
         return gradient, parts
 
     def stencil(self, point: Point) -> Stencil:
-        return Stencil(self.user_sizes(point), self.resolution.step(self._rounding(point)), self.resolution)
+        return Stencil(
+            self.user_sizes(point), self.resolution.step(self._rounding(point, TYPICAL_CHANGE)), self.resolution
+        )
 
     def _blur(self, point: Point, stride: float) -> float:
         return 2 * max(self._rounding(point), self.noise, self.violation_noise / (self.m or 1)) / stride
 
-    def _rounding(self, point: Point) -> float:
-        """Of the worst of the functions that are differenced. Scaled functions change by about one."""
+    def _rounding(self, point: Point, change: float = 1.0) -> float:
+        """Of the worst of the functions that are differenced, relative to this change, or to its value if less."""
         # A function may lose digits to a far origin, or may subtract it exactly. This leans to the latter.
         worst = EPS if self.origin is None else EPS * max(1.0, 1e-2 * norm_inf(point.x / point.sizes))
         for function in self.differences.functions:
             size = abs(point.f) if function is self.model.objective else norm_inf(point.c[function.rows])
-            if (rounding := function.precision * (size if size > 1 else 1.0)) > worst:
+            if (rounding := function.precision * (size / change if size > change else 1.0)) > worst:
                 worst = rounding
         return worst
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._arrays import Array, generic_vector, row_maxima
 from .point import Point, Scales
+from .probes import move_within
 from .problem import Problem
 
 ORDINARY_SLOPES = (1 / 16, 128.0)
@@ -40,8 +41,11 @@ def fit_function_scales(problem: Problem, point: Point) -> Scales:
     """Scales for the objective and the rows, from their slopes at `point`."""
     old = problem.scales
     f_scale, slope = 1.0, point.slope / old.f
-    if point.stride and problem.model.objective.jac is None:  # a slope within the error of differences says nothing
-        slope *= point.slope * point.stride > 10 * problem.model.objective.precision * abs(point.f)
+    size = abs(point.f) / old.f
+    if (slope < ORDINARY_SLOPES[0] or slope < 1e-4 * size) and size == size and (slope or point.stride):
+        # The point may be close to a stationary one, so the change over a real step counts too.
+        secant = 10 * abs(_a_way_off(problem, point).f - point.f) / old.f
+        slope = max(slope, min(secant, max(size, 1.0))) if secant == secant else slope
     if slope and not ORDINARY_SLOPES[0] <= slope <= ORDINARY_SLOPES[1]:
         f_scale = ldexp(1.0, min(300, 1 - frexp(slope)[1]))
     if not problem.m:
@@ -64,10 +68,13 @@ def fit_function_scales(problem: Problem, point: Point) -> Scales:
 
 
 def _secant_slopes(problem: Problem, point: Point) -> Array:
-    """Of the rows, in the user's units, over a tenth of the size of x."""
-    roomier = np.where(point.upper[: problem.n] >= -point.lower[: problem.n], 0.1, -0.1)
-    far = problem.locate(point.x + roomier * np.abs(generic_vector(problem.n, 0)) * point.sizes)
-    return 10 * np.abs(far.c - point.c) / (1.0 if problem.scales.c is None else problem.scales.c)
+    """Of the rows, in the user's units."""
+    return 10 * np.abs(_a_way_off(problem, point).c - point.c) / (1.0 if problem.scales.c is None else problem.scales.c)
+
+
+def _a_way_off(problem: Problem, point: Point) -> Point:
+    """About a tenth of the sizes away."""
+    return problem.evaluate(point.x + move_within(problem, point, 0.1 * generic_vector(problem.n, 0) * point.sizes))
 
 
 def has_drifted(problem: Problem, point: Point, start: Point) -> bool:

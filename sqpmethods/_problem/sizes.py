@@ -11,12 +11,14 @@ import numpy as np
 from .._arrays import Array, Matrix, norm_1, norm_inf, row_maxima, scaled
 from .model import Model
 from .point import Point, Scales
+from .probes import move_within
 from .problem import Problem
 from .scaling import nearest_power, units_near
 
 ORDINARY_VARIABLES = (1 / 128, 128.0)
 FAINT = 1e-5  # a variable's influence, relative to the strongest
 AS_GOOD_AS_ZERO = 1e-18  # a start or a bound below this is there to keep a logarithm finite, and says nothing of units
+DUST = 1e-13  # so is one this small beside bounds on both sides of zero: the rounding of an earlier answer
 NARROW = 1 / 16  # bounds this close, relative to the variable's magnitude, show that zero is not its origin
 IDLE = 1 / 128  # a move that leaves a size unconfirmed, relative to it
 STEEP = 1e-4  # a move that changes the functions wholly, relative to the unit of a variable at zero, and so refutes it
@@ -33,8 +35,10 @@ def guess_scales(model: Model) -> Scales:
             is_narrow := is_narrow & (widths > 0)
         ):
             origin, sizes = model.x0 * is_narrow, np.where(is_narrow, np.maximum(widths, FINEST * sizes), sizes)
-    if sizes.item(sizes.argmin()) < AS_GOOD_AS_ZERO:
-        sizes = np.where(sizes >= AS_GOOD_AS_ZERO, sizes, np.minimum(model.xu - model.xl, 1.0))
+    if sizes.item(sizes.argmin()) < DUST:
+        room = np.minimum(-model.xl, model.xu)
+        is_zero = (sizes < AS_GOOD_AS_ZERO) | ((sizes < DUST * room) & (room < np.inf))
+        sizes = np.where(is_zero, np.minimum(model.xu - model.xl, 1.0), sizes)
     return Scales(units_near(sizes, ORDINARY_VARIABLES), 1.0, None, origin)
 
 
@@ -130,19 +134,6 @@ def _is_smooth_over(problem: Problem, point: Point, lengths: Array) -> bool:
     else:
         values = np.array([sample.c for sample in samples])[:, np.abs(point.J.dot(d)).argmax()]
     return norm_inf(np.diff(values, 3)) < 0.01 * norm_inf(np.diff(values))
-
-
-def move_within(problem: Problem, point: Point, d: Array) -> Array:
-    """d, with each entry turned that has more room the other way, and then all if the rows favour that."""
-    n = problem.n
-    ahead, behind = (
-        np.where(d > 0, point.upper[:n], -point.lower[:n]),
-        np.where(d > 0, -point.lower[:n], point.upper[:n]),
-    )
-    d = np.where((ahead < np.abs(d)) & (behind > ahead), -d, d)
-    moves = [np.clip(each, point.lower[:n], point.upper[:n]) for each in (d, -d)]
-    misses = [norm_1(np.clip(0.0, point.lower[n:] - (Jd := point.J.dot(each)), point.upper[n:] - Jd)) for each in moves]
-    return moves[1] if misses[1] < 0.5 * misses[0] and norm_1(moves[1]) > 0.5 * norm_1(moves[0]) else moves[0]
 
 
 def _column_maxima(matrix: Matrix) -> Array:

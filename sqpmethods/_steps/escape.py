@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import combinations
 from math import inf
 
 import numpy as np
@@ -25,7 +26,8 @@ from .line_search import linear_violation
 from .residuals import reachable_limits, room
 
 PROBE = 1e-2  # length of a probe for curvature, relative to the size of x
-DISTANCES = (0.3, 0.1, 0.03, 0.01)  # of probes by value, relative to the sizes
+DISTANCES = (0.01, 0.03, 0.1, 0.3)  # of probes by value, relative to the sizes
+MOST_PROBES = 20  # of curvature, at a point that the run has not moved to; otherwise two gradients or four values do
 MOST_STRETCHED = 10  # variables
 
 
@@ -88,7 +90,7 @@ class Escape:
         start, noise = self._merit(point), self.problem.least_gain(point)
         if way <= PROBE * self.sizes[j]:
             return None
-        for length in self.sizes[j] * 100.0 ** np.arange(7):
+        for length in 0.5 * self.sizes[j] * 100.0 ** np.arange(7):
             d = np.zeros(point.x.size)
             d[j] = sign * length
             if not self.norm and linear_violation(point, point.J.dot(d)) > point.v + 1e-6:
@@ -114,8 +116,12 @@ class Escape:
                 continue
             for length in DISTANCES:
                 d = self._project(way * (length / longest))
-                if d is not None and self._is_better(trial := self._restored(d), margin):
+                if d is None:
+                    break
+                if self._is_better(trial := self._restored(d), margin):
                     return trial
+                if not trial.f < point.f + margin + self.problem.least_gain(point):  # past the lowest point
+                    break
         return None
 
     # Maxima and saddles
@@ -128,7 +134,7 @@ class Escape:
         is_known = not thorough and self.problem.n <= SMALL
         explored = [other.x - self.point.x for other in trail] if is_known else []
         margin = 1e-6 * self._merit(self.point) if self.norm else 0.0
-        for direction in self._candidates(explored, min(self.problem.n, 20) if thorough else 2, thorough):
+        for direction in self._candidates(explored, thorough):
             for length in (10.0, 1.0):
                 d = self._project(length * direction)
                 if d is not None and self._is_better(trial := self._restored(d), margin + self._slope_error(d)):
@@ -206,14 +212,34 @@ class Escape:
             trial = problem.locate(trial.x + step.d)
         return trial if self.norm else locate_inside(problem, self.solver, point, trial.x - point.x)
 
-    def _candidates(self, explored: list[Array], probes: int, thorough: bool) -> Iterator[Array]:
-        """Directions worth a trial: that of least curvature among a few Lanczos probes, if it is negative."""
+    def _candidates(self, explored: list[Array], thorough: bool) -> Iterator[Array]:
+        """Directions worth a trial: that of least curvature among a few probes, if it is negative."""
+        problem, is_flat = self.problem, True
+        is_differenced = not self.norm and problem.model.objective.jac is None and problem.kept is None
+        if is_differenced and problem.n <= MOST_PROBES:
+            moves, bends = self._bends_by_values(explored, problem.n if thorough else 4)
+        else:
+            moves, bends = self._bends_by_gradients(explored, min(problem.n, MOST_PROBES) if thorough else 2)
+        if len(moves) and np.isfinite(bends).all():
+            curvatures, mixtures = np.linalg.eigh(bends)
+            greatest = norm_inf(curvatures)
+            error = 1e-6 * greatest + 10 * PROBE * self.point.blur
+            is_flat = curvatures[0] < 3 * PROBE * greatest + error
+            if curvatures[0] < -error:
+                yield from (sign * mixtures[:, 0] @ moves for sign in (1, -1))
+        if thorough and is_flat:  # where the curvature is zero, as for x * y * z, only values can tell
+            for direction in (self.sizes, *(generic_vector(problem.n, k) * self.sizes for k in range(4))):
+                yield from (sign * PROBE * direction for sign in (1, -1))
+
+    def _bends_by_gradients(self, explored: list[Array], probes: int) -> tuple[Array, Array]:
+        """Lanczos moves as the rows of D, and D H D.T."""
         problem, point = self.problem, self.point
         moves: list[Array] = []
         changes: list[Array] = []
         for index in range(probes):
-            direction = changes[-1] if changes and index % 4 else generic_vector(problem.n, index) * self.sizes
-            if (d := self._fresh_move(direction, np.array([*explored, *moves]))) is None:
+            known = np.array([*explored, *moves])
+            d = self._fresh_move(changes[-1], known) if changes and index % 4 else None
+            if d is None and (d := self._fresh_move(generic_vector(problem.n, index) * self.sizes, known)) is None:
                 break
             near = locate_inside(problem, self.solver, point, d)
             if not self.norm and not problem.admits(near):
@@ -223,25 +249,36 @@ class Escape:
             if near.v < inf and problem.differentiate(near, objective=not self.norm):
                 moves.append(near.x - point.x)
                 changes.append(self._gradient(near) - self.gradient)
-        is_flat = len(moves) < probes
-        if moves:
-            D, W = np.array(moves), np.array(changes)
-            curvatures, mixtures = np.linalg.eigh(D @ W.T + W @ D.T)
-            error = PROBE * (1e-6 * np.abs(W).max() + 10 * point.blur)
-            is_flat = curvatures[0] < 0.1 * PROBE * np.abs(W).max() + error
-            if curvatures[0] < -error:
-                yield from (sign * mixtures[:, 0] @ D for sign in (1, -1))
-        if thorough and is_flat:  # where the curvature is zero, as for x * y * z, only values can tell
-            for direction in (self.sizes, *(generic_vector(problem.n, k) * self.sizes for k in range(4))):
-                yield from (sign * PROBE * direction for sign in (1, -1))
+        D, W = np.array(moves).reshape(-1, problem.n), np.array(changes).reshape(-1, problem.n)
+        return D, (D @ W.T + W @ D.T) / 2
+
+    def _bends_by_values(self, explored: list[Array], probes: int) -> tuple[Array, Array]:
+        """The same for unrelated moves, with a call for each pair where a gradient takes one for each variable."""
+        problem, point = self.problem, self.point
+        moves: list[Array] = []
+        for index in range(probes):
+            direction = generic_vector(problem.n, index) * self.sizes
+            if (d := self._fresh_move(direction, np.array([*explored, *moves]))) is None:
+                break
+            moves.append(np.clip(d, point.lower[: problem.n], point.upper[: problem.n]))
+
+        def bend(d: Array) -> float:
+            near = problem.evaluate(point.x + d)
+            return 2 * float(near.f - point.f + self.y.dot(near.c - point.c) - self.gradient.dot(d))
+
+        bends = np.diag([bend(d) for d in moves])
+        for i, j in combinations(range(len(moves)), 2):
+            bends[i, j] = bends[j, i] = 2 * bend((moves[i] + moves[j]) / 2) - (bends[i, i] + bends[j, j]) / 2
+        return np.array(moves), bends
 
     def _fresh_move(self, direction: Array, known: Array) -> Array | None:
         """An allowed move of the probe's length, as new as possible beside the `known` ones."""
+        whole = norm_inf(direction / self.sizes)
         if known.size:
             gram = known.dot(known.T)
             gram.ravel()[:: len(gram) + 1] += 1e-10 * norm_inf(gram.ravel()) + 1e-300
             direction = direction - dposv(gram, known.dot(direction))[1].dot(known)
-        if not (length := norm_inf(direction / self.sizes)):
+        if not (length := norm_inf(direction / self.sizes)) > 1e-4 * whole:
             return None
         for sign in (PROBE, -PROBE):
             if (d := self._project(sign / length * direction)) is not None:

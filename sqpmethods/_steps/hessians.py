@@ -9,11 +9,14 @@ import numpy as np
 from .._arrays import Array, inner, norm_inf, transposed_product
 from .._problem.point import Point
 from .._problem.problem import Problem
+from .._problem.scaling import ORDINARY_SLOPES
 from .._subproblems.qp import Hessian, Step
 from .._subproblems.sparse_hessian import shifted
+from .curvature import first_diagonal, is_worth_measuring
 from .quasi_newton import BFGS, LimitedBFGS
 
 CUT = 0.25  # a step that the line search cut to less than this share shows that the model lacks curvature
+SHIFTING = 0.1  # the rows' share in the change of the gradient, from which the Hessian hangs on the multipliers
 
 
 class Damping:
@@ -50,7 +53,7 @@ class HessianModel:
     def convex(self, point: Point, y: Array | None = None) -> Hessian:
         """A positive definite model at `point`, for the multipliers `y` or else the last ones."""
         if self._secant is None:
-            self._start(self.first_curvature(point))
+            self._secant = self._first_matrix(point)
         return shifted(self._secant.matrix, self.damping.level) if self.damping.level else self._secant.matrix
 
     def exact(self, point: Point, y: Array | None = None) -> Hessian:
@@ -70,13 +73,20 @@ class HessianModel:
         if self._secant is not None:
             self._secant.update(new.x - old.x, self._gradient_change(old, new, self.weight, y, norm_inf(y)))
 
+    def _first_matrix(self, point: Point) -> BFGS | LimitedBFGS:
+        problem, guess = self.problem, float(self.first_curvature(point))
+        if problem.model.sparse:
+            return LimitedBFGS(problem.n, guess)
+        is_measured = self.weight and is_worth_measuring(problem, point)
+        return BFGS(problem.n, first_diagonal(problem, point, guess) if is_measured else guess)
+
     def _start(self, curvature: float) -> None:
-        self._secant = (LimitedBFGS if self.problem.model.sparse else BFGS)(self.problem.n, curvature)
+        self._secant = (LimitedBFGS if self.problem.model.sparse else BFGS)(self.problem.n, float(curvature))
 
     def first_curvature(self, point: Point) -> float:
         """The curvature that makes the first step about as long as x, or for the violation, ten times that."""
         if self.weight:
-            return (point.slope or 1.0) / point.size
+            return max(point.slope or 1.0, ORDINARY_SLOPES[0]) / point.size
         pull = transposed_product(point.J, np.sign(point.excess[self.problem.n :]))
         return 0.1 * (norm_inf(pull) or 1.0) / point.size
 
@@ -92,7 +102,9 @@ class HessianModel:
             )
             self._unlearnt = None if is_resolved else base
             if is_resolved:
-                self._secant.update(new.x - base.x, change)
+                self._secant.update(
+                    new.x - base.x, change, norm_inf(change - new.g + base.g) > SHIFTING * norm_inf(change)
+                )
         if length < CUT:
             self.cuts, self._recent_cuts = self.cuts + 1, self._recent_cuts + 1
             if self._recent_cuts > 1:  # the update alone usually mends the model after one cut

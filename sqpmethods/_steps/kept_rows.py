@@ -31,13 +31,13 @@ def restored(problem: Problem, solver: QPSolver, point: Point) -> Point:
 
 
 def projected(problem: Problem, solver: QPSolver, J: Matrix, point: Point) -> Point:
-    """The end of the shortest steps onto the limits, with these slopes, for as long as each halves the violation."""
+    """The end of the shortest steps onto the limits, with these slopes, for as long as each clearly gains."""
     H, no_slope = identity(problem.n, 1.0, problem.model.sparse), np.zeros(problem.n)
     for _ in range(MOST_PROJECTIONS):
         if not 1e-13 < point.v < inf:
             break
         step = solver.solve(QP(H, no_slope, J, point.lower / point.v, point.upper / point.v))
-        if step is None or not (trial := problem.locate(point.x + point.v * step.d)).v < 0.5 * point.v:
+        if step is None or not (trial := problem.locate(point.x + point.v * step.d)).v < 0.8 * point.v:
             break
         point = trial
     return point

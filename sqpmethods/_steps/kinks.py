@@ -22,20 +22,23 @@ from .protocol import Halt, Iterate, Memory, Mixture
 
 MOST_VARIABLES = 200
 ROUGHEST = 1e-11  # error, relative to a function's change, beyond which differences smooth the kinks over
-MARGIN = 1e-6  # relative to its change, by which steps aim inside a row: near a kink, planes are only so exact
+MARGIN = 3e-6  # relative to its change, by which steps aim inside a row: near a kink, planes are only so exact
 FARTHEST = 1e-2  # violation from which the planes can still find their way
 TOLERANCE = 1e-4  # of the mixed gradient, relative to the gradients that it mixes or to the objective's own size
 LAST_RESORT = 1e-3  # in its place, once new planes find no better point
 LOCALITY = 1e-2  # a plane from distance r is lowered by at least this times r², so that far ones prove nothing
-OFFSET = 15  # differences are taken this many steps away from a trial point, which tends to lie on a kink
+OFFSET = 100  # differences are taken this many steps away from a trial point, which tends to lie on a kink
 NEARBY = 0.1  # relative to the sizes: the run's earlier gradients within this distance are the first planes
 
 
 def follow_kinks(
-    trail: Sequence[Point], problem: Problem, solver: QPSolver, point: Point, _: Memory
+    trail: Sequence[Point], variation: float, problem: Problem, solver: QPSolver, point: Point, _: Memory
 ) -> Generator[Iterate, None, Halt]:
-    """Yields each better point, and halts at the last with a measure of how nearly stationary it is."""
-    bundle = Bundle(problem, solver, point, trail)
+    """Yields each better point, and halts at the last with a measure of how nearly stationary it is.
+
+    `variation` is that of the slope nearby. It stands in for the slope at a slight kink in a curved function.
+    """
+    bundle = Bundle(problem, solver, point, trail, variation)
     mixture, refusals = Mixture(inf, LAST_RESORT, None), 0
     levels = deque([inf], maxlen=problem.n // 2 + 10)  # of the objective, over the last few planes
     for count in range(1, 300 + 60 * problem.n):
@@ -59,11 +62,13 @@ def follow_kinks(
 class Bundle:
     """The planes around `centre`, which is the best point so far."""
 
-    def __init__(self, problem: Problem, solver: QPSolver, centre: Point, trail: Sequence[Point]) -> None:
+    def __init__(
+        self, problem: Problem, solver: QPSolver, centre: Point, trail: Sequence[Point], variation: float
+    ) -> None:
         self.problem, self.solver, self.centre = problem, solver, centre
         inequalities = (~problem.equal)[problem.n :]
         self.cut = problem.model.is_nonlinear() & inequalities  # the rows that get a plane from every sample
-        self.stiffness, self.penalty = 10 * (centre.slope or 1.0) / centre.size, 0.0
+        self.stiffness, self.penalty = 10 * (max(centre.slope, variation) or 1.0) / centre.size, 0.0
         self.offset = OFFSET * problem.resolution.step(EPS) * bool(centre.stride)
         self.samples = [
             other
@@ -73,7 +78,8 @@ class Bundle:
         self.margins = self.cut * np.minimum(
             MARGIN * abs(centre.J).dot(centre.sizes), 0.25 * (centre.upper - centre.lower)[problem.n :]
         )
-        self.reference = 0.0
+        self.least_slope, self.reference = 0.1 * variation, 0.0
+        self.spoilt: Point | None = None
         self.sample(centre, 0)
 
     def violation(self, point: Point) -> float:
@@ -93,8 +99,21 @@ class Bundle:
         if centre.v > 1e-9:
             return inf
         slope = min(norm_inf(each.g * centre.sizes) for each, w in zip(self.samples, weights, strict=True) if w) or 1.0
+        slope = max(slope, self.least_slope)
         self.reference = min(slope, max(abs(centre.f), LAST_RESORT * slope))
-        return _mixed_error(qp, step, centre, slope) / self.reference
+        error = _mixed_error(qp, step, centre, slope)
+        if error <= LAST_RESORT * self.reference and self.offset:
+            slips = weights * [self.slip(each) if w else 0.0 for each, w in zip(self.samples, weights, strict=True)]
+            error += norm_inf(slips)
+            self.spoilt = self.samples[slips.argmax()] if norm_inf(slips) > TOLERANCE * self.reference else None
+        return error / self.reference
+
+    def slip(self, sample: Point) -> float:
+        """The error of a differenced slope, as one more value shows it. Steps across a kink give a false plane."""
+        d = sample.stride * sample.sizes * (0.6 + 0.3 * generic_vector(self.problem.n, 0))
+        near = self.problem.evaluate(sample.x + d)
+        miss = abs(near.f - sample.f - sample.g.dot(near.x - sample.x)) - 4 * self.problem.value_error(sample)
+        return miss / sample.stride if miss > 0 else 0.0
 
     def try_step(self, step: Step, d: Array, multipliers: Array, count: int, is_first_try: bool) -> bool:
         """Takes a plane at the step's end, and moves the centre there if it is better."""
@@ -106,7 +125,7 @@ class Bundle:
         self.forget(step)
         is_sampled = trial.v < inf and self.sample(trial, count)
         if not (is_sampled and gain > 0.1 * predicted > 0 and trial.f < inf):
-            self.stiffness *= 1.05 if is_sampled else 4.0
+            self.stiffness *= 1.02 if is_sampled else 4.0
             return False
         if trial.J is None:  # the derivatives from just beside it are as good as any on a kink
             beside = self.samples[-1]
@@ -165,9 +184,11 @@ class Bundle:
         return step.d[:n], np.append(step.multipliers[:n], y), weights
 
     def forget(self, step: Step) -> None:
-        """Drops the oldest sample that the step did not use, once there are plenty."""
+        """Drops a sample that has proved false or, once there are plenty, the oldest that the step did not use."""
         unused = np.flatnonzero(~self._by_sample(step).any(axis=1))
-        if len(self.samples) > 10 + 4 * self.problem.n and unused.size:
+        if self.spoilt in self.samples:
+            self.samples.remove(self.spoilt)
+        elif len(self.samples) > 10 + 4 * self.problem.n and unused.size:
             del self.samples[unused[0]]
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg.blas import dger
+from scipy.linalg.lapack import dposv
 
 from .._arrays import Array, inner, norm_inf
 from .._subproblems.sparse_hessian import SparseHessian, identity
@@ -16,6 +17,8 @@ MOST_GROWTH = 10.0  # of the matrix, by an update along which the curvature was 
 PAIRS = 6  # that the limited-memory matrix keeps
 LEAST_FIRST_FACTOR = 1e-2  # by which the first update may scale the whole matrix
 LEAST_FACTOR = 0.3  # the same for later ones
+LEAST_COSINE = 0.1  # between s and what B misses, for a rank-one update that adds curvature
+LEAST_DETERMINANT = 1e-3  # after one that removes curvature, relative to that after BFGS
 
 
 def damped(w: Array, Bs: Array, sw: float, sBs: float) -> tuple[Array, float]:
@@ -24,39 +27,47 @@ def damped(w: Array, Bs: Array, sw: float, sBs: float) -> tuple[Array, float]:
 
 
 class BFGS:
-    """Damped BFGS. Each update makes a new array, so a factorisation can tell by identity that it is stale.
+    """Symmetric rank-one updates wherever they keep the matrix safely positive definite, and damped BFGS elsewhere.
 
-    Two refinements follow Al-Baali. BFGS corrects too much curvature only slowly, so that is scaled away. Too little
-    is added by the symmetric rank-one formula, which is then safe and keeps more of the earlier steps.
+    The first keep what earlier steps taught, so they find a quadratic's Hessian without exact line searches. Each
+    update makes a new array, so a factorisation can tell by identity that it is stale.
     """
 
-    def __init__(self, n: int, curvature: float) -> None:
-        self.matrix: Any = identity(n, curvature, sparse=False)
-        self.is_fresh = True
+    def __init__(self, n: int, curvature: float | Array) -> None:
+        self.is_fresh = isinstance(curvature, float)  # and so only a guess
+        self.matrix: Any = identity(n, curvature, sparse=False) if isinstance(curvature, float) else np.diag(curvature)
 
-    def update(self, s: Array, w: Array) -> None:
+    def update(self, s: Array, w: Array, is_shifting: bool = False) -> None:
+        """A Hessian `is_shifting` if it hangs on the multipliers. Earlier curvature is then worth less."""
         Bs = self.matrix.dot(s)
         sBs, sw = inner(s, Bs), inner(s, w)
         if not (0 < sBs < inf and -inf < sw < inf):
             return
-        if sw > 1.001 * sBs and not self.is_fresh:
-            miss = w - Bs
-            if sw - sBs > 0.1 * sqrt(inner(miss, miss) * inner(s, s)):
-                self.matrix = dger(1 / (sw - sBs), miss, miss, 1, 1, self.matrix.T).T
-                return
-        factor = 1.0
-        if sw > 0 and (self.is_fresh or sw < sBs):
+        if not self.is_fresh and self._is_rank_one_safe(s, miss := w - Bs, sw, sBs):
+            self.matrix = dger(1 / (sw - sBs), miss, miss, 1, 1, self.matrix.T).T
+            return
+        if 0 < sw < sBs and (self.is_fresh or is_shifting):  # BFGS corrects too much curvature only slowly (Al-Baali)
             factor = max(sw / sBs, LEAST_FIRST_FACTOR if self.is_fresh else LEAST_FACTOR)
-        if sw < DAMPING * factor * sBs:
-            w, sw = damped(w, factor * Bs, sw, factor * sBs)
-            if (growth := inner(w, w) / sw / norm_inf(self.matrix.diagonal())) > MOST_GROWTH:
-                share = sqrt(MOST_GROWTH / growth)
-                w = share * w + (1 - share) * factor * Bs
-                sw = inner(s, w)
+            self.matrix, Bs, sBs = factor * self.matrix, factor * Bs, factor * sBs
+        if sw < DAMPING * sBs:
+            w, sw = self._damped(s, w, Bs, sw, sBs)
         B = dger(-1 / sBs, Bs, Bs, 1, 1, self.matrix.T)
-        if factor != 1:
-            B *= factor
         self.matrix, self.is_fresh = dger(1 / sw, w, w, 1, 1, B, 1, 1, 1).T, False
+
+    def _is_rank_one_safe(self, s: Array, miss: Array, sw: float, sBs: float) -> bool:
+        if sw >= sBs:
+            return sw > 1.001 * sBs and sw - sBs > LEAST_COSINE * sqrt(inner(miss, miss) * inner(s, s))
+        solved, failed = dposv(self.matrix, miss)[1:] if sw > 0 else (miss, True)
+        # The determinant changes by this factor, and would by sw / sBs under BFGS.
+        return not failed and 1 - inner(miss, solved) / (sBs - sw) > LEAST_DETERMINANT * sw / sBs
+
+    def _damped(self, s: Array, w: Array, Bs: Array, sw: float, sBs: float) -> tuple[Array, float]:
+        """Powell's pair, drawn further towards Bs if it would blow the matrix up, and with it the next multipliers."""
+        w, sw = damped(w, Bs, sw, sBs)
+        if (growth := inner(w, w) / sw / norm_inf(self.matrix.diagonal())) <= MOST_GROWTH:
+            return w, sw
+        w = Bs + sqrt(MOST_GROWTH / growth) * (w - Bs)
+        return w, inner(s, w)
 
     def save(self) -> dict[str, Any]:
         return {"matrix": self.matrix}
@@ -74,7 +85,7 @@ class LimitedBFGS:
         self.pairs: list[tuple[Array, Array]] = []
         self.matrix: Any = identity(n, curvature, sparse=True)
 
-    def update(self, s: Array, w: Array) -> None:
+    def update(self, s: Array, w: Array, is_shifting: bool = False) -> None:
         Bs = self.matrix.dot(s)
         sBs, sw = float(s.dot(Bs)), float(s.dot(w))
         if not (0 < sBs < inf and abs(sw) < inf):

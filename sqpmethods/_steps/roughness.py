@@ -13,8 +13,8 @@ import numpy as np
 
 from .._arrays import EPS, Array, generic_vector, norm_1, norm_inf
 from .._problem.point import Point
+from .._problem.probes import move_within
 from .._problem.problem import Problem
-from .._problem.sizes import move_within
 
 WIDEST = 0.05  # spacing, relative to the variables' sizes
 HALVINGS = 14  # down to 3e-6 of the sizes, where a bend that still looks sharp might as well be a kink
@@ -70,9 +70,15 @@ def measure(problem: Problem, point: Point, known: Array, is_quick: bool) -> Rou
 
     Costs 10 evaluations if the functions are polynomials of low degree, and otherwise 20 to 70 as a rule.
     """
-    line = _Line(problem, point)
-    table = line.values(line.places)
-    slopes, bends, typical = _changes(table)
+    found = _measure_on(_Line(problem, point, WIDEST), known, is_quick)
+    if found.cliff:  # which hides all else
+        return _measure_on(_Line(problem, point, WIDEST / 32), known, is_quick)._replace(cliff=found.cliff)
+    return found
+
+
+def _measure_on(line: _Line, known: Array, is_quick: bool) -> Roughness:
+    problem, point, table = line.problem, line.point, line.values(line.places)
+    slopes, bends, typical = _changes(table, line.spacing)
     changes = np.maximum(np.maximum(slopes, bends), 1e-300)
     floor = SIGNIFICANT * problem.roundings(point, changes) + QUICK * is_quick * changes
     quanta = _quanta(line, table)
@@ -80,9 +86,11 @@ def measure(problem: Problem, point: Point, known: Array, is_quick: bool) -> Rou
     errors, kinks, kind = _zoom(line, floor, known, changes, follows=True)
     if not (errors.any() or kinks.any()):
         errors, kinks, kind = _zoom(line, floor, known, changes, follows=False)
+    if kind == "jumps":  # the line may have led to a wild place, which says nothing of the point
+        typical[0] = min(typical[0], norm_inf(point.g * point.sizes))
     is_cliff = errors > CLIFF * np.fmax(typical, np.abs(np.append(point.f, point.c)))
     cliff, errors = float(errors[0] * is_cliff[0]), np.where(is_cliff, 0.0, errors + quanta)
-    changes = np.maximum(np.where(bends > BENT * errors, changes, slopes), 1e-300)
+    changes = np.maximum(np.where(bends > BENT * errors * (WIDEST / line.spacing) ** 2, changes, slopes), 1e-300)
     kind = "rounded values" if quanta[np.argmax(errors / changes)] else kind
     return Roughness(errors, changes, kind, kinks, cliff)
 
@@ -112,12 +120,13 @@ def _zoom(line: _Line, floor: Array, known: Array, changes: Array, follows: bool
 
     Where the two agree, they share their calls.
     """
-    places, history = line.places, []
+    places, history, was_kinked = line.places, [], np.zeros(floor.size, dtype=bool)
     while True:
         windows = np.abs(np.diff(line.values(places), 4, axis=0)) / 3  # a jump shows as thrice itself
         windows = np.nan_to_num(windows, posinf=0.0)
         history.append(bumps := np.where(windows.max(axis=0) > floor, windows.max(axis=0), 0.0))
         falls = _falls(history)
+        was_kinked |= (falls >= LEVEL) & (falls < KINKED) & (bumps < 8 * floor)  # and is about to pass out of sight
         if len(history) > HALVINGS or np.all((bumps == 0) | (falls < LEVEL)):
             break
         followed = np.argmax(bumps / changes * np.where(bumps > LEVEL * known, 1.0, EPS))
@@ -126,7 +135,7 @@ def _zoom(line: _Line, floor: Array, known: Array, changes: Array, follows: bool
     # A kink just inside the last sample acts like a jump, so an error must show in the inner windows too.
     is_level = (falls < LEVEL) & (windows[1:-1].max(axis=0) > bumps / 8)
     errors = np.where(is_level, np.median(history[-SPAN:], axis=0), 0.0)
-    kinks = np.where((falls < KINKED) & ~is_level, np.max(history[2:] or history, axis=0), 0.0)
+    kinks = np.where(((falls < KINKED) | was_kinked) & ~is_level, np.max(history[2:] or history, axis=0), 0.0)
     if not errors[worst := np.argmax(errors / changes)]:
         return errors, kinks, "jumps"
     close = line.values(places[1] + FINE * np.arange(3))[:, worst]
@@ -144,11 +153,11 @@ def _falls(history: list[Array]) -> Array:
     )
 
 
-def _changes(table: Array) -> Array:
+def _changes(table: Array, spacing: float) -> Array:
     """Each function's change over the size of x: by its slope, by its curvature, and by its median slope."""
-    reach = 4 * WIDEST
+    reach = 4 * spacing
     slopes, bends = (table[-1] - table[0]) / (2 * reach), (table[-1] - 2 * table[4] + table[0]) / (2 * reach**2)
-    typical = np.median(np.nan_to_num(np.abs(np.diff(table, axis=0)), posinf=0.0), axis=0) / WIDEST
+    typical = np.median(np.nan_to_num(np.abs(np.diff(table, axis=0)), posinf=0.0), axis=0) / spacing
     return np.where(np.isfinite(bends), np.abs([slopes, bends, typical]), typical)
 
 
@@ -161,16 +170,16 @@ def _roughest_window(bumps: Array, places: Array) -> int:
 class _Line:
     """A line of no special direction through the point. Where a limit leaves no room behind, it starts there."""
 
-    def __init__(self, problem: Problem, point: Point) -> None:
-        self.problem, self.point, n = problem, point, problem.n
+    def __init__(self, problem: Problem, point: Point, spacing: float) -> None:
+        self.problem, self.point, self.spacing, n = problem, point, spacing, problem.n
         generic = generic_vector(n, 0)
-        spacing = WIDEST * point.sizes * (0.5 + 0.5 * np.abs(generic))
+        lengths = spacing * point.sizes * (0.5 + 0.5 * np.abs(generic))
         ahead, behind = point.upper[:n], -point.lower[:n]
         self.places = np.arange(-4.0, 5.0)
-        self.step = np.sign(generic) * np.minimum(spacing, np.minimum(ahead, behind) / 4)
-        if not np.any(np.abs(self.step) > 0.1 * spacing):
+        self.step = np.sign(generic) * np.minimum(lengths, np.minimum(ahead, behind) / 4)
+        if not np.any(np.abs(self.step) > 0.1 * lengths):
             self.places = np.arange(9.0)
-            self.step = np.where(ahead >= behind, 1, -1) * np.minimum(spacing, np.maximum(ahead, behind) / 8)
+            self.step = np.where(ahead >= behind, 1, -1) * np.minimum(lengths, np.maximum(ahead, behind) / 8)
 
     def values(self, places: Array) -> Array:
         """A row for each place. What is undefined there, or may not be asked for, is NaN."""
