@@ -31,7 +31,7 @@ from .watch import STRAINED
 CLOSE = 1e-3  # a grade within which the trouble is the accuracy of the last steps, not how the problem is seen
 SLIGHT = 1e-2  # a kink's departure from a smooth curve, relative to its function's change
 USELESS = 0.5  # an error, relative to its function's change, with which no step of a difference would do
-POINTLESS = 1e-12  # a gain, relative to the objective
+POINTLESS = 1e-10  # a gain, relative to the objective
 MOST_FRESH_STARTS = 12
 LONG_RUN = 100  # iterations
 
@@ -151,7 +151,9 @@ def _has_doubtful_slopes(run: Run, evidence: Evidence) -> bool:
         return False
     if problem.resolution.errors is not None:  # they may have shrunk with the objective
         return run.has_gained_since("new resolution", point) or abs(point.f) < 0.1 * abs(run.first.f)
-    return is_staircase(problem, point) or not (grade.variation or are_confirmed(problem, point, run.judge.trail))
+    if grade.variation and point.g.all():
+        return False
+    return is_staircase(problem, point) or not are_confirmed(problem, point, 100 * grade.variation)
 
 
 def along_the_kinks(run: Run, evidence: Evidence) -> Restart | None:

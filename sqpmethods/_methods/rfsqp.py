@@ -234,8 +234,8 @@ def _arc_search(
 
 
 def _rises(problem: Problem, point: Point, trial: Point) -> bool:
-    """Without nonlinear equalities the objective must fall from a feasible point: not even rounding may raise it."""
-    if trial.f <= point.f or point.v > 1e-12:
+    """Without nonlinear equalities the objective must fall from a feasible point, but for measured noise."""
+    if trial.f <= point.f + problem.noise or point.v > 1e-12:
         return False
     return not np.count_nonzero(problem.model.is_nonlinear() & problem.equal[problem.n :])
 

@@ -88,7 +88,7 @@ def complex_slopes(function: Function, x: Array, columns: Array, steps: Array) -
     return slopes
 
 
-def _interior_direction(normals: Array) -> Array | None:
+def interior_direction(normals: Array) -> Array | None:
     """The shortest p with normals @ p <= -1, by Lawson and Hanson's reduction to NNLS. None if there is none."""
     if not normals.size:
         return None
@@ -127,7 +127,7 @@ def slanted_slopes(
         outward += [sign * (bounds[:, None] == np.arange(x.size))]
         outward += [sign * dense(jacobian[rows - x.size]) / lengths[rows, None]]
     normals = np.vstack(outward)
-    if (p := _interior_direction(normals)) is None:
+    if (p := interior_direction(normals)) is None:
         return nan
     slants = 0.1 + 1.5 * normals[:, columns].max(axis=0, initial=0.0)
     steps = steps / max(1.0, norm_inf(p)) ** (2 / 3)  # in a narrow corner p is long

@@ -6,14 +6,13 @@ across a kink by 2. Those of noise, or across a jump, do not fall (Hamming; MorÃ
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from .._arrays import EPS, Array, generic_vector, norm_1, norm_inf
 from .._problem.point import Point
-from .._problem.probes import move_within
+from .._problem.probes import move_inside, move_within
 from .._problem.problem import Problem
 
 WIDEST = 0.05  # spacing, relative to the variables' sizes
@@ -24,7 +23,7 @@ LEVEL, KINKED = 4.0, 1e3  # the falls that divide those three
 SIGNIFICANT = 30.0  # times the rounding of a function's type
 QUICK = 1e-7  # relative to a function's change: what a quick look ignores
 BENT = 25.0  # times a function's error: the curvature that the error alone could feign
-AGREED = 0.03  # the share by which two estimates of a slope may differ
+AGREED = 0.01  # the share by which two estimates of a slope may differ
 CLIFF = 0.3  # a jump of more than this share of a function's size is no error in its value, but another branch
 
 
@@ -46,23 +45,21 @@ def is_staircase(problem: Problem, point: Point) -> bool:
     ignored = (point.g == 0) & (problem.xl < problem.xu)
     if problem.model.objective.jac is not None or problem.noise or not np.count_nonzero(ignored):
         return False
-    way = move_within(problem, point, ignored * point.sizes * generic_vector(problem.n, 0))
-    far = problem.evaluate(point.x + 0.5 * way)
-    return abs(far.f - point.f) > 0 and problem.evaluate(far.x - point.stride * way).f == far.f
+    way = ignored * point.sizes * generic_vector(problem.n, 0)
+    for share in (0.5, 0.05):
+        if (far := problem.evaluate(point.x + (d := move_within(problem, point, share * way)))).f < np.inf:
+            return far.f != point.f and problem.evaluate(far.x - point.stride * d).f == far.f
+    return False
 
 
-def are_confirmed(problem: Problem, point: Point, trail: Sequence[Point]) -> bool:
-    """Whether the differences at `point` agree with those before, or else with the values a little way off."""
-    last = next((other for other in reversed(trail) if other.key != point.key), None)
-    if last is not None and type(point.J) is np.ndarray:
-        rows = not problem.model.functions or norm_1((last.J - point.J).ravel()) <= AGREED * norm_1(point.J.ravel())
-        if rows and norm_inf(last.g - point.g) <= AGREED * point.slope:
-            return True
+def are_confirmed(problem: Problem, point: Point, curvature: float) -> bool:
+    """Whether the differences at `point` agree with the values a few hundred of their steps away."""
     d = move_within(problem, point, min(300 * point.stride, 1e-2) * point.sizes * generic_vector(problem.n, 0))
     near = problem.evaluate(point.x + d)
     misses = np.abs(np.append(near.f - point.f - point.g.dot(d), near.c - point.c - point.J.dot(d)))
+    misses[0] -= curvature * norm_1((d / point.sizes) ** 2)
     changes = np.append(norm_1(point.g * d), abs(point.J).dot(np.abs(d)))
-    return not np.any(misses > AGREED * np.maximum(changes, norm_inf(d)))
+    return not np.any(misses > AGREED * np.maximum(changes, AGREED * norm_inf(d)))
 
 
 def measure(problem: Problem, point: Point, known: Array, is_quick: bool) -> Roughness:
@@ -177,7 +174,9 @@ class _Line:
         ahead, behind = point.upper[:n], -point.lower[:n]
         self.places = np.arange(-4.0, 5.0)
         self.step = np.sign(generic) * np.minimum(lengths, np.minimum(ahead, behind) / 4)
-        if not np.any(np.abs(self.step) > 0.1 * lengths):
+        if (inward := move_inside(problem, point, 4 * np.sign(generic) * lengths)) is not None:
+            self.places, self.step = np.arange(9.0), inward / 8
+        elif not np.any(np.abs(self.step) > 0.1 * lengths):
             self.places = np.arange(9.0)
             self.step = np.where(ahead >= behind, 1, -1) * np.minimum(lengths, np.maximum(ahead, behind) / 8)
 
