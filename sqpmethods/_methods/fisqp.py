@@ -32,6 +32,8 @@ SUMMARY = """Minimise by FiSQP, a filter SQP method with no restoration phase.
     2014)."""
 COLUMNS = ("penalty", "kind")
 
+MOST_VIOLATION = 10.0  # that the filter admits, and as many times the first
+WASTED = 0.5  # a predictor that makes less than this share of the LP's gain shows that σ is far too low
 STRAYED = 0.1  # a violation; the accelerator is a local step, and may not raise it past this
 
 
@@ -63,7 +65,7 @@ def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, co
     hessian = memory.hessian
     convex = HessianModel(problem) if constants.bfgs_predictor and hessian.is_exact else hessian
     penalty, radius = memory.penalty or constants.initial_penalty, constants.max_radius
-    entries, in_penalty_mode, kind = [Entry(max(10.0, 10 * point.v), -inf)], False, None
+    entries, in_penalty_mode, kind = [Entry(MOST_VIOLATION * max(1.0, point.v), -inf)], False, None
     while True:
         qp, predictor = consistent_step(solver, point, convex)  # (2.12a)
         steering = predictor  # Ours: if it lies within the radius, it solves the LP too.
@@ -98,12 +100,8 @@ def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, co
         if kind in "vb":
             entries.append(pairs.own_entry(length))
         in_penalty_mode = kind == "b" or (kind == "p" and not all(entry.admits(trial) for entry in entries))
-        memory.penalty = penalty = _raised_penalty(
-            qp, point, predictor, s, gain, possible, penalty, constants
-        )  # line 34
-        radius = min(
-            max((2 if length < 1 else 10) * norm_inf(trial.x - point.x), constants.min_radius), constants.max_radius
-        )
+        penalty = _raised_penalty(qp, point, predictor, s, gain, possible, penalty, constants)  # line 34
+        memory.penalty, radius = penalty, _next_radius(norm_inf(trial.x - point.x), length, constants)
         hessian.update(point, trial, predictor, length)
         if convex is not hessian:
             convex.update(point, trial, predictor, length)
@@ -141,7 +139,12 @@ def _raised_penalty(
 
     if decrease(s, gain) < constants.eta_phi * decrease(predictor.d, point.v - predictor.violation):
         penalty += constants.penalty_increase
-    return min(10 * penalty, GREATEST_PENALTY) if point.v - predictor.violation < 0.5 * possible else penalty
+    return min(10 * penalty, GREATEST_PENALTY) if point.v - predictor.violation < WASTED * possible else penalty
+
+
+def _next_radius(moved: float, length: float, constants: Constants) -> float:
+    """Ours: the LP may look well beyond a full step, and only a little beyond one that was cut."""
+    return min(max((FARTHEST if length == 1 else 2) * moved, constants.min_radius), constants.max_radius)
 
 
 class Entry(NamedTuple):

@@ -11,7 +11,7 @@ from math import inf, sqrt
 
 import numpy as np
 
-from .._arrays import Array, inner, norm_inf, row_maxima
+from .._arrays import EPS, Array, inner, norm_inf, row_maxima
 from .._problem.point import Point
 from .._problem.problem import Problem
 from .._steps.constants import PaperConstants, constant
@@ -31,6 +31,14 @@ SUMMARY = """Minimise by RFSQP, an SQP method whose iterates all satisfy the ine
     (Lawrence and Tits, SIAM J. Optim. 11, 2001)."""
 COLUMNS = ("phase", "tilt")
 KEEPS_FEASIBLE = True
+
+JAMMED = 1e-2  # a step towards the equalities that is cut to this share is followed by one of the first phase
+TELLING = 1e-3  # a step, relative to the size of x, that is too long for a row's curvature to hide in its errors
+LEAST_OBJECTIVE = 0.1  # the objective's multiplier in (2.3), below which the tilts alone hold the step back
+LEAST_PENALTY = 1e-8  # so that the violation must fall even where the objective is flat
+UNBENT = 1e-5  # a step so short that the margin of its correction would be lost in rounding
+MOST_COST = 0.1  # of the step's gain, that the correction's margin, or the equalities that it still misses, may cost
+ARMIJO = 1e-4  # the share of the predicted gain in feasibility that a step of the first phase must earn
 
 
 class Constants(PaperConstants):
@@ -64,7 +72,7 @@ def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, co
             hessian.update(point, trial, step, length)  # Step 3(ii)
             tilts.update(solver, hessian, trial, step, length, blocking)  # Step 3(iii)
             point = trial
-            if length > 0.01 or point.v <= NEARLY_FEASIBLE:
+            if length > JAMMED or point.v <= NEARLY_FEASIBLE:
                 continue
         if point.v <= NEARLY_FEASIBLE and problem.admits(point):
             return Halt(point, _why_stuck(problem, solver, point, NO_STEP if step is None else NO_DESCENT))
@@ -89,8 +97,8 @@ class _Tilts:
         return self.size * norm_inf(self.factors) if self.count else 0.0
 
     def observe(self, point: Point, full: Point, d: Array, room: _Room, error: float) -> None:
-        """Notes which rows kept to their linearisation over a step too long for curvature to hide."""
-        if (length := norm_inf(d)) > 1e-3 * point.size and not self.is_sure:
+        """Notes which rows kept to their linearisation, as far as rounding and the `error` of differences can tell."""
+        if (length := norm_inf(d)) > TELLING * point.size and not self.is_sure:
             bends = np.abs(full.c - point.c - point.J.dot(d)) > (10 * error + 1e-11) * length * room.slopes
             self.curved = self.nonlinear & bends
             self.count = np.count_nonzero(self.curved)
@@ -130,15 +138,12 @@ class _Room:
             self.slopes = row_maxima(point.J)
             self.rounding = rounding_margins(point, self.slopes)
 
-    def inward(self, qp: QP, extra: Array | None = None, outside: Point | None = None) -> QP:
-        """With `outside`, only the rows that this point violates move, since the others may have no inside."""
+    def inward(self, qp: QP, extra: Array | None = None) -> QP:
         problem = self.problem
         if problem.kept is None:
             return qp
         margins = np.zeros(qp.lower.size)
         margins[problem.n :] = np.minimum(self.rounding if extra is None else self.rounding + extra, problem.leeway)
-        if outside is not None:
-            margins *= outside.excess != 0
         return QP(qp.H, qp.g, qp.J, qp.lower + margins, qp.upper - margins, None, qp.softness)
 
 
@@ -153,9 +158,9 @@ def _tilted_step(
         inner_qp = room.inward(qp, eta * (penalty * point.v) if point.v else None)
         eta = np.copysign(eta, point.lower[n:] + point.upper[n:])
         step = solver.solve_tilted(inner_qp, -eta, guess)  # away from the nearer limit
-        if step is not None and (mu := 1 + inner(step.y, eta)) > 0.1:  # (2.3)
+        if step is not None and (mu := 1 + inner(step.y, eta)) > LEAST_OBJECTIVE:  # (2.3)
             step.multipliers /= mu
-        else:  # the tilts alone hold the step back, as where the rows leave no interior
+        else:  # as where the rows leave no interior
             step = None
     else:
         step = solver.solve(room.inward(qp), guess)
@@ -170,7 +175,7 @@ def _equality_penalty(problem: Problem, memory: Memory, point: Point, step: Step
     """Ours: the weight of the equalities' violation in the merit function, above their multipliers."""
     needed = 1.1 * (step.largest if problem.kept is None else norm_inf(step.y[~problem.kept]))
     if point.v:
-        needed = max(needed, 1e-8, 2 * inner(point.g, step.d) / point.v * (point.v > NEARLY_FEASIBLE))
+        needed = max(needed, LEAST_PENALTY)
     return needed if needed > penalty else relaxed(memory, penalty, needed)
 
 
@@ -184,22 +189,20 @@ def _maratos_correction(
     full, inward = problem.locate(point.x + d), None
     if problem.kept is not None and full.v < inf:
         tilts.observe(point, full, d, room, point.blur)
-    is_close = full.v <= 1e-14 + 1e-2 * point.v and not (tilts.count and step.largest and step.length > 1e-5)
+    is_close = full.v <= 1e-14 + 1e-2 * point.v and not (tilts.count and step.largest and step.length > UNBENT)
     if full.v == inf or (is_close and problem.admits(full)):
         return full, None
     if tilts.count:
         length = step.length / point.size
         inward = tilts.curved * room.slopes * (point.size * min(1e-2 * length, length**constants.tau))
         cost, gain = inner(np.abs(step.y), inward), max(0.0, -inner(point.g, d))
-        if cost > 0.1 * gain:  # Ours: it may cost only a share of the step's gain.
-            inward *= 0.1 * gain / cost
+        if cost > MOST_COST * gain:  # Ours.
+            inward *= MOST_COST * gain / cost
     corrected = correction(solver, room.inward(qp, inward), point, full, step.multipliers)
-    if corrected is None and not problem.admits(full):
-        corrected = correction(solver, room.inward(qp, inward, full), point, full, step.multipliers)
     if corrected is None:
         return full, None
     bent = problem.locate(point.x + (moved := land(problem, point, corrected)))
-    if problem.admits(bent) and -0.1 * inner(point.g, d) < step.largest * bent.v < 0.5 * step.largest * full.v:
+    if problem.admits(bent) and -MOST_COST * inner(point.g, d) < step.largest * bent.v < 0.5 * step.largest * full.v:
         # Ours: equalities that are still missed at a real cost get a second correction.
         again = correction(solver, room.inward(qp, inward), point, bent, step.multipliers) if bent.v > point.v else None
         if again is not None:
@@ -216,6 +219,7 @@ def _arc_search(
     length, shortest = length_range(problem, point, d)
     error = merit_error(problem, point, penalty)
     level = point.f + penalty * point.v + error
+    # Past the first halving, a trial is worth its calls only if the gain that it promises would show.
     while length >= shortest and (length > 0.3 or length * predicted > 10 * error):
         move = d if length == 1 else length * d
         move = move if bend is None else move + length**2 * bend
@@ -262,21 +266,12 @@ def _first_phase(
     d, bend, gain = land(problem, point, step), None, point.v - step.violation
     length, shortest = length_range(problem, point, d)
     may_correct, was_inside = length == 1 and bool(problem.model.functions), problem.admits(point)
+    aims_inside = was_inside or not step.violation
     while length >= shortest:
         move = length * d if bend is None else length * d + length**2 * bend
-        trial = (
-            locate_inside(problem, solver, point, move)
-            if was_inside or not step.violation
-            else problem.locate(point.x + move)
-        )
-        is_inside = problem.admits(trial)
-        lower = trial.v <= point.v - 1e-4 * length * gain + 1e-15 * point.v and (is_inside or not was_inside)
-        if (
-            lower
-            and trial.key != point.key
-            and (problem.complete(trial).f < inf or not is_inside)
-            and problem.differentiate(trial)
-        ):
+        trial = locate_inside(problem, solver, point, move) if aims_inside else problem.locate(point.x + move)
+        is_lower = trial.v <= (1 + 4 * EPS) * point.v - ARMIJO * length * gain and trial.key != point.key
+        if is_lower and _is_usable(problem, trial, was_inside):
             hessian.update(point, trial, step, length)
             return trial
         if may_correct and trial.v < inf and (corrected := correction(solver, qp, point, trial, step.multipliers)):
@@ -285,3 +280,9 @@ def _first_phase(
             length = shorter(length, gain, trial.v - point.v)
         may_correct = False
     return Halt(point, NO_DESCENT if point.v > NEARLY_FEASIBLE else _why_stuck(problem, solver, point, NO_DESCENT))
+
+
+def _is_usable(problem: Problem, trial: Point, was_inside: bool) -> bool:
+    """Once inside the inequalities the iterates stay there, and there the objective must be defined."""
+    is_allowed = problem.complete(trial).f < inf if problem.admits(trial) else not was_inside
+    return is_allowed and problem.differentiate(trial)

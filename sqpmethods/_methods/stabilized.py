@@ -31,6 +31,7 @@ SUMMARY = """Minimise by stabilized SQP, on a primal-dual augmented Lagrangian.
     and Robinson, IMA J. Numer. Anal. 37, 2017)."""
 COLUMNS = ("mu", "kind")
 
+TINY, UNMOVED = 1e-8, 1e-4  # a μᴿ that seldom moves the step, and a share of the step by which it may unnoticed
 CANCELLING = 30.0  # the rows' pulls, over what is left of their sum, past which they count as dependent
 MOST_GIVEN_UP = 0.1  # of a step's gain in feasibility, for a larger μᴿ that stops them from cancelling
 HELD_BACK = 0.25  # a full step that μᴿ leaves with this share of the violation shows μᴿ to be too large
@@ -40,6 +41,7 @@ LEEWAY = 100.0  # of the bound on φ_V over φ_V itself; with more, dozens of it
 LEAST_TAU = 1e-2  # of (2.17), which rounding would defeat as τ goes to zero
 PATIENCE = 10  # iterations at a least violation, in which rows that are not in conflict may still be met
 FLAT = 1e-13  # negative curvature, relative to the stiffest, that may be only rounding
+EVIDENT = 1e-6  # and that is more than the errors of a point near a solution would cause
 ESCAPE = 0.1  # the least length of a step along negative curvature, relative to the variables' sizes
 
 
@@ -249,11 +251,11 @@ def _global_step(
     problem: Problem, solver: QPSolver, point: Point, H: Hessian, guess: Array | None, merit: Merit, ceiling: float
 ) -> tuple[QP, Step | None]:
     """The convex QP. Ours: μᴿ rises, up to `ceiling`, while the multipliers show the need."""
-    if merit.mu <= 1e-8 and ceiling:  # the plain QP is cheaper, and serves if the regularisation would not move it
+    if merit.mu <= TINY and ceiling:  # the plain QP is cheaper, and serves if the regularisation would not move it
         step = solver.solve(qp := QP(H, point.g, point.J, point.lower, point.upper), guess)
         if (
             step is not None
-            and norm_inf(merit.misses(step)) <= 1e-4 * step.length
+            and norm_inf(merit.misses(step)) <= UNMOVED * step.length
             and not _cancels(problem, point, step)
         ):
             return qp, step
@@ -309,7 +311,7 @@ class _Saddle(NamedTuple):
 
     def outlasts(self, point: Point, step: Step) -> bool:
         """Ours: whether ξ is more than the Hessian's change over the rest of the way could undo."""
-        return self.xi > self.stiffest * min(1e-6, 10 * step.length / point.size)
+        return self.xi > self.stiffest * min(EVIDENT, 10 * step.length / point.size)
 
     def added_to(self, move: _Move, point: Point, y: Array, merit: Merit) -> _Move:
         """(2.23) to (2.25): turned downhill, and made as long as the limits and the descent step allow."""
