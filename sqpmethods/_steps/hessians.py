@@ -86,7 +86,9 @@ class HessianModel:
     def first_curvature(self, point: Point) -> float:
         """The curvature that makes the first step about as long as x, or for the violation, ten times that."""
         if self.weight:
-            return max(point.slope or 1.0, ORDINARY_SLOPES[0]) / point.size
+            changes = self.problem.resolution.changes
+            measured = 0.0 if changes is None else changes.item(0) * self.problem.scales.f / point.size
+            return max(point.slope or 1.0, ORDINARY_SLOPES[0], measured) / point.size
         pull = transposed_product(point.J, np.sign(point.excess[self.problem.n :]))
         return 0.1 * (norm_inf(pull) or 1.0) / point.size
 

@@ -174,7 +174,8 @@ class _Line:
         ahead, behind = point.upper[:n], -point.lower[:n]
         self.places = np.arange(-4.0, 5.0)
         self.step = np.sign(generic) * np.minimum(lengths, np.minimum(ahead, behind) / 4)
-        if (inward := move_inside(problem, point, 4 * np.sign(generic) * lengths)) is not None:
+        inward = move_inside(problem, point, 4 * np.sign(generic) * lengths)
+        if inward is not None and problem.admits(problem.locate(point.x + inward / 8)):
             self.places, self.step = np.arange(9.0), inward / 8
         elif not np.any(np.abs(self.step) > 0.1 * lengths):
             self.places = np.arange(9.0)
