@@ -8,7 +8,6 @@ from typing import Any
 
 from scipy.optimize import OptimizeResult
 
-from .._problem.point import Point
 from .._status import Stop
 from .._steps.interior_start import interior_start
 from .._steps.protocol import Halt, Iterate
@@ -65,12 +64,11 @@ def _decide(run: Run, doubts: Iterator[Evidence]) -> Restart | Finish:
 def _follow(run: Run, restart: Restart, constants: Any) -> Iterator[Evidence]:
     """Takes the method's iterates for as long as nothing comes of the evidence. The last evidence is final."""
     point = restart.point
-    if run.starts_inside(restart):
-        point = _start_inside(run, point)
-    elif restart.phase is not None:
-        steps = restart.phase(run.problem, run.solver, point, run.memory)
-        while isinstance(outcome := _advance(run, steps), Iterate):
-            run.visit(outcome.point, outcome.step.multipliers, outcome.notes, counts=True)
+    is_inside = run.starts_inside(restart)
+    if (phase := interior_start if is_inside else restart.phase) is not None:
+        steps, blanks = phase(run.problem, run.solver, point, run.memory), (None,) * len(run.method.columns)
+        while isinstance(outcome := _advance(run, steps), Iterate):  # a phase's column of the log follows the method's
+            run.visit(outcome.point, outcome.step.multipliers, blanks + (outcome.notes or ()), counts=not is_inside)
             run.check_limits(outcome.point)
         if isinstance(outcome, Halt):
             yield Watch(run, outcome.point).halted(outcome)
@@ -84,15 +82,6 @@ def _follow(run: Run, restart: Restart, constants: Any) -> Iterator[Evidence]:
         run.check_limits(outcome.point)
     run.visit(outcome.point, None, None, counts=False)
     yield watch.halted(outcome)
-
-
-def _start_inside(run: Run, point: Point) -> Point:
-    """Takes the interior-point steps, whose column of the log follows the method's."""
-    steps, blanks = interior_start(run.problem, run.solver, point, run.memory), (None,) * len(run.method.columns)
-    while isinstance(outcome := _advance(run, steps), Iterate):
-        run.visit(outcome.point, outcome.step.multipliers, blanks + (outcome.notes or ()), counts=False)
-        run.check_limits(outcome.point)
-    return outcome.point if isinstance(outcome, Halt) else outcome
 
 
 def _advance(run: Run, iterates: Iterator[Any]) -> Any:

@@ -19,9 +19,11 @@ from .barrier_filter import Filter, Standing
 from .hessians import CUT, HessianModel
 from .line_search import FARTHEST
 from .protocol import Iterate
+from .residuals import is_least_violation
 
 # The objective is weighed to a slope of one, and these are in its units.
 FIRST_MU, LAST_MU = 1.0, 1e-10  # the products of slacks and duals
+LAST_RESTORING_MU = 1e-13  # the sum of the products must be lost beside a small violation
 MU_BY_ERROR = 1e-4  # they fall no further than this share of the KKT error, or the iterates hug the limits too soon
 ARRIVED = 1e-7  # the KKT error at which the method takes over
 RUNAWAY = 1e7  # multipliers this large show that the linearised rows all but conflict
@@ -58,6 +60,7 @@ class BarrierPath:
         self.newton = Newton(solver.sparse_system(), barrier)
         self._measure(barrier.misses(point.lower, point.upper, barrier.slacks))
         self.filter = Filter(self._standing(point, barrier.slacks, self.residuals.total_miss))
+        self._last_mu = LAST_MU if self.weight else LAST_RESTORING_MU
         self.damping = 0.0  # the least shift of H. Like a trust region, it follows what the search accepts.
         self._record = self._lowest = inf
         self._idle = self._cuts = 0
@@ -65,7 +68,9 @@ class BarrierPath:
 
     @property
     def has_arrived(self) -> bool:
-        return self.error < ARRIVED and self.mean < 10 * LAST_MU * self.size
+        if self.weight:
+            return self.error < ARRIVED and self.mean < 10 * LAST_MU * self.size
+        return is_least_violation(self.problem, self.point, self.multipliers[self.problem.n :])
 
     def answer(self) -> Array:
         return self.barrier.answer(self.point.lower, self.point.upper, self.gradient) / (self.weight or 1.0)
@@ -122,7 +127,7 @@ class BarrierPath:
 
     def _direction(self) -> Direction | None:
         newton, residuals, size = self.newton, self.residuals, self.point.size
-        least_mu = max(LAST_MU, min(self.mean, MU_BY_ERROR * self.error))
+        least_mu = max(self._last_mu, min(self.mean, MU_BY_ERROR * self.error))
         direction = newton.step(residuals, least_mu, self.damping)
         if direction is not None and norm_inf(direction.d) > WILD * size:
             self.damping = max(self.damping, norm_inf(residuals.gradient) / size)

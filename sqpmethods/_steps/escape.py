@@ -18,7 +18,7 @@ from scipy.linalg.lapack import dposv, dpotrf
 from .._arrays import Array, generic_vector, norm_inf, transposed_product
 from .._problem.point import Point
 from .._problem.problem import Problem
-from .._subproblems.qp import QP
+from .._subproblems.qp import QP, Step
 from .._subproblems.solver import SMALL, QPSolver, faint_softness
 from .._subproblems.sparse_hessian import identity
 from .kept_rows import locate_inside
@@ -185,14 +185,15 @@ class Escape:
         slopes = self.gradient * (room(self.problem, self.point, self.gradient) > 1e-8)
         return 2 * float(np.abs(slopes).dot(np.abs(d)))
 
+    def _solve(self, qp: QP) -> Step | None:
+        """In a large problem many limits are close, and minding them all would cost more than the run did."""
+        is_rough = self.problem.model.sparse if self.norm else self.problem.n > SMALL and self._has_trail
+        return self.solver.solve_on(qp, np.zeros(qp.lower.size)) if is_rough else self.solver.solve(qp, self.multipliers)
+
     def _project(self, direction: Array) -> Array | None:
         """The nearest move that the linearised limits allow, if any is left."""
         qp = QP(self._identity, -direction, self.point.J, *self._cone, None, self._softness)
-        # In a large problem many limits are close, and minding them all would cost more than the run did.
-        is_rough = self.problem.n > SMALL and not self.norm and self._has_trail
-        step = (
-            self.solver.solve_on(qp, np.zeros(qp.lower.size)) if is_rough else self.solver.solve(qp, self.multipliers)
-        )
+        step = self._solve(qp)
         return step.d if step is not None and norm_inf(step.d) > 1e-3 * norm_inf(direction) else None
 
     def _restored(self, d: Array) -> Point:
@@ -204,9 +205,7 @@ class Escape:
             lower, upper = self._cone[0] - moved, self._cone[1] - moved
             if trial.v == inf or max(lower.max(), -upper.min()) < 1e-10 + problem.violation_noise:
                 break
-            step = self.solver.solve(
-                QP(self._identity, np.zeros(problem.n), point.J, lower, upper, None, self._softness), self.multipliers
-            )
+            step = self._solve(QP(self._identity, np.zeros(problem.n), point.J, lower, upper, None, self._softness))
             if step is None or norm_inf(step.d) > norm_inf(d):
                 break
             trial = problem.locate(trial.x + step.d)

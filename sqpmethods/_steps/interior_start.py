@@ -20,7 +20,7 @@ from .._subproblems.solver import QPSolver
 from .barrier_path import FIRST_MU, NEARLY_MET, BarrierPath, is_defined
 from .exact_hessians import hessian_model
 from .hessians import HessianModel
-from .protocol import Iterate, Memory
+from .protocol import Halt, Iterate, Memory
 
 BOUND_PUSH = 1e-2  # how far the start is moved off a single bound, relative to its size
 RANGE_PUSH = 0.2  # and between two bounds, relative to that or their distance
@@ -28,10 +28,10 @@ RESTORING_MU = 0.1  # relative to the worst violation. So large a barrier makes 
 RESTORED = 1e-2  # the share of the violation that ends a restoration
 
 
-def interior_start(problem: Problem, solver: QPSolver, point: Point, memory: Memory) -> Generator[Iterate, None, Point]:
+def interior_start(problem: Problem, solver: QPSolver, point: Point, memory: Memory) -> Generator[Iterate, None, Point | Halt]:
     """Returns the point from which the method is to start, and leaves it the multipliers there.
 
-    The notes of each iterate are the barrier's weight.
+    If the violation proves to be least where it is not zero, returns that finding. The notes of each iterate are the barrier's weight.
     """
     if _is_quadratic_program(problem, point, memory.hessian):
         return point
@@ -50,6 +50,8 @@ def interior_start(problem: Problem, solver: QPSolver, point: Point, memory: Mem
         path = BarrierPath(problem, solver, point, violation, RESTORING_MU * norm_inf(point.excess))
         yield from path.follow(goal)
         point = path.point
+        if path.has_arrived:
+            return Halt(point, certificate=path.answer()[problem.n :])
         if point.v >= goal:
             solver.violation_multipliers = path.answer()
             return point

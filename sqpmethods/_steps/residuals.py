@@ -58,7 +58,9 @@ def is_least_violation(problem: Problem, point: Point, y: Array, tolerance: floa
     if point.v <= NEARLY_FEASIBLE:
         return False
     slope, gap = infeasibility_error(problem, point, y)
-    if slope > tolerance * point.v or (norm == 1 and gap > 100 * tolerance**2 * point.v + 1e-14):
+    # The rows are put on their limits far more exactly than the bound needs, unless interior steps leave them slack.
+    allowed = tolerance * point.v if problem.model.sparse else 100 * tolerance**2 * point.v + 1e-14
+    if slope > tolerance * point.v or (norm == 1 and gap > allowed):
         return False
     # A violation that dwarfs the rows' slopes is only far from feasible, unless those slopes cancel.
     return slope <= tolerance * max(1.0, norm_inf(transposed_product(abs(point.J), np.abs(y)) * point.sizes))

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._arrays import Array, inner, norm_1, norm_inf
 
-NARROW = 1e-12  # limits closer than this are an equality
+NARROW = 1e-12  # limits closer than this are an equality, and a smaller gap may be only rounding
 ADOPTED = 0.5  # a slack takes the value of its true gap if that is at least this share of it
 IDLE = 1e-2  # a multiplier below this share of the distance to its limit is only the barrier's
 
@@ -147,7 +147,7 @@ class Barrier:
         gaps, w = self.gaps(lower, upper), slacks[: self.sides]
         if self.elastic.size:
             gaps[self.elastic] += slacks[self.sides :]
-        np.copyto(w, gaps, where=gaps > ADOPTED * w)
+        np.copyto(w, gaps, where=gaps > ADOPTED * w + NARROW)
         return gaps - w, lower.take(self.equalities)
 
     # Moves

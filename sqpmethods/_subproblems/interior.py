@@ -20,12 +20,12 @@ from .sparse_hessian import magnitude
 
 MOST_STEPS = 100
 MOST_SHIFTED = 6  # steps whose correction of the inertia is dropped again
-BLOCKED, MOST_BLOCKED = 1e-3, 8  # so many steps in a row that are this short lead nowhere
+PATIENCE = 15  # steps that do not halve the error
 COLD, WARMEST = 1.0, 1e-10  # the range of the first product of slack and dual
 TIGHT_PRODUCT, TIGHT_SLOPE = 1e-12, 1e-9  # the errors of an exact answer
 LOOSE = 1e-4  # the share of the step's own effect that a hard QP's errors may have
 LENIENCY = 1e4  # by which a solve that gets no further may miss all that
-FARTHEST = 1e8  # rows that only a longer step could meet are in conflict
+FARTHEST = 1e4  # times the present d; rows that only a longer step could meet are in conflict
 ORDINARY_MISS = 30.0  # of a row; where one is missed by more, d is measured in a longer unit
 
 
@@ -79,12 +79,14 @@ class _Path:
         self.change = (abs(inner(qp.g, d)) + abs(inner(curvature, d))) / self.unit
 
     def follow(self) -> Step | None:
-        barrier, newton, shifted, blocked = self.barrier, self.newton, 0, 0
+        barrier, newton, shifted, record, deadline = self.barrier, self.newton, 0, inf, PATIENCE
         for count in range(MOST_STEPS + 1):
             self._measure(barrier.multipliers())
             residuals = Residuals(self.gradient * barrier.live[: self.n], *barrier.misses(*self.limits, barrier.slacks))
             error = self._error(residuals)
-            if (count and error <= 1) or count == MOST_STEPS or blocked == MOST_BLOCKED:
+            if error < 0.5 * record:
+                record, deadline = error, min(count + PATIENCE, MOST_STEPS)
+            if (count and error <= 1) or count >= deadline:
                 break
             if self._shows_conflict():
                 raise Inconsistent
@@ -95,7 +97,6 @@ class _Path:
                 self.anchor = self.d - self.kept_shift / newton.shift * (self.d - self.anchor)
                 self.kept_shift = newton.shift
             length = min(direction.lengths(1 - min(max(newton.mu, 1e-5), 5e-3)))
-            blocked = blocked + 1 if length < BLOCKED else 0
             barrier.advance(direction, length, length)
             self.d = self.d + length * direction.d
         return self._step() if error <= LENIENCY else None
@@ -118,8 +119,8 @@ class _Path:
         y = y if qp.weights is None else y * (qp.weights == inf)
         if qp.softness or (size := norm_inf(y)) < 1e2:
             return False
-        pull = transposed_product(qp.J, y)
-        least = pull.dot(np.clip(np.where(pull > 0, qp.lower[:n], qp.upper[:n]), -FARTHEST, FARTHEST))
+        pull, reach = transposed_product(qp.J, y), FARTHEST * max(1.0, norm_inf(self.d))
+        least = pull.dot(np.clip(np.where(pull > 0, qp.lower[:n], qp.upper[:n]), -reach, reach))
         allowed = y.dot(np.where(y > 0, qp.upper[n:], np.where(y < 0, qp.lower[n:], 0.0)))
         return bool(least - allowed > 100 * FEASIBILITY * size) or size > 1e13
 

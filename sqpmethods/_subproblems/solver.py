@@ -185,7 +185,7 @@ class QPSolver:
     def _interior(self, qp: QP, guess: Array | None) -> Step | None:
         sparse = isinstance(qp.H, SparseHessian)
         step = _attempt(solve_interior, qp, self.sparse_system() if sparse else CondensedKKT(), guess)
-        return step if sparse and qp.weights is None else self._polished(qp, step)
+        return self._polished(qp, step)
 
     def _second_try(self, qp: QP) -> Step | None:
         """quadprog, then piqp, then both again with a better conditioned H. A sparse H need not suit those."""
