@@ -6,7 +6,6 @@ The vector norms call BLAS directly: on a short vector that takes a fifth of Num
 from __future__ import annotations
 
 from collections.abc import Callable
-from copy import copy
 from math import isfinite
 from typing import Any
 
@@ -37,12 +36,20 @@ def dense(matrix: Matrix) -> Array:
     return matrix if type(matrix) is np.ndarray else matrix.toarray()
 
 
+def with_data(matrix: Matrix, data: Array) -> Matrix:
+    """A sparse matrix that shares this one's pattern. scipy's constructor would check it again, at far more cost."""
+    result = object.__new__(type(matrix))
+    vars(result).update(vars(matrix), data=data)
+    return result
+
+
 def compressed(matrix: Any) -> Matrix:
     """A private CSR copy of `matrix`, in floats and with sorted, unique entries."""
-    is_ready = type(matrix) is sp.csr_array and matrix.dtype == float
-    result = copy(matrix) if is_ready else sp.csr_array(matrix, dtype=float, copy=True)
-    if is_ready:  # scipy's constructor checks the format again, at more cost than the copying
-        result.data, result.indices, result.indptr = matrix.data.copy(), matrix.indices.copy(), matrix.indptr.copy()
+    if type(matrix) is sp.csr_array and matrix.dtype == float:
+        result = with_data(matrix, matrix.data.copy())
+        result.indices, result.indptr = matrix.indices.copy(), matrix.indptr.copy()
+    else:
+        result = sp.csr_array(matrix, dtype=float, copy=True)
     result.sum_duplicates()
     return result
 
@@ -76,19 +83,17 @@ def scaled(matrix: Matrix, rows: Array | None, columns: Array | None) -> Matrix:
     if type(matrix) is np.ndarray:
         matrix = matrix if rows is None else matrix * rows[:, None]
         return matrix if columns is None else matrix * columns
-    data = matrix.data if rows is None else matrix.data * np.repeat(rows, np.diff(matrix.indptr))
+    data = matrix.data if rows is None else matrix.data * rows.repeat(matrix.indptr[1:] - matrix.indptr[:-1])
     data = data if columns is None else data * columns[matrix.indices]
-    result = copy(matrix)
-    result.data = data
-    return result
+    return with_data(matrix, data)
 
 
 def row_maxima(matrix: Matrix) -> Array:
     """The largest magnitude in each row."""
     if type(matrix) is np.ndarray:
         return np.maximum.reduce(np.abs(matrix), axis=1, initial=0.0)
-    maxima, filled = np.zeros(matrix.shape[0]), np.diff(matrix.indptr) > 0
-    if matrix.nnz:
+    maxima, filled = np.zeros(matrix.shape[0]), matrix.indptr[1:] > matrix.indptr[:-1]
+    if matrix.data.size:
         maxima[filled] = np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1][filled])
     return maxima
 

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from .._arrays import EPS, Array, Matrix, compressed, sparsified
+from .._arrays import EPS, Array, Matrix, compressed, sparsified, with_data
 from .budget import Budget
 
 MEMO_BYTES = 1 << 26  # for one function's remembered values, and as much for its derivatives
@@ -247,7 +247,10 @@ class Objective(Function):
             self.visit(x, key)
             self.nhev += 1
             self._last_hessian = key, self._square(self.budget.run(self.hess, x.copy(), *self.args))
-        return self._last_hessian[1] if weights.item() == 1 else self._last_hessian[1] * weights.item()
+        hessian, weight = self._last_hessian[1], weights.item()
+        if type(hessian) is sp.csr_array:
+            return with_data(hessian, weight * hessian.data)
+        return hessian if weight == 1 else hessian * weight
 
 
 class PairedObjective(Objective):

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from copy import copy
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._arrays import Array, Matrix, generic_vector, is_finite, norm_inf, sparsified, transposed_product
+from .._arrays import Array, Matrix, generic_vector, is_finite, norm_inf, sparsified, transposed_product, with_data
 from .functions import Function
 from .hessian_pattern import Colouring, find_colouring, within_rows
 from .model import Model
@@ -66,9 +65,7 @@ class SparseCurvature:
         return [steps * (self.colouring.colours == colour) for colour in range(self.colouring.count)]
 
     def _matrix(self, entries: Array) -> Matrix:
-        matrix = copy(self.colouring.pattern)
-        matrix.data = entries
-        return matrix
+        return with_data(self.colouring.pattern, entries)
 
 
 def find_curvature(model: Model, function: Function, x: Array, sizes: Array) -> SparseCurvature | None:

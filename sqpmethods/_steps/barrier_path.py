@@ -24,7 +24,7 @@ from .residuals import is_least_violation
 # The objective is weighed to a slope of one, and these are in its units.
 FIRST_MU, LAST_MU = 1.0, 1e-10  # the products of slacks and duals
 LAST_RESTORING_MU = 1e-13  # the sum of the products must be lost beside a small violation
-MU_BY_ERROR = 1e-4  # they fall no further than this share of the KKT error, or the iterates hug the limits too soon
+MU_BY_ERROR = 1e-5  # they fall no further than this share of the KKT error, or the iterates hug the limits too soon
 ARRIVED = 1e-7  # the KKT error at which the method takes over
 RUNAWAY = 1e7  # multipliers this large show that the linearised rows all but conflict
 

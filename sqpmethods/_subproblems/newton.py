@@ -18,7 +18,7 @@ from .newton_systems import NewtonSystem
 PRIMAL_REGULARISATION, DUAL_REGULARISATION, MOST_REGULARISATION = 1e-10, 1e-11, 1e-7
 FIRST_SHIFT, LEAST_SHIFT, GREATEST_SHIFT = 1e-4, 1e-12, 1e20  # Wächter and Biegler's search for the right inertia
 SINGULAR_SHIFTS = (1e-8, 1e-6, 1e-4, 1e-2, 1.0)  # tried in turn where the matrix proves too singular to solve with
-ACCURATE = 1e-7  # the relative residual that a step aims for
+ACCURATE = 1e-6  # the relative residual that a step aims for
 USABLE = 1e-3  # and the most at which it still leads somewhere
 BLOCKED = 0.1  # a predictor shorter than this says nothing of how far the products can fall
 NONCONVEX_FALL = 0.3  # nor does a shifted one say much, so they keep this share

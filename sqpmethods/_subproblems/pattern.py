@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from copy import copy
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._arrays import Array, Matrix, entry_rows
+from .._arrays import Array, Matrix, entry_rows, with_data
 
 
 class Pattern:
@@ -28,10 +27,8 @@ class Pattern:
         if len(structures) != len(self._structures) or not all(map(_is_same, structures, self._structures)):
             self._structures = structures
             self._place(terms, first_rows or [0] * len(terms))
-        total = copy(self._template)
-        total.data = np.bincount(self._places, np.concatenate([term.data for term in terms]), self._keys.size + 1)[:-1]
-        total.data = total.data.astype(float, copy=False)  # with no entries at all, NumPy counts in integers
-        return total
+        data = np.bincount(self._places, np.concatenate([term.data for term in terms]), self._keys.size + 1)[:-1]
+        return with_data(self._template, data.astype(float, copy=False))  # with no entries, NumPy counts in integers
 
     def _place(self, terms: Sequence[Matrix], first_rows: Sequence[int]) -> None:
         rows = np.concatenate([first + entry_rows(term) for term, first in zip(terms, first_rows, strict=True)])

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from .._arrays import Array, Matrix, norm_inf
+from .._arrays import Array, Matrix, norm_inf, with_data
 from .qp import Hessian
 
 
@@ -32,15 +32,17 @@ class SparseHessian:
         """Whether that is known, or plain from a dominant diagonal. It spares counting the inertia, which can err."""
         if self.definite or self.weights.size:
             return self.definite
-        diagonal = self.matrix.diagonal()
-        return diagonal.min() >= 0 and bool(np.all(abs(self.matrix) @ np.ones(diagonal.size) <= 2 * diagonal))
+        diagonal, sizes = self.matrix.diagonal(), np.abs(self.matrix.data)
+        if sizes.sum() > (2 + 1e-9) * diagonal.sum():
+            return False
+        return bool(np.all(with_data(self.matrix, sizes) @ np.ones(diagonal.size) <= 2 * diagonal))
 
     def dot(self, p: Array) -> Array:
         product = self.matrix @ p
         return product + (self.weights * self.vectors.dot(p)).dot(self.vectors) if self.weights.size else product
 
     def __mul__(self, factor: float) -> SparseHessian:
-        return SparseHessian(self.matrix * factor, self.vectors, self.weights * factor, self.definite)
+        return SparseHessian(with_data(self.matrix, self.matrix.data * factor), self.vectors, self.weights * factor, self.definite)
 
     __rmul__ = __mul__
 
