@@ -7,9 +7,10 @@ from math import isfinite, nan
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from .._arrays import EPS, Array, scaled
+from .._arrays import EPS, Array, scaled, with_data
 from .functions import Function
 from .point import Point
 from .problem import Problem
@@ -39,6 +40,10 @@ def hessian_terms(
     for function in functions:
         own = np.array([weight * scales.f]) if function is problem.model.objective else weights[function.rows]
         if not np.count_nonzero(own):
+            if model.sparse and function.curvature:
+                yield function.curvature.zeros()
+            elif model.sparse and not function.nhev and sp.issparse(term := function.hessian(point.user_x, own + 1)):
+                yield with_data(term, np.zeros(term.data.size))  # its pattern, for the one symbolic factorisation
             continue
         if function.curvature is None:
             given = callable(function.hess)

@@ -39,8 +39,11 @@ class SparseCurvature:
             self._measure(x, sizes)
         except Undefined:
             if self._x is None:
-                return self._matrix(np.zeros(colouring.moved.size))
+                return self.zeros()
         return self._differenced(weights)
+
+    def zeros(self) -> Matrix:
+        return self._matrix(np.zeros(self.colouring.moved.size))
 
     def _measure(self, x: Array, sizes: Array) -> None:
         model, function = self.model, self.function

@@ -11,7 +11,7 @@ import numpy as np
 from .._arrays import Array, inner, norm_1, norm_inf, transposed_product
 from .._problem.point import Point
 from .._problem.problem import Problem
-from .._subproblems.barrier import Barrier, Direction, Residuals
+from .._subproblems.barrier import Barrier, Direction, Residuals, without_idle
 from .._subproblems.newton import USABLE, Newton
 from .._subproblems.qp import Step
 from .._subproblems.solver import QPSolver
@@ -22,15 +22,16 @@ from .protocol import Iterate
 from .residuals import is_least_violation
 
 # The objective is weighed to a slope of one, and these are in its units.
-FIRST_MU, LAST_MU = 1.0, 1e-10  # the products of slacks and duals
+FIRST_MU, LAST_MU = 1.0, 1e-9  # the products of slacks and duals
 LAST_RESTORING_MU = 1e-13  # the sum of the products must be lost beside a small violation
 MU_BY_ERROR = 1e-5  # they fall no further than this share of the KKT error, or the iterates hug the limits too soon
-ARRIVED = 1e-7  # the KKT error at which the method takes over
+ARRIVED = 1e-5  # the KKT error at which the method takes over
 RUNAWAY = 1e7  # multipliers this large show that the linearised rows all but conflict
 
 ROW_PUSH = 0.1  # the least first slack of a row
 NEARLY_MET = 1e-6  # a violation too small to be the reason why steps fail
 WILD = 1e3  # a step this many times as long as x comes from a singular matrix
+KEPT_SHIFT, LEAST_DAMPING = 1e-2, 1e-10  # the share of a shift that damps the next step
 MOST_HALVINGS = 20
 MOST_CUTS = 2  # steps in a row, far from feasible, that the search cuts short
 JAMMED, MOST_JAMMED = 1e-2, 10  # steps in a row that the limits keep this short, and that do not grow
@@ -73,7 +74,8 @@ class BarrierPath:
         return is_least_violation(self.problem, self.point, self.multipliers[self.problem.n :])
 
     def answer(self) -> Array:
-        return self.barrier.answer(self.point.lower, self.point.upper, self.gradient) / (self.weight or 1.0)
+        """The multipliers, of those limits only that seem to be active."""
+        return without_idle(self.multipliers, self.point.lower, self.point.upper) / (self.weight or 1.0)
 
     def follow(self, goal: float = 0.0) -> Generator[Iterate, None, None]:
         """Until it has arrived, or the violation is below `goal`, or it gets no further."""
@@ -85,10 +87,11 @@ class BarrierPath:
                 return
 
     def _measure(self, misses: tuple[Array, Array]) -> None:
-        point, n = self.point, self.problem.n
+        point, n, fixed = self.point, self.problem.n, self.barrier.fixed
         self.multipliers = multipliers = self.barrier.multipliers()
         self.gradient = self.weight * point.g + multipliers[:n] + transposed_product(point.J, multipliers[n:])
-        self.residuals = Residuals(self.gradient * self.barrier.live[:n], *misses)
+        multipliers[fixed], self.gradient[fixed] = -self.gradient[fixed], 0.0
+        self.residuals = Residuals(self.gradient, *misses)
         self.size, self.mean = max(1.0, norm_1(multipliers) / multipliers.size), self.barrier.mean_product()
         self.error = max(norm_inf(self.residuals.gradient) / self.size, self.residuals.largest_miss)
 
@@ -165,7 +168,9 @@ class BarrierPath:
             curvature = abs(inner(self.residuals.gradient, direction.d)) / (inner(direction.d, direction.d) or inf)
             self.damping = max(4 * self.newton.shift, curvature * longest / length)
         elif length == longest:
-            self.damping *= 0.1 if self.damping > 1e-11 else 0.0
+            self.damping *= 0.1 if self.damping > LEAST_DAMPING else 0.0
+        if self.newton.shift > LEAST_DAMPING:  # with none at all, the next H may be only just convex
+            self.damping = max(self.damping, KEPT_SHIFT * self.newton.shift)
         self._cuts = self._cuts + 1 if is_cut and self.weight and not self.filter.is_nearly_feasible else 0
         self._jams = [] if length >= JAMMED else [length] if not jams or length > 4 * jams[0] else [*jams, length]
 

@@ -188,7 +188,9 @@ class Escape:
     def _solve(self, qp: QP) -> Step | None:
         """In a large problem many limits are close, and minding them all would cost more than the run did."""
         is_rough = self.problem.model.sparse if self.norm else self.problem.n > SMALL and self._has_trail
-        return self.solver.solve_on(qp, np.zeros(qp.lower.size)) if is_rough else self.solver.solve(qp, self.multipliers)
+        return (
+            self.solver.solve_on(qp, np.zeros(qp.lower.size)) if is_rough else self.solver.solve(qp, self.multipliers)
+        )
 
     def _project(self, direction: Array) -> Array | None:
         """The nearest move that the linearised limits allow, if any is left."""

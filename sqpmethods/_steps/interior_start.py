@@ -28,7 +28,9 @@ RESTORING_MU = 0.1  # relative to the worst violation. So large a barrier makes 
 RESTORED = 1e-2  # the share of the violation that ends a restoration
 
 
-def interior_start(problem: Problem, solver: QPSolver, point: Point, memory: Memory) -> Generator[Iterate, None, Point | Halt]:
+def interior_start(
+    problem: Problem, solver: QPSolver, point: Point, memory: Memory
+) -> Generator[Iterate, None, Point | Halt]:
     """Returns the point from which the method is to start, and leaves it the multipliers there.
 
     If the violation proves to be least where it is not zero, returns that finding. The notes of each iterate are the barrier's weight.

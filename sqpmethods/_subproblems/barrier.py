@@ -157,11 +157,7 @@ class Barrier:
         self.duals = self.duals + dual * direction.duals
         self.y = self.y + primal * direction.y
 
-    def answer(self, lower: Array, upper: Array, gradient: Array) -> Array:
-        """The multipliers, with those that balance the Lagrangian's `gradient` on the fixed variables.
 
-        An interior method leaves a small one on every limit. Those of distant limits are dropped.
-        """
-        multipliers = self.multipliers()
-        multipliers[self.fixed] = -gradient[self.fixed]
-        return np.where(np.abs(multipliers) < IDLE * np.where(multipliers > 0, upper, -lower), 0.0, multipliers)
+def without_idle(multipliers: Array, lower: Array, upper: Array) -> Array:
+    """An interior method leaves a multiplier on every limit. Those of distant limits are dropped."""
+    return np.where(np.abs(multipliers) < IDLE * np.where(multipliers > 0, upper, -lower), 0.0, multipliers)

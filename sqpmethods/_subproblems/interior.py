@@ -12,7 +12,7 @@ from math import inf
 import numpy as np
 
 from .._arrays import Array, inner, norm_1, norm_inf, transposed_product
-from .barrier import Barrier, Residuals
+from .barrier import Barrier, Residuals, without_idle
 from .newton import Newton
 from .newton_systems import NewtonSystem
 from .qp import FEASIBILITY, QP, Inconsistent, Step
@@ -126,6 +126,7 @@ class _Path:
 
     def _step(self) -> Step:
         d = np.clip(self.d, self.qp.lower[: self.n], self.qp.upper[: self.n])
-        step = Step(d, self.unit * self.barrier.answer(*self.limits, self.gradient))
+        self.multipliers[self.barrier.fixed] = -self.gradient[self.barrier.fixed]
+        step = Step(d, self.unit * without_idle(self.multipliers, *self.limits))
         step.is_inside = True
         return step

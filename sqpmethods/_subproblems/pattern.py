@@ -54,4 +54,4 @@ class Pattern:
 
 
 def _is_same(one: Array, other: Array) -> bool:
-    return one is other or (one.size == other.size and one.tobytes() == other.tobytes())
+    return one is other or (one.size == other.size and not np.count_nonzero(one != other))

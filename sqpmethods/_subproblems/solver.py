@@ -47,7 +47,7 @@ class QPSolver:
         self.count = 0
         self.region = TrustRegion()
         self.is_degenerate = False  # whether the last QP had huge multipliers
-        self._is_unsettled = False  # whether the last guess of the active set failed
+        self._misses = 0  # sparse QPs in a row whose active set could not be guessed
         self.violation_multipliers: Array | None = None  # where an interior start ended infeasible, for the method
         self._conflicting: Matrix | None = None  # the last Jacobian whose hard rows could not all hold
         self._dense: DenseKKT | None = None
@@ -147,7 +147,7 @@ class QPSolver:
             if is_hard and not is_small:
                 self._conflicting = qp.J
             if is_hard and is_small and guess is not None and norm_inf(guess) > 1e2 * norm_inf(qp.g):
-                step = _attempt(correct_sides, qp, guess_sides(qp, guess), self.kkt(qp.H), 1)
+                step = self._shortcut(qp, guess, 1)
         if step is None:
             return self._second_try(qp) if persist else None
         if is_hard and (self.is_degenerate or step.largest > 100) and (slope := norm_inf(qp.g)):
@@ -166,26 +166,30 @@ class QPSolver:
         return step if soft is None else soft if softness * norm_inf(soft.y) <= 1e-8 else None
 
     def _first_try(self, qp: QP, guess: Array | None) -> Step | None:
-        sparse = isinstance(qp.H, SparseHessian)
-        if self.backend is None:
-            corrections = DENSE_CORRECTIONS if not sparse else 1 if self._is_unsettled else SPARSE_CORRECTIONS
-            step = _attempt(correct_sides, qp, guess_sides(qp, guess), self.kkt(qp.H), corrections)
-            self._is_unsettled = step is None
-            if step is not None:
-                return step
         if self.backend not in (None, "daqp"):
             solve = solve_piqp if self.backend == "piqp" else partial(solve_qpsolvers, name=self.backend)
             return self._polished(qp, _attempt(solve, qp))
-        if not sparse and (step := _attempt(solve_screened, qp, guess)) is not None:
+        if isinstance(qp.H, SparseHessian):
+            return self._solve_sparse(qp, guess)
+        step = None if self.backend else self._shortcut(qp, guess, DENSE_CORRECTIONS)
+        if (step := step or _attempt(solve_screened, qp, guess)) is not None:
             return step
-        if sparse or qp.J.shape[0] > 2 * qp.g.size + SPARE_SOFT_ROWS:
-            return self._interior(qp, guess)
+        if qp.J.shape[0] > 2 * qp.g.size + SPARE_SOFT_ROWS:
+            return self._polished(qp, _attempt(solve_interior, qp, CondensedKKT(), guess))
         return None if guess is None else _attempt(solve_daqp, qp)
 
-    def _interior(self, qp: QP, guess: Array | None) -> Step | None:
-        sparse = isinstance(qp.H, SparseHessian)
-        step = _attempt(solve_interior, qp, self.sparse_system() if sparse else CondensedKKT(), guess)
-        return self._polished(qp, step)
+    def _solve_sparse(self, qp: QP, guess: Array | None) -> Step | None:
+        """On a degenerate problem the shortcut fails every time, so it is tried ever more rarely."""
+        is_due = not self._misses & (self._misses - 1) and self._misses != 1  # at none, two, four, eight, ...
+        exact = self._shortcut(qp, guess, SPARSE_CORRECTIONS) if is_due else None
+        step = exact or _attempt(solve_interior, qp, self.sparse_system(), guess)
+        if step is not None and exact is None and (is_due or qp.weights is not None):
+            exact = self._exact(qp, step)
+        self._misses = 0 if exact else self._misses + 1
+        return exact or step
+
+    def _shortcut(self, qp: QP, guess: Array | None, corrections: int) -> Step | None:
+        return _attempt(correct_sides, qp, guess_sides(qp, guess), self.kkt(qp.H), corrections)
 
     def _second_try(self, qp: QP) -> Step | None:
         """quadprog, then piqp, then both again with a better conditioned H. A sparse H need not suit those."""
@@ -194,7 +198,7 @@ class QPSolver:
                 qp = replace(qp, H=shifted(qp.H, shift * magnitude(qp.H)))
             try:
                 if isinstance(qp.H, SparseHessian):
-                    step = self._interior(qp, None) if shift or self.backend else None
+                    step = self._solve_sparse(qp, None) if shift or self.backend else None
                 else:
                     step = _attempt(solve_daqp, qp) if shift or self.backend else None
                     if step is None and qp.lower.size <= MOST_FOR_QUADPROG:
@@ -209,13 +213,12 @@ class QPSolver:
         return None
 
     def _polished(self, qp: QP, step: Step | None) -> Step | None:
-        """The exact solution on the active set of an approximate one, where that works."""
-        if step is None:
-            return None
-        guess = (
-            step.multipliers if qp.weights is None else Step(step.d, step.multipliers.copy()).measure(qp).multipliers
-        )
-        return _attempt(correct_sides, qp, guess_sides(qp, guess), self.kkt(qp.H), 2) or step
+        return step and (self._exact(qp, step) or step)
+
+    def _exact(self, qp: QP, step: Step) -> Step | None:
+        """The solution on the active set of an approximate one, where that works."""
+        rough = step if qp.weights is None else Step(step.d, step.multipliers.copy()).measure(qp)
+        return self._shortcut(qp, rough.multipliers, 2)
 
 
 def _attempt(solve: Callable[..., Step | None], *arguments: Any) -> Step | None:

@@ -42,7 +42,9 @@ class SparseHessian:
         return product + (self.weights * self.vectors.dot(p)).dot(self.vectors) if self.weights.size else product
 
     def __mul__(self, factor: float) -> SparseHessian:
-        return SparseHessian(with_data(self.matrix, self.matrix.data * factor), self.vectors, self.weights * factor, self.definite)
+        return SparseHessian(
+            with_data(self.matrix, self.matrix.data * factor), self.vectors, self.weights * factor, self.definite
+        )
 
     __rmul__ = __mul__
 
