@@ -23,8 +23,8 @@ class Standing(NamedTuple):
 class Filter:
     """`here` is the standing of the present point."""
 
-    def __init__(self, here: Standing) -> None:
-        self.here, self._first_miss = here, max(1.0, here.miss)
+    def __init__(self, here: Standing, violation: float) -> None:
+        self.here, self._first_miss = here, max(1.0, here.miss, violation)
         self._entries: list[Standing] = []
 
     @property

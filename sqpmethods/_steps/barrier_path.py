@@ -60,7 +60,7 @@ class BarrierPath:
         barrier.centre(point.lower, point.upper, mu, min(ROW_PUSH, mu))
         self.newton = Newton(solver.sparse_system(), barrier)
         self._measure(barrier.misses(point.lower, point.upper, barrier.slacks))
-        self.filter = Filter(self._standing(point, barrier.slacks, self.residuals.total_miss))
+        self.filter = Filter(self._standing(point, barrier.slacks, self.residuals.total_miss), point.v)
         self._last_mu = LAST_MU if self.weight else LAST_RESTORING_MU
         self.damping = 0.0  # the least shift of H. Like a trust region, it follows what the search accepts.
         self._record = self._lowest = inf
