@@ -204,3 +204,23 @@ def test_a_methods_page_lists_the_constants_of_its_docstring(name):
     listed = re.findall(r"^\| `(\w+)` \|[^|\n]*\|[^|\n]*\| (\S+) \|", page, re.MULTILINE)
     assert declared
     assert [(key, literal_eval(value)) for key, value in listed] == [(key, literal_eval(v)) for key, v in declared]
+
+
+def test_power_grid(run_example):
+    """Against the flows line by line, and the rule that a generator with room to move runs at its bus's price."""
+    pytest.importorskip("matplotlib.pyplot").switch_backend("agg")
+    example, printed = run_example("power_grid")
+    angle, magnitude, real, reactive = example["parts"](example["result"].x)
+    voltage, (start, end) = magnitude * np.exp(1j * angle), example["ends"].T
+    current = (voltage[start] - voltage[end]) / (example["reactance"] * (0.1 + 1j))
+    surplus = -example["demand"]
+    np.add.at(surplus, example["sites"], real + 1j * reactive)
+    np.add.at(surplus, start, -voltage[start] * current.conj())
+    np.add.at(surplus, end, voltage[end] * current.conj())
+    assert_allclose(surplus, 0, atol=1e-5)
+    is_free = (real > 1e-2) & (real < example["capacity"] - 1e-2)
+    marginal = (example["fuel_price"] + 2 * example["WEAR"] * real) / 100
+    assert is_free.sum() > 10
+    assert_allclose(example["prices"][example["sites"]][is_free], marginal[is_free], rtol=1e-4)
+    assert "lines full" in printed
+    assert Path("power_grid.png").exists()

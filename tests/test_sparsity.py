@@ -44,7 +44,8 @@ def test_a_pattern_is_found_and_saves_most_calls(method):
     found, plain = Spy(discs), Spy(discs)
     result = solve(ineq(found), method=method)
     assert_at(result, ON_THE_CIRCLE)
-    assert result.sparsity == [{"constraints": [0], "given": False, "nonzeros": N, "colours": 2, "widenings": 0}]
+    counts = {"nonzeros": N, "colours": 2, "widenings": 0}
+    assert result.sparsity == [{"constraints": [0], "hessian": False, "given": False, **counts}]
     assert "found: 120 nonzeros, 2 colours for 120 variables" in report(result)
     assert solve(ineq(plain), method=method, detect_sparsity=False, maxiter=result.nit).sparsity == []
     assert len(found.points) < len(plain.points) / 5

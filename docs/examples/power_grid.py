@@ -15,7 +15,7 @@ from scipy.spatial import Delaunay
 
 import sqpmethods
 
-BUSES, GENERATORS = 600, 120
+BUSES, GENERATORS = 400, 80
 RATING = 0.8  # of a line, in units of 100 MW as all powers are
 
 rng = np.random.default_rng(0)
@@ -23,7 +23,7 @@ places = rng.random((BUSES, 2)) * [1.6, 1.0]
 triangles = Delaunay(places).simplices
 ends = np.unique(np.sort(np.vstack([triangles[:, :2], triangles[:, 1:], triangles[:, ::2]])), axis=0)
 lengths = np.linalg.norm(places[ends[:, 0]] - places[ends[:, 1]], axis=1)
-ends, reactance = ends[lengths < 0.14], 0.01 + lengths[lengths < 0.14]
+ends, reactance = ends[lengths < 0.17], 0.01 + lengths[lengths < 0.17]
 demand = rng.uniform(0.1, 0.5, BUSES) * (1 + 0.3j)
 sites = rng.choice(BUSES, GENERATORS, replace=False)
 capacity = rng.uniform(2.0, 6.0, GENERATORS)
@@ -76,7 +76,10 @@ result = minimize(
         np.concatenate([-swing, np.full(BUSES, 0.94), 0 * capacity, -0.5 * capacity]),
         np.concatenate([swing, np.full(BUSES, 1.06), capacity, 0.5 * capacity]),
     ),
-    constraints=[NonlinearConstraint(shortfall, 0, 0, jac=shortfall_jacobian), LinearConstraint(flows, -RATING, RATING)],
+    constraints=[
+        NonlinearConstraint(shortfall, 0, 0, jac=shortfall_jacobian),
+        LinearConstraint(flows, -RATING, RATING),
+    ],
 )
 if not result.success:
     raise SystemExit(sqpmethods.report(result))

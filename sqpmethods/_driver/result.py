@@ -15,6 +15,7 @@ from .._problem.epigraph import Epigraph
 from .._problem.model import Model
 from .._problem.point import Point
 from .._problem.problem import Problem
+from .._problem.second_order import describe_hessians
 from .minimax_result import without_level
 
 SHOWN = ("x", "fun", "success", "status", "message", "constr_violation", "optimality", "nit", "nfev", "njev")
@@ -83,7 +84,7 @@ def build_result(problem: Problem, point: Point | None, multipliers: Array | Non
         constr_violation=violation if point is None or point.v < np.inf else nan,
         optimality=norm_inf(residual),
         lagrangian_grad=residual,
-        sparsity=problem.differences.describe(),
+        sparsity=problem.differences.describe() + describe_hessians(problem.model),
         niter=fields["nit"],
         execution_time=perf_counter() - model.budget.started,
         **fields,

@@ -67,6 +67,7 @@ class Coloured:
         ours = set(map(id, self.batch.functions))
         return {
             "constraints": [i for i, block in enumerate(self.model.blocks) if id(block.body) in ours],
+            "hessian": False,
             "given": self.is_given,
             "nonzeros": self.pattern.nnz,
             "colours": int(self.colours.max()) + 1,

@@ -43,8 +43,8 @@ class Differences:
         self.batches: list[list[Function]] = []  # functions that share their points
         self.coloured: dict[Function, Coloured] = {}  # both by the first function of their batch
         self._columns: dict[Function, Columns] = {}
-        self._detects = detects and model.n >= FEWEST_SURVEYED
-        self._is_planned = not self._detects
+        self.detects = detects and model.n >= FEWEST_SURVEYED
+        self._is_planned = not self.detects
         together: list[Function] = []
         for function in self.functions:
             function.scheme = function.scheme or scheme or model.objective.scheme
@@ -91,7 +91,7 @@ class Differences:
     def _plan(self, x: Array, sizes: Array) -> None:
         """Gives the constraints that have a pattern, from the user or from a survey, batches of their own."""
         model, plans, others = self.model, [], []
-        may_survey = self._detects and np.count_nonzero(model.xl < model.xu) >= FEWEST_SURVEYED
+        may_survey = self.detects and np.count_nonzero(model.xl < model.xu) >= FEWEST_SURVEYED
         for functions in self.batches:
             rows, coloured = [function for function in functions if function is not model.objective], None
             if rows and rows[0].sparsity is not None:
@@ -119,7 +119,7 @@ class Differences:
             parts = self._plain(batch, x, key, steps, stencil.resolution.central)
         if parts is None:
             if first not in self._columns:
-                self._columns[first] = Columns(Batch(self.model, batch, self.workers), self._detects)
+                self._columns[first] = Columns(Batch(self.model, batch, self.workers), self.detects)
             parts = self._columns[first].derivatives(x, steps, stencil, known)
         for function in batch:
             function.njev += 1

@@ -12,6 +12,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._arrays import EPS, Array, scaled, with_data
 from .functions import Function
+from .model import Model
 from .point import Point
 from .problem import Problem
 from .sparse_curvature import find_curvature
@@ -24,11 +25,21 @@ def has_hessian(problem: Problem, function: Function) -> bool:
         return function.hess is not None
     if callable(function.hess):
         return function.curvature is not False
+    if function.hess is None and not problem.differences.detects:
+        return False
     if function.jac is None or point is None or (function is model.objective and not isfinite(point.f)):
         return False
     if function.curvature is None:
         function.curvature = find_curvature(model, function, point.user_x, problem.user_sizes(point)) or False
     return bool(function.curvature)
+
+
+def describe_hessians(model: Model) -> list[dict[str, Any]]:
+    """The patterns that were found, as a result lists them."""
+    owners = [([], model.objective), *(([i], block.body) for i, block in enumerate(model.blocks))]
+    found = [(indices, body.curvature.colouring) for indices, body in owners if getattr(body, "curvature", None)]
+    shared = {"hessian": True, "given": False, "widenings": 0}
+    return [{"constraints": i, "nonzeros": each.pattern.nnz, "colours": each.count, **shared} for i, each in found]
 
 
 def hessian_terms(

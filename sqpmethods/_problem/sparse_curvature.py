@@ -12,7 +12,9 @@ from .functions import Function
 from .hessian_pattern import Colouring, find_colouring, within_rows
 from .model import Model
 
-SURVEYS = (1e-2, 1e-5)  # how far from x the pattern is sought, relative to the sizes: products vanish at x0
+# Whether the pattern is sought away from x, since products vanish at x0, and how far relative to the sizes. The
+# later ones are for where the objective may not be called further out.
+SURVEYS = ((True, 1e-2), (True, 1e-5), (False, 1e-5))
 STALE = 1e-3  # the share of a change of the derivatives that old differences may fail to predict
 
 
@@ -73,9 +75,9 @@ class SparseCurvature:
 
 def find_curvature(model: Model, function: Function, x: Array, sizes: Array) -> SparseCurvature | None:
     """None if the Hessian is not sparse, or the function cannot be probed around x."""
-    for reach in SURVEYS:
+    for away, reach in SURVEYS:
         lengths = reach * sizes * (1 + 0.5 * generic_vector(x.size, 1))
-        centre = x + _inward(model, x, lengths)
+        centre = x + away * _inward(model, x, lengths)
         try:
             colouring = _survey(model, function, centre, _inward(model, centre, 0.1 * lengths))
         except Undefined:

@@ -25,7 +25,6 @@ from .protocol import Halt, Iterate, Memory
 BOUND_PUSH = 1e-2  # how far the start is moved off a single bound, relative to its size
 RANGE_PUSH = 0.2  # and between two bounds, relative to that or their distance
 RESTORING_MU = 0.1  # relative to the worst violation. So large a barrier makes the first steps those of least squares.
-P1 = P2 = 0.0
 RESTORED = 1e-2  # the share of the violation that ends a restoration
 
 
@@ -34,14 +33,15 @@ def interior_start(
 ) -> Generator[Iterate, None, Point | Halt]:
     """Returns the point from which the method is to start, and leaves it the multipliers there.
 
-    If the violation proves to be least where it is not zero, returns that finding. The notes of each iterate are the barrier's weight.
+    If the violation proves to be least where it is not zero, returns that finding.
+    The notes of each iterate are the barrier's weight.
     """
     if _is_quadratic_program(problem, point, memory.hessian):
         return point
     yield Iterate(point, Step(np.zeros(problem.n), np.zeros(point.lower.size)), (FIRST_MU,), may_stop=False)
-    point, violation, bar = _pushed_inside(problem, point, 1.0), None, inf
+    violation, bar = None, inf
     while True:
-        path = BarrierPath(problem, solver, point, memory.hessian, FIRST_MU)
+        path = BarrierPath(problem, solver, _pushed_inside(problem, point), memory.hessian, FIRST_MU)
         yield from path.follow()
         point = path.point
         if path.has_arrived or not NEARLY_MET < point.v < bar:
@@ -50,7 +50,6 @@ def interior_start(
             return point
         violation = violation or hessian_model(problem, solver, weight=0.0)
         bar, goal = 0.5 * point.v, RESTORED * point.v  # the next restoration must start from less
-        point = _pushed_inside(problem, point, P1)
         path = BarrierPath(problem, solver, point, violation, RESTORING_MU * norm_inf(point.excess))
         yield from path.follow(goal)
         point = path.point
@@ -59,7 +58,6 @@ def interior_start(
         if point.v >= goal:
             solver.violation_multipliers = path.answer()
             return point
-        point = _pushed_inside(problem, point, P2)
 
 
 def _is_quadratic_program(problem: Problem, point: Point, hessian: HessianModel) -> bool:
@@ -73,12 +71,12 @@ def _is_quadratic_program(problem: Problem, point: Point, hessian: HessianModel)
     return norm_inf(change - H.dot(near.x - point.x)) <= 1e-5 * norm_inf(change) + 1e-12 * point.slope
 
 
-def _pushed_inside(problem: Problem, point: Point, share: float) -> Point:
-    """The start, moved off its bounds by as much as the functions and the kept rows allow."""
+def _pushed_inside(problem: Problem, point: Point) -> Point:
+    """The point, moved off its bounds by as much as the functions and the kept rows allow."""
     width = problem.xu - problem.xl
     push = np.where(width < inf, RANGE_PUSH * np.minimum(width, point.sizes), BOUND_PUSH * point.sizes)
-    for part in (share, 1e-2 * share, 1e-4 * share):
-        x = np.clip(point.x, problem.xl + part * push, problem.xu - part * push)
+    for share in (1.0, 1e-2, 1e-4):
+        x = np.clip(point.x, problem.xl + share * push, problem.xu - share * push)
         if np.array_equal(x, point.x):
             break
         if is_defined(problem, trial := problem.locate(x)) and problem.differentiate(trial):

@@ -13,7 +13,6 @@ import numpy as np
 
 from .._arrays import Array, inner, norm_1, norm_inf
 
-SV = 0
 NARROW = 1e-12  # limits closer than this are an equality, and a smaller gap may be only rounding
 ADOPTED = 0.5  # a slack takes the value of its true gap if that is at least this share of it
 IDLE = 1e-2  # a multiplier below this share of the distance to its limit is only the barrier's
@@ -84,7 +83,7 @@ class Barrier:
     def centre(self, lower: Array, upper: Array, mu: float, push: float) -> None:
         """Gives every pair the product `mu`. Elastic sides take up their gaps, and hard rows start `push` inside."""
         gaps = self.gaps(lower, upper)
-        w = np.where((self.limits < self.n) & (gaps > 0), gaps, np.maximum(np.maximum(gaps, -SV * gaps), push))
+        w = np.where((self.limits < self.n) & (gaps > 0), gaps, np.maximum(gaps, push))
         gaps, ratios = gaps[self.elastic], mu / self._ranges
         lesser = ratios + ratios**2 / (0.5 * np.abs(gaps) + np.hypot(0.5 * gaps, ratios))
         w[self.elastic] = lesser + np.maximum(gaps, 0.0)

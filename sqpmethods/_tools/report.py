@@ -62,11 +62,14 @@ def report(result: OptimizeResult) -> str:
 
 
 def _pattern_line(pattern: dict[str, Any], result: OptimizeResult) -> str:
-    first, *others = pattern["constraints"]
+    first, *others = pattern["constraints"] or [None]
     is_minimax = "objectives" in result and first == len(result["state"]["sizes"]) - 1  # their rows come last
-    owner = ("fun" if is_minimax else f"constraints[{first}]") + (f" and {len(others)} more" if others else "")
+    owner = ("fun" if is_minimax or first is None else f"constraints[{first}]") + (
+        f" and {len(others)} more" if others else ""
+    )
     origin = ("given" if pattern["given"] else "found") + (" and widened" if pattern["widenings"] else "")
     counts = f"{pattern['nonzeros']} nonzeros, {pattern['colours']} colours for {result['x'].size} variables"
+    owner = f"the Hessian of {owner}" if pattern.get("hessian") else owner
     return f"Sparsity of {owner}, {origin}: {counts}"
 
 
