@@ -22,16 +22,22 @@ Phase = Callable[[Problem, QPSolver, Point, Memory], Generator[Iterate, None, Po
 
 
 class Cause(Enum):
-    """Why there is something to decide. After the first three the method cannot simply go on."""
+    """Why there is something to decide."""
 
     PASSED = auto()  # the point passes the test
+    ACCEPTABLE = auto()  # the method gets no further, and the point passes the weaker test
+    BALANCED = auto()  # the point is on a kink, and the gradients around it balance
     CONFLICT = auto()  # the method holds it to be one of least violation
-    HALTED = auto()  # the method gets no further
+    HALTED = auto()  # the method gets no further, and none of the above holds
     SLOW = auto()  # the run is long, or the line search keeps cutting its steps
     STRUGGLING = auto()  # its models have served it poorly for a while
     SHORT_FIRST_STEP = auto()  # the variables' sizes promised a much longer one
     STRAINED = auto()  # the multipliers dwarf the slope that they balance
     DRIFTED = auto()  # the units no longer suit
+
+
+ANSWER = (Cause.PASSED, Cause.ACCEPTABLE, Cause.BALANCED)
+FINAL = (*ANSWER, Cause.CONFLICT, Cause.HALTED)  # after these the method cannot simply go on
 
 
 @dataclass(eq=False, repr=False)
@@ -46,7 +52,7 @@ class Evidence:
 
     @property
     def is_final(self) -> bool:
-        return self.cause in (Cause.PASSED, Cause.CONFLICT, Cause.HALTED)
+        return self.cause in FINAL
 
     @cached_property
     def roughness(self) -> Roughness:

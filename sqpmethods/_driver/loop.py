@@ -11,35 +11,11 @@ from scipy.optimize import OptimizeResult
 from .._status import Stop
 from .._steps.interior_start import interior_start
 from .._steps.protocol import Halt, Iterate
-from . import endings, remedies
 from .decisions import Evidence, Finish, Restart
+from .remedies import REMEDIES
 from .run import Run
 from .start import start
 from .watch import Watch
-
-# Each takes the run and the evidence, changes neither, and returns a `Restart`, a `Finish` or None.
-REMEDIES = (
-    # Was the problem seen as it is?
-    remedies.wider_limits,
-    remedies.fewer_rows,
-    remedies.off_the_plateau,
-    remedies.narrower_sizes,
-    remedies.new_resolution,
-    remedies.wider_patterns,
-    remedies.along_the_kinks,
-    remedies.finer_differences,
-    remedies.new_units,
-    # Is there a better point that first derivatives do not show?
-    remedies.way_down_nearby,
-    remedies.less_violation_nearby,
-    # Did the method only lose its way?
-    endings.earlier_success,
-    remedies.fresh_models,
-    # Then this is the end.
-    endings.success,
-    endings.infeasibility,
-    endings.stall,
-)
 
 
 def solve(run: Run, constants: Any) -> OptimizeResult:
@@ -55,8 +31,8 @@ def solve(run: Run, constants: Any) -> OptimizeResult:
 
 def _decide(run: Run, doubts: Iterator[Evidence]) -> Restart | Finish:
     for evidence in doubts:
-        for remedy in REMEDIES:
-            if (decision := remedy(run, evidence)) is not None:
+        for remedy, causes in REMEDIES:
+            if evidence.cause in causes and (decision := remedy(run, evidence)) is not None:
                 return decision
     raise AssertionError("the last three remedies end any run whose method has ended")
 

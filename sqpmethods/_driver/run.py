@@ -25,7 +25,7 @@ from .._steps.protocol import Iterates, Memory
 from .._subproblems.solver import QPSolver
 from . import messages
 from .callbacks import Callback
-from .decisions import Cause, Evidence, Finish, Restart
+from .decisions import Finish, Restart
 from .log import Log
 from .options import Options
 from .result import build_result
@@ -104,17 +104,8 @@ class Run:
                 return is_lower or (now < 0.9 * before and point.v > 1e-9)
         return True
 
-    def is_answer(self, evidence: Evidence) -> bool:
-        """Whether the point meets the test or, where the run gets no further, one of the weaker ones."""
-        grade = evidence.grade
-        if evidence.cause is not Cause.HALTED:
-            return evidence.cause is Cause.PASSED
-        return grade is not None and (self.judge.is_acceptable(grade) or self.is_proven(evidence))
-
-    def is_proven(self, evidence: Evidence) -> bool:
-        """Whether the point is on a kink, and the gradients around it balance."""
-        mixture = None if evidence.halt is None else evidence.halt.mixture
-        return evidence.grade is not None and mixture is not None and mixture.error <= mixture.tolerance
+    def count(self, reason: str) -> int:
+        return sum(restart.reason == reason for restart in self.restarts)
 
     def is_feasible(self, point: Point) -> bool:
         """For any point that has been evaluated."""

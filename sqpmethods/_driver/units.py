@@ -15,6 +15,7 @@ from .._problem.sizes import (
 )
 from .._problem.survey import survey
 
+FAR = 1e4  # a distance from the origin, in the present units, at which they are surveyed anew
 STALE = 30.0  # the factor by which the right step must differ from the one taken, for a difference to be taken again
 
 
@@ -28,14 +29,21 @@ def first_units(problem: Problem, point: Point) -> tuple[Problem, Point]:
     if is_misjudged or is_far_from_origin(problem, point):
         scales = narrowed_scales(problem, point, point, point.user_x, point.f / problem.scales.f)
         if scales is not None:
-            return fit_units(*with_scales(problem, point, scales))
+            return _fit_units(*with_scales(problem, point, scales))
     x_scales = survey(problem, point) if is_misjudged else without_false_smallness(problem, point)
     if x_scales is problem.scales.x:
         return problem, point
     return with_scales(problem, point, problem.scales._replace(x=x_scales))
 
 
-def fit_units(problem: Problem, point: Point, resurvey: bool = False) -> tuple[Problem, Point]:
+def refitted(problem: Problem, point: Point, scaling: bool, resurvey: bool = False) -> tuple[Problem, Point]:
+    """For a new start at `point`: with differences at the present resolution and, if allowed, in fresh units."""
+    if point.stride and point.stride != problem.differences.stride(problem.stencil(point)):
+        problem.differentiate(point)
+    return _fit_units(problem, point, resurvey) if scaling else (problem, point)
+
+
+def _fit_units(problem: Problem, point: Point, resurvey: bool = False) -> tuple[Problem, Point]:
     """Scales the functions to their slopes at `point`, and the variables too if they seem to need it."""
     problem, point = _fit_functions(problem, point)
     if not (resurvey or looks_misjudged(problem, point)):

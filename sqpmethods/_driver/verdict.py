@@ -28,6 +28,7 @@ FEASIBLE = 1e-8  # a row's violation, relative to its change
 ROUNDING = 1e-13  # in its place, for a violation that is large in the user's units
 OPTIMAL = 1e-6  # the KKT error, relative to the reference
 ACCEPTABLE = 1e-4  # in its place, once the run gets no further
+CLOSE = 1e-3  # within this the trouble is the accuracy of the last steps, not how the problem is seen
 LOOSEST = 1e-2  # in its place at most, whatever was asked and however coarse the functions' type
 DROWNED = 0.1  # noise of this share of the objective's change leaves nothing to test
 POLISHED = 1e-6  # the absolute violation and KKT error that a run works on for, if the user names none

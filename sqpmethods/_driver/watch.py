@@ -67,7 +67,12 @@ class Watch:
             closer = restored(problem, run.solver, point)
             if closer is not point or problem.violation_noise:
                 point, grade = closer, judge.regrade(closer, known, run.solver)
-        return Evidence(Cause.HALTED, problem, point, grade, halt if halt.reason else Halt(point, CEASED))
+        cause = Cause.HALTED
+        if grade is not None and halt.mixture is not None and halt.mixture.error <= halt.mixture.tolerance:
+            cause = Cause.BALANCED
+        elif grade is not None and judge.is_acceptable(grade):
+            cause = Cause.ACCEPTABLE
+        return Evidence(cause, problem, point, grade, halt if halt.reason else Halt(point, CEASED))
 
     def _is_out_of_patience(self, point: Point, grade: Grade | None) -> bool:
         """Takes in the next iterate, with its grade if it has one. True once no better candidate is to be expected."""
@@ -80,7 +85,9 @@ class Watch:
                 self.candidate = grade
             if mark is None or grade.ratio < 0.5 * mark.ratio or (passes and point.v < 0.5 * mark.point.v):
                 self._mark = grade
-                self._patience = run.nit // 4 + (POLISHING if passes and judge.is_within_goal(point) else LONG_RUN)
+                has_remedy = point.stride and not self.problem.resolution.central  # finer differences
+                is_brief = judge.is_within_goal(point) and (passes or has_remedy)
+                self._patience = run.nit // 4 + (POLISHING if is_brief else LONG_RUN)
         if self.candidate is None:
             return False
         self._patience -= 1
@@ -88,13 +95,13 @@ class Watch:
 
     def _has_stopped(self, iterate: Iterate) -> bool:
         point, last, self._last = iterate.point, self._last, iterate.point
-        self._idle += 1
         if self._differ(point, self._changed, UNSEEN if point.stride else 4.0, 1e-12):
             self._idle, self._changed = 0, point
-        if point.stride and point is not last and self._is_unresolved(iterate):
-            return True
-        # A method that stays at one point is changing its parameters, and is given longer.
-        if self._idle >= (5 * MOST_IDLE if point is last else MOST_IDLE):
+        else:  # a method that stays at one point is changing its parameters, and is given longer
+            self._idle += 1
+            if self._idle >= (5 * MOST_IDLE if point is last else MOST_IDLE):
+                return True
+        if point.stride and point.v <= 1e-10 and point is not last and self._is_unresolved(iterate):
             return True
         if self.run.options.xtol and self._is_within_xtol(iterate):
             return True
@@ -103,7 +110,7 @@ class Watch:
     def _is_unresolved(self, iterate: Iterate) -> bool:
         """Differences cannot lead to a step shorter than forward ones, or twice to a gain that values do not show."""
         point, step = iterate.point, iterate.step
-        if point.v > 1e-10 or not iterate.may_stop:
+        if not iterate.may_stop:
             return False
         is_unseen = abs(inner(point.g, step.d)) + step.largest * point.v < UNSEEN * EPS * abs(point.f)
         self._unseen = self._unseen + 1 if is_unseen else 0

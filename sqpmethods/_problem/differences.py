@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import repeat
 from operator import sub, truediv
 from typing import Any
 
@@ -139,43 +140,40 @@ class Differences:
         self, batch: Sequence[Function], x: Array, key: bytes, steps: Array, central: bool
     ) -> list[Matrix] | None:
         """The usual small case, with the fewest calls of NumPy. None if a bound or a domain gets in the way."""
-        points, keys, offsets = [], [], []
+        points, offsets = [], []
         for j, (value, step, lower, upper) in enumerate(zip(x.tolist(), steps.tolist(), *self._bounds, strict=True)):
             ahead, behind = value + step, value - step
-            if ahead <= upper and (not central or behind >= lower):
-                ends: tuple[float, ...] = (ahead, behind) if central else (ahead,)
-            elif behind >= lower and not central:
-                ends = (behind,)
-            else:
+            if ahead > upper and not central:
+                ahead = behind
+            if not lower <= (behind if central else ahead) <= ahead <= upper:
                 return None
-            offsets.append(ends[0] - (behind if central else value))
-            for target in ends:
+            offsets.append(ahead - (behind if central else value))
+            points.append(point := x.copy())
+            point[j] = ahead
+            if central:
                 points.append(point := x.copy())
-                point[j] = target
-                keys.append(point.tobytes())
+                point[j] = behind
         if self.workers is not None:
             self.workers.fill(batch, points)
-        parts = []
+        keys, parts = map(np.ndarray.tobytes, points), []
         table = [function.value(point, name) for point, name in zip(points, keys, strict=True) for function in batch]
         for index, function in enumerate(batch):
             values = table[index :: len(batch)]
-            firsts, seconds = (values[::2], values[1::2]) if central else (values, [function.value(x, key)] * x.size)
+            firsts, seconds = (values[::2], values[1::2]) if central else (values, function.value(x, key))
             if function is self.model.objective:
-                parts.append(np.array(list(map(truediv, map(sub, firsts, seconds), offsets))))
+                part = np.array(list(map(truediv, map(sub, firsts, seconds if central else repeat(seconds)), offsets)))
             else:
-                changes = np.concatenate(firsts).reshape(x.size, -1) - (seconds if central else seconds[0])
-                parts.append(np.divide(changes.T, offsets, order="C"))
-            if not is_finite(parts[-1]):
+                part = np.divide((np.concatenate(firsts).reshape(x.size, -1) - seconds).T, offsets, order="C")
+            if not is_finite(part):
                 return None
+            parts.append(part)
         return parts
 
     def _steps(self, function: Function, stencil: Stencil) -> Array:
-        sizes, relative = (
-            stencil.sizes,
-            self.relative_step if function.relative_step is None else function.relative_step,
-        )
-        if relative is not None and stencil.resolution.given_steps:
+        sizes = stencil.sizes
+        if not (self.has_given_steps and stencil.resolution.given_steps):
+            return stencil.step * sizes
+        relative = self.relative_step if function.relative_step is None else function.relative_step
+        if relative is not None:
             return np.maximum(relative, 4 * EPS) * sizes
-        if self.absolute_step is not None and stencil.resolution.given_steps:
-            return np.maximum(self.absolute_step, 4 * EPS * sizes)
-        return stencil.step * sizes
+        return stencil.step * sizes if self.absolute_step is None else np.maximum(self.absolute_step, 4 * EPS * sizes)

@@ -139,7 +139,7 @@ class Epigraph(Model):
             self.objectives.visit(x, x.tobytes())
         for block in self._own:
             if isinstance(block.body, Function) and (self.rows_lead or block.body.last != x.tobytes()):
-                rows[block.rows] = block.body.call(x, x.tobytes())
+                rows[block.rows] = block.body.value(x, x.tobytes(), again=True)
         return rows if self.rows_lead else None
 
 

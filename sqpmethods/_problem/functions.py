@@ -59,6 +59,7 @@ class Function:
     precision = EPS  # of the type that it returns
     leader: Function | None = None  # for a constraint, the objective, whose call may be what runs the model
     last = last_linearised = b""  # the points of the latest calls of `fun` and `jac`
+    _value_type: type | None = None  # that needs neither a check nor a copy
     _value_shape: tuple[int, ...] | None = None  # both are known once one has been checked
     _derivative_shape: tuple[int, ...] | None = None
 
@@ -73,48 +74,45 @@ class Function:
         self.most_values = _capacity(8 * n)
         budget.functions += 1
 
-    def value(self, x: Array, key: bytes) -> Any:
-        return self.values[key] if key in self.values else self.call(x, key)
+    def value(self, x: Array, key: bytes, again: bool = False) -> Any:
+        """From the memo, unless the function is to be called `again`."""
+        if key in self.values and not again:
+            return self.values[key]
+        budget = self.budget
+        if not budget.limited:
+            return self.record(key, budget.run(self.fun, x.copy(), *self.args))
+        self.reserve(1)
+        return self.record(key, budget.timed(self.name, self.fun, x.copy(), *self.args))
 
     def led_value(self, x: Array, key: bytes) -> Any:
         """The value, taken just after the leader's."""
-        if key in self.values:
-            return self.values[key]
-        if self.leader is not None and self.leader.last != key:
-            self.leader.call(x, key)
-        return self.call(x, key)
-
-    def call(self, x: Array, key: bytes) -> Any:
-        if not self.budget.limited:
-            return self.record(key, self.budget.run(self.fun, x.copy(), *self.args))
-        self.reserve(1)
-        return self.record(key, self.budget.timed(self.name, self.fun, x.copy(), *self.args))
+        if self.leader is not None and key not in self.values and self.leader.last != key:
+            self.leader.value(x, key, True)
+        return self.value(x, key)
 
     def visit(self, x: Array, key: bytes) -> None:
         """Leaves the user's model at x."""
         if self.leader is not None and self.leader.last != key:
-            self.leader.call(x, key)
+            self.leader.value(x, key, True)
         if self.last != key:
-            self.call(x, key)
+            self.value(x, key, True)
 
     def reserve(self, calls: int) -> None:
         self.budget.check()
 
     def record(self, key: bytes, returned: Any) -> Any:
         """Counts and remembers what one call returned, here or in a worker."""
-        if type(returned) is np.ndarray and returned.dtype is FLOAT and returned.shape == self._value_shape:
+        if type(returned) is self._value_type:
+            value = returned
+        elif type(returned) is np.ndarray and returned.dtype is FLOAT and returned.shape == self._value_shape:
             value = returned.copy()
         else:
             value = self._checked(returned)
-        return self._remember(key, value)
-
-    def _remember(self, key: bytes, value: Any) -> Any:
-        """The first value at a point stands, so that a noisy function has one value there too."""
         self.nfev += 1
         self.last = key
         if len(self.values) > self.most_values:
             _forget_older_half(self.values)
-        self.values.setdefault(key, value)
+        self.values.setdefault(key, value)  # the first stands, so that a noisy function has one value at a point too
         return value
 
     def _checked(self, returned: Any) -> Any:
@@ -130,13 +128,14 @@ class Function:
             raise ValueError(f"{self.name.format('fun')} returned {value.size} values, but {self.size} at x0")
         return value
 
-    def derivative(self, x: Array, key: bytes) -> Matrix:
-        return self.derivatives[key] if key in self.derivatives else self.linearise(x, key)
-
-    def linearise(self, x: Array, key: bytes) -> Matrix:
-        self.visit(x, key)
-        if self.leader is not None and self.leader.jac is not None and self.leader.last_linearised != key:
-            self.leader.linearise(x, key)
+    def derivative(self, x: Array, key: bytes, again: bool = False) -> Matrix:
+        if key in self.derivatives and not again:
+            return self.derivatives[key]
+        leader = self.leader
+        if self.last != key or (leader is not None and leader.last != key):
+            self.visit(x, key)
+        if leader is not None and leader.last_linearised != key and leader.jac is not None:
+            leader.derivative(x, key, True)
         if self.budget.limited:
             self.budget.check()
         return self.record_derivative(key, self.budget.run(self.jac, x.copy(), *self.args))
@@ -216,20 +215,21 @@ class Function:
 class Objective(Function):
     """The objective: its value is a float, its derivative a vector, and its calls count against `maxfev`."""
 
+    _value_type = float
     _last_hessian: tuple[bytes, Any] = (b"", None)
 
     def reserve(self, calls: int) -> None:
         self.budget.check(self.nfev + calls + (self.nfev > 0))  # once the model has left x0, a closing call may be due
 
-    def record(self, key: bytes, returned: Any) -> float:
-        return self._remember(key, float(returned) if isinstance(returned, float) else self._checked(returned))
-
     def _checked(self, returned: Any) -> float:
+        if isinstance(returned, float):
+            return float(returned)
         value = self._floats(returned, "fun")
         if value.size != 1:
             raise ValueError(f"fun must return a scalar value, but returned shape {value.shape}")
         if not self.nfev:
             self._learn(returned, 1)
+            self._value_shape = None
         return value.item()
 
     def _shaped(self, returned: Any) -> Array:
@@ -266,6 +266,7 @@ class PairedObjective(Objective):
         self.record_derivative(key, gradient)
         return super().record(key, returned)
 
-    def linearise(self, x: Array, key: bytes) -> Array:
-        self.call(x, key)
+    def derivative(self, x: Array, key: bytes, again: bool = False) -> Array:
+        if again or key not in self.derivatives:
+            self.value(x, key, True)
         return self.derivatives[key]

@@ -114,7 +114,7 @@ class Model:
             return self._rows_again(x, key)
         for function in self.functions:
             if function.last != key:
-                function.call(x, key)
+                function.value(x, key, again=True)
         return None
 
     def rows_read_the_objective(self, x: Array, other: Array) -> bool:
@@ -126,7 +126,9 @@ class Model:
         return not np.array_equal(values[0], values[1]) and np.array_equal(values[1], self._rows_again(x, key))
 
     def _rows_again(self, x: Array, key: bytes) -> Array:
-        return np.concatenate([body.call(x, key) if type(body) is Function else body.dot(x) for body in self._bodies])
+        return np.concatenate(
+            [body.value(x, key, again=True) if type(body) is Function else body.dot(x) for body in self._bodies]
+        )
 
     def _choose_storage(self, parts: list[Matrix]) -> None:
         """Settles on the dense or the sparse path, from the first Jacobians of the nonlinear constraints."""

@@ -20,11 +20,15 @@ def move_within(problem: Problem, point: Point, d: Array) -> Array:
     if (inward := move_inside(problem, point, d)) is not None:
         return inward
     lower, upper, n = point.lower, point.upper, problem.n
-    ahead, behind = np.where(d > 0, upper[:n], -lower[:n]), np.where(d > 0, -lower[:n], upper[:n])
-    d = np.where((ahead < np.abs(d)) & (behind > ahead), -d, d)
-    moves = [np.clip(each, lower[:n], upper[:n]) for each in (d, -d)]
-    misses = [norm_1(np.clip(0.0, lower[n:] - (Jd := point.J.dot(each)), upper[n:] - Jd)) for each in moves]
-    return moves[1] if misses[1] < 0.5 * misses[0] and norm_1(moves[1]) > 0.5 * norm_1(moves[0]) else moves[0]
+    back = -d
+    if problem.model.has_bounds:
+        d, back = d.clip(lower[:n], upper[:n]), back.clip(lower[:n], upper[:n])
+        is_turned = np.abs(back) > np.abs(d)
+        d, back = np.where(is_turned, back, d), np.where(is_turned, d, back)
+    if not problem.m or norm_1(back) <= 0.5 * norm_1(d):
+        return d
+    ahead, behind = (norm_1((Jd := point.J.dot(each)) - Jd.clip(lower[n:], upper[n:])) for each in (d, back))
+    return back if behind < 0.5 * ahead else d
 
 
 def move_inside(problem: Problem, point: Point, d: Array) -> Array | None:

@@ -154,19 +154,21 @@ class Problem:
         """
         model, x, key = self.model, point.user_x, point.key
         wanted = isfinite(point.f) if objective is None else objective
-        stride = 0.0
+        stride = blur = 0.0
         if self.differences.functions:
             stencil = self.stencil(point)
             gradient, parts = self.differences.with_given(x, key, stencil, wanted)
-            stride = self.differences.stride(stencil) if self.differences.real else 0.0
+            if self.differences.real:
+                stride = self.differences.stride(stencil)
+                blur = self._blur(stencil.rounding, stride)
         else:
             gradient = model.objective.derivative(x, key) if wanted else self._zeros[: self.n]
             parts = [function.derivative(x, key) for function in model.functions]
-        return self._store(point, gradient, parts, stride) or self._store(
-            point, *self._mended(point, gradient, parts), stride
-        )
+        if self._store(point, gradient, parts, stride, blur):
+            return True
+        return self._store(point, *self._mended(point, gradient, parts), stride, blur)
 
-    def _store(self, point: Point, gradient: Array, parts: list[Matrix], stride: float) -> bool:
+    def _store(self, point: Point, gradient: Array, parts: list[Matrix], stride: float, blur: float) -> bool:
         """Scales the derivatives. Ones that are not finite never replace earlier ones."""
         x_scales, f_scale, c_scales, _ = self.scales
         if (jacobian := self._constant_jacobian) is None:
@@ -179,7 +181,7 @@ class Problem:
             gradient = gradient * f_scale
         is_good = norm_1(gradient) < inf and (not parts or is_finite(jacobian))
         if is_good or point.J is None:
-            point.set_derivatives(gradient, jacobian, stride, stride and self._blur(point, stride))
+            point.set_derivatives(gradient, jacobian, stride, blur)
         return is_good
 
     def _mended(self, point: Point, gradient: Array, parts: list[Matrix]) -> tuple[Array, list[Matrix]]:
@@ -193,22 +195,20 @@ class Problem:
         return gradient, parts
 
     def stencil(self, point: Point) -> Stencil:
-        return Stencil(
-            self.user_sizes(point), self.resolution.step(self._rounding(point, TYPICAL_CHANGE)), self.resolution
-        )
-
-    def _blur(self, point: Point, stride: float) -> float:
-        return 2 * max(self._rounding(point), self.noise, self.violation_noise / (self.m or 1)) / stride
-
-    def _rounding(self, point: Point, change: float = 1.0) -> float:
-        """Of the worst of the functions that are differenced, relative to this change, or to its value if less."""
+        """Its step suits the rounding of the worst of the functions that are differenced."""
         # A function may lose digits to a far origin, or may subtract it exactly. This leans to the latter.
-        worst = EPS if self.origin is None else EPS * max(1.0, 1e-2 * norm_inf(point.x / point.sizes))
+        relative = rounding = EPS if self.origin is None else EPS * max(1.0, 1e-2 * norm_inf(point.x / point.sizes))
+        objective = self.model.objective
         for function in self.differences.functions:
-            size = abs(point.f) if function is self.model.objective else norm_inf(point.c[function.rows])
-            if (rounding := function.precision * (size / change if size > change else 1.0)) > worst:
-                worst = rounding
-        return worst
+            precision = function.precision
+            error = precision * (abs(point.f) if function is objective else norm_inf(point.c[function.rows]))
+            relative = precision if precision > relative else relative
+            rounding = error if error > rounding else rounding
+        step = self.resolution.step(max(relative, rounding / TYPICAL_CHANGE))
+        return Stencil(self.user_sizes(point), step, self.resolution, max(relative, rounding))
+
+    def _blur(self, rounding: float, stride: float) -> float:
+        return 2 * max(rounding, self.noise, self.violation_noise / (self.m or 1)) / stride
 
     def value_error(self, point: Point) -> float:
         """The error to expect in the objective at `point`, from its own rounding, that of x, and noise."""
@@ -270,7 +270,8 @@ class Problem:
             columns = _ratio(new.x, old.x)
             gradient = (point.g if columns is None else point.g * columns) * (new.f / old.f)
             jacobian = scaled(point.J, _ratio(new.c, old.c), columns)
-            result.set_derivatives(gradient, jacobian, point.stride, point.stride and self._blur(result, point.stride))
+            blur = point.stride and self._blur(self.stencil(result).rounding, point.stride)
+            result.set_derivatives(gradient, jacobian, point.stride, blur)
         return result
 
 

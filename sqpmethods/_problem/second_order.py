@@ -36,6 +36,8 @@ def has_hessian(problem: Problem, function: Function) -> bool:
 
 def describe_hessians(model: Model) -> list[dict[str, Any]]:
     """The patterns that were found, as a result lists them."""
+    if not model.sparse:
+        return []
     owners = [([], model.objective), *(([i], block.body) for i, block in enumerate(model.blocks))]
     found = [(indices, body.curvature.colouring) for indices, body in owners if getattr(body, "curvature", None)]
     shared = {"hessian": True, "given": False, "widenings": 0}

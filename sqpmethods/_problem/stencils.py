@@ -23,6 +23,7 @@ class Stencil(NamedTuple):
     sizes: Array  # of the variables
     step: float  # relative to them, unless the user's own holds
     resolution: Resolution
+    rounding: float  # of the values, in scaled units
 
 
 def quotient(changes: Sequence[Array], offsets: Sequence[Any]) -> Array:

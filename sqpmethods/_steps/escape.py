@@ -154,9 +154,10 @@ class Escape:
     def _has_seen_all(self, trail: Sequence[Point]) -> bool:
         """Whether the run's moves, with the normals of the limits that hold the point, span every direction."""
         n, point = self.problem.n, self.point
-        least = self._least_multiplier()
-        limits = zip(self.multipliers.tolist(), self.problem.equal.tolist(), strict=True)
-        held = [i for i, (multiplier, is_equal) in enumerate(limits) if is_equal or abs(multiplier) > least]
+        is_pressed = np.abs(self.multipliers) > self._least_multiplier()
+        if np.count_nonzero(is_pressed) >= n:  # a vertex
+            return True
+        held = (is_pressed | self.problem.equal).nonzero()[0].tolist()
         if n > SMALL or len(trail) < 2:
             return n > SMALL and len(held) >= n
         moves = np.array([other.x for other in trail]) - point.x

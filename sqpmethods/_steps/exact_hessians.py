@@ -79,7 +79,7 @@ class ExactModel(HessianModel):
         """Updates the remainder, if there is one."""
         if self._secant is not None:
             s, largest = new.x - old.x, norm_inf(y)
-            change = self._gradient_change(old, new, self._objective_left, self._rows_left * y, largest)
+            change, _ = self._gradient_change(old, new, self._objective_left, self._rows_left * y, largest)
             is_seen = norm_inf(change) > 100 * new.blur * (self._objective_left + largest)
             if is_seen or norm_inf(s) > 1e-3:
                 self._secant.update(s, change * is_seen)

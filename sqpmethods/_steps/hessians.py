@@ -16,7 +16,6 @@ from .curvature import first_diagonal, is_worth_measuring
 from .quasi_newton import BFGS, LimitedBFGS
 
 CUT = 0.25  # a step that the line search cut to less than this share shows that the model lacks curvature
-SHIFTING = 0.1  # the rows' share in the change of the gradient, from which the Hessian hangs on the multipliers
 
 
 class Damping:
@@ -71,7 +70,7 @@ class HessianModel:
     def learn(self, old: Point, new: Point, y: Array) -> None:
         """From a move that no QP's step made."""
         if self._secant is not None:
-            self._secant.update(new.x - old.x, self._gradient_change(old, new, self.weight, y, norm_inf(y)))
+            self._secant.update(new.x - old.x, self._gradient_change(old, new, self.weight, y, norm_inf(y))[0])
 
     def _first_matrix(self, point: Point) -> BFGS | LimitedBFGS:
         problem, guess = self.problem, float(self.first_curvature(point))
@@ -97,16 +96,12 @@ class HessianModel:
         self.multipliers = step.multipliers
         if self._secant is not None:
             base = self._unlearnt or old
-            change = self._gradient_change(base, new, self.weight, step.y, step.largest)
+            change, rows = self._gradient_change(base, new, self.weight, step.y, step.largest)
             # A change that noise could explain is left to grow over the next steps.
-            is_resolved = not self.problem.resolution.roughness or norm_inf(change) > 0.25 * new.blur * (
-                1 + step.largest
-            )
-            self._unlearnt = None if is_resolved else base
-            if is_resolved:
-                self._secant.update(
-                    new.x - base.x, change, norm_inf(change - new.g + base.g) > SHIFTING * norm_inf(change)
-                )
+            is_lost = self.problem.resolution.roughness and norm_inf(change) <= 0.25 * new.blur * (1 + step.largest)
+            self._unlearnt = base if is_lost else None
+            if not is_lost:
+                self._secant.update(new.x - base.x, change, rows)
         if length < CUT:
             self.cuts, self._recent_cuts = self.cuts + 1, self._recent_cuts + 1
             if self._recent_cuts > 1:  # the update alone usually mends the model after one cut
@@ -120,15 +115,17 @@ class HessianModel:
         """-H d, as the step's own QP had it."""
         return self.weight * point.g + step.multipliers[: self.problem.n] + transposed_product(point.J, step.y)
 
-    def _gradient_change(self, old: Point, new: Point, weight: float, y: Array, has_prices: float) -> Array:
+    def _gradient_change(self, old: Point, new: Point, weight: float, y: Array, priced: float) -> tuple[Array, Any]:
+        """Also the rows' part of it, if they have one."""
         change = new.g - old.g if weight else np.zeros(self.problem.n)
-        if has_prices and self.problem.model.functions:
-            change += (
-                y.dot(new.J - old.J)
-                if type(new.J) is np.ndarray
-                else transposed_product(new.J, y) - transposed_product(old.J, y)
-            )
-        return change
+        if not (priced and self.problem.model.functions):
+            return change, None
+        if type(new.J) is np.ndarray:
+            rows = y.dot(new.J - old.J)
+        else:
+            rows = transposed_product(new.J, y) - transposed_product(old.J, y)
+        change += rows
+        return change, rows
 
     def save(self) -> dict[str, Any]:
         saved = {} if self._secant is None else self._secant.save()

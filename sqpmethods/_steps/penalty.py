@@ -6,7 +6,7 @@ from math import sqrt
 
 import numpy as np
 
-from .._arrays import Array, norm_1
+from .._arrays import Array, norm_1, norm_inf
 from .._problem.point import Point
 from .._problem.problem import Problem
 from .._subproblems.qp import FEASIBILITY, QP, Step
@@ -18,6 +18,7 @@ from .residuals import NEARLY_FEASIBLE, is_least_violation, reachable_limits
 
 GREATEST_PENALTY = 1e20
 DEAR = 10.0  # a multiplier, relative to the objective's slope, that suggests nearly dependent rows
+GROWING = 1.2  # from one step to the next
 WILD = 1e3  # a step this many times as long as x shows that the rows all but conflict
 FIRST_BAR, BAR_GROWTH = 2.0, 1.1  # the penalty over what is needed that brings relief, and its rise with each one
 BISECTIONS = 12  # so that a blend's weight is fine enough to be told from squid's ω
@@ -32,7 +33,7 @@ def consistent_step(solver: QPSolver, point: Point, hessian: HessianModel) -> tu
     """The classical SQP step, with every row hard. None if the rows conflict, or all but do."""
     qp = QP(hessian.convex(point), point.g, point.J, point.lower, point.upper)
     step = solver.solve(qp, hessian.multipliers)
-    if step is not None and step.largest > DEAR * point.slope > 0 and not hessian.problem.model.sparse:
+    if step is not None and step.largest > DEAR * point.slope > 0 and _are_unsettled(hessian, step):
         qp, step = _with_less_strain(solver, qp, point, step)
     if point.v <= NEARLY_FEASIBLE:
         if step is None:
@@ -40,6 +41,12 @@ def consistent_step(solver: QPSolver, point: Point, hessian: HessianModel) -> tu
     elif step is not None and step.length > WILD * point.size and not restores(hessian.problem, point, step.d):
         return qp, None
     return qp, step
+
+
+def _are_unsettled(hessian: HessianModel, step: Step) -> bool:
+    """Large multipliers that have stopped growing are real. The sparse path softens its rows by itself."""
+    last = hessian.multipliers
+    return not hessian.problem.model.sparse and (last is None or step.largest > GROWING * norm_inf(last[step.d.size :]))
 
 
 def _with_less_strain(solver: QPSolver, qp: QP, point: Point, hard: Step) -> tuple[QP, Step]:

@@ -17,6 +17,7 @@ MOST_GROWTH = 10.0  # of the matrix, by an update along which the curvature was 
 PAIRS = 6  # that the limited-memory matrix keeps
 LEAST_FIRST_FACTOR = 1e-2  # by which the first update may scale the whole matrix
 LEAST_FACTOR = 0.3  # the same for later ones
+SHIFTING = 0.1  # the rows' share in the change of the gradient, from which those later ones do so
 LEAST_COSINE = 0.1  # between s and what B misses, for a rank-one update that adds curvature
 LEAST_DETERMINANT = 1e-3  # after one that removes curvature, relative to that after BFGS
 
@@ -37,8 +38,8 @@ class BFGS:
         self.is_fresh = isinstance(curvature, float)  # and so only a guess
         self.matrix: Any = identity(n, curvature, sparse=False) if isinstance(curvature, float) else np.diag(curvature)
 
-    def update(self, s: Array, w: Array, is_shifting: bool = False) -> None:
-        """A Hessian `is_shifting` if it hangs on the multipliers. Earlier curvature is then worth less."""
+    def update(self, s: Array, w: Array, rows: Array | None = None) -> None:
+        """`rows` is their part of w. If it is large, the Hessian shifts with the multipliers, and soon goes stale."""
         Bs = self.matrix.dot(s)
         sBs, sw = inner(s, Bs), inner(s, w)
         if not (0 < sBs < inf and -inf < sw < inf):
@@ -46,7 +47,8 @@ class BFGS:
         if not self.is_fresh and self._is_rank_one_safe(s, miss := w - Bs, sw, sBs):
             self.matrix = dger(1 / (sw - sBs), miss, miss, 1, 1, self.matrix.T).T
             return
-        if 0 < sw < sBs and (self.is_fresh or is_shifting):  # BFGS corrects too much curvature only slowly (Al-Baali)
+        # BFGS corrects too much curvature only slowly (Al-Baali).
+        if 0 < sw < sBs and (self.is_fresh or (rows is not None and norm_inf(rows) > SHIFTING * norm_inf(w))):
             factor = max(sw / sBs, LEAST_FIRST_FACTOR if self.is_fresh else LEAST_FACTOR)
             self.matrix, Bs, sBs = factor * self.matrix, factor * Bs, factor * sBs
         if sw < DAMPING * sBs:
@@ -85,7 +87,7 @@ class LimitedBFGS:
         self.pairs: list[tuple[Array, Array]] = []
         self.matrix: Any = identity(n, curvature, sparse=True)
 
-    def update(self, s: Array, w: Array, is_shifting: bool = False) -> None:
+    def update(self, s: Array, w: Array, rows: Array | None = None) -> None:
         Bs = self.matrix.dot(s)
         sBs, sw = float(s.dot(Bs)), float(s.dot(w))
         if not (0 < sBs < inf and abs(sw) < inf):

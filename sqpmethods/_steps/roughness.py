@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import EPS, Array, generic_vector, norm_1, norm_inf
+from .._arrays import EPS, Array, generic_vector, inner, norm_1, norm_inf
 from .._problem.point import Point
 from .._problem.probes import move_inside, move_within
 from .._problem.problem import Problem
@@ -42,8 +42,9 @@ def is_staircase(problem: Problem, point: Point) -> bool:
 
     If the variables that it seems to ignore change it from afar, and it is exactly flat there too, they are.
     """
-    ignored = (point.g == 0) & (problem.xl < problem.xu)
-    if problem.model.objective.jac is not None or problem.noise or not np.count_nonzero(ignored):
+    if problem.model.objective.jac is not None or problem.noise or np.count_nonzero(point.g) == problem.n:
+        return False
+    if not np.count_nonzero(ignored := (point.g == 0) & (problem.xl < problem.xu)):
         return False
     way = ignored * point.sizes * generic_vector(problem.n, 0)
     for share in (0.5, 0.05):
@@ -56,10 +57,14 @@ def are_confirmed(problem: Problem, point: Point, curvature: float) -> bool:
     """Whether the differences at `point` agree with the values a few hundred of their steps away."""
     d = move_within(problem, point, min(300 * point.stride, 1e-2) * point.sizes * generic_vector(problem.n, 0))
     near = problem.evaluate(point.x + d)
-    misses = np.abs(np.append(near.f - point.f - point.g.dot(d), near.c - point.c - point.J.dot(d)))
-    misses[0] -= curvature * norm_1((d / point.sizes) ** 2)
-    changes = np.append(norm_1(point.g * d), abs(point.J).dot(np.abs(d)))
-    return not np.any(misses > AGREED * np.maximum(changes, AGREED * norm_inf(d)))
+    least, moves = AGREED * norm_inf(d), d / point.sizes
+    miss = abs(near.f - point.f - inner(point.g, d)) - curvature * inner(moves, moves)
+    if miss > AGREED * max(norm_1(point.g * d), least):
+        return False
+    if not problem.model.functions:
+        return True
+    misses, changes = np.abs(near.c - point.c - point.J.dot(d)), abs(point.J).dot(np.abs(d))
+    return not np.count_nonzero(misses > AGREED * np.maximum(changes, least))
 
 
 def measure(problem: Problem, point: Point, known: Array, is_quick: bool) -> Roughness:
@@ -184,4 +189,4 @@ class _Line:
     def values(self, places: Array) -> Array:
         """A row for each place. What is undefined there, or may not be asked for, is NaN."""
         samples = [self.problem.evaluate(self.point.x + place * self.step) for place in places]
-        return np.array([np.append(sample.f, sample.c) for sample in samples])
+        return np.column_stack([[sample.f for sample in samples], [sample.c for sample in samples]])

@@ -57,19 +57,18 @@ class QPSolver:
     def solve(self, qp: QP, guess: Array | None = None) -> Step | None:
         """The solution, tried first at the limits where `guess` has multipliers. None if the hard rows conflict."""
         self.count += 1
+        if qp.weights is None:
+            self._conflicting = None
+        solve = self._solve if qp.weights is None else self._solve_elastic
         is_boxed = self.region.radius < inf and isinstance(qp.H, SparseHessian) and not qp.H.definite
-        if is_boxed and (step := self._solve_any(boxed := self.region.around(qp), guess)) is not None:
+        if is_boxed and (step := solve(boxed := self.region.around(qp), guess)) is not None:
             return without_box(step, qp, boxed)
         # Hard rows that need a longer step than the trust region allows are granted it.
-        return self._solve_any(qp, guess)
+        return solve(qp, guess)
 
-    def _solve_any(self, qp: QP, guess: Array | None) -> Step | None:
-        if qp.weights is not None:
-            return self._solve_elastic(qp, qp.weights, guess)
-        self._conflicting = None
-        return self._solve(qp, guess)
-
-    def _solve_elastic(self, qp: QP, weights: Array, guess: Array | None) -> Step | None:
+    def _solve_elastic(self, qp: QP, guess: Array | None) -> Step | None:
+        weights = qp.weights
+        assert weights is not None
         # An elastic QP has the solution of the hard one, which is cheaper, if no multiplier exceeds its weight.
         least = weights.item(weights.argmin()) if weights.size else inf
         n, hard = qp.g.size, None

@@ -6,35 +6,33 @@ from math import isfinite
 
 import numpy as np
 
-from .._arrays import Array, generic_vector, norm_inf
-from .._problem.checking import wrong_entries
-from .._problem.point import Point
-from .._problem.problem import Problem
-from .._status import Status
-from .._steps.penalty import least_violation_step
-from .._steps.residuals import is_least_violation, with_bound_multipliers
-from . import messages
-from .conflict import find_conflict
-from .decisions import Cause, Evidence, Finish
-from .run import Run
-from .verdict import ACCEPTABLE, is_outdone
+from ..._arrays import Array, generic_vector, norm_inf
+from ..._problem.checking import wrong_entries
+from ..._problem.point import Point
+from ..._problem.problem import Problem
+from ..._status import Status
+from ..._steps.penalty import least_violation_step
+from ..._steps.residuals import is_least_violation, with_bound_multipliers
+from .. import messages
+from ..conflict import find_conflict
+from ..decisions import Cause, Evidence, Finish
+from ..run import Run
+from ..verdict import ACCEPTABLE, is_outdone
 
 MOST_CHECKED = 30  # columns of the derivatives
 HUGE = 1e6  # an objective that is this large and never changes marks a failure; a small one, a search for feasibility
 
 
-def success(run: Run, evidence: Evidence) -> Finish | None:
-    if not run.is_answer(evidence):
-        return None
+def success(run: Run, evidence: Evidence) -> Finish:
     problem, point, grade, judge = evidence.problem, evidence.point, evidence.grade, run.judge
     assert grade is not None
     f = point.f / problem.scales.f
     if not judge.steepest and f >= HUGE and not np.all(problem.xl == problem.xu):
         return Finish(Status.STALLED, messages.plateau(f))
-    if evidence.halt is not None and (mixture := evidence.halt.mixture) is not None and run.is_proven(evidence):
+    if evidence.cause is Cause.BALANCED and evidence.halt and (mixture := evidence.halt.mixture):
         message = messages.success(mixture.error, mixture.tolerance, messages.KINK)
         return Finish(Status.SUCCESS, message, problem, point, mixture.multipliers)
-    if not judge.passes(grade):
+    if evidence.cause is not Cause.PASSED:
         tolerance = judge.last_resort(grade)
         remark = messages.limited(problem.resolution.kind, judge.noise(grade) / problem.scales.f)
         point = _lowest_beside(problem, point)
@@ -46,8 +44,6 @@ def success(run: Run, evidence: Evidence) -> Finish | None:
 
 def earlier_success(run: Run, evidence: Evidence) -> Finish | None:
     """At the answer from which a fresh start set out, if that start has only run into trouble."""
-    if evidence.cause not in (Cause.HALTED, Cause.STRUGGLING) or run.is_answer(evidence):
-        return None
     earlier = next((restart.fallback for restart in reversed(run.restarts) if restart.fallback), None)
     if earlier is None or (grade := earlier.grade) is None:
         return None
@@ -89,11 +85,10 @@ def certificate_at(run: Run, evidence: Evidence) -> tuple[Array, int] | None:
     return (with_bound_multipliers(point, step.y), 1) if step is not None and is_least else None
 
 
-def stall(run: Run, evidence: Evidence) -> Finish | None:
+def stall(run: Run, evidence: Evidence) -> Finish:
     """Says what was found in the way, if anything was."""
     problem, point, grade, halt = evidence.problem, evidence.point, evidence.grade, evidence.halt
-    if not evidence.is_final or halt is None:
-        return None
+    assert halt is not None
     model, is_admitted = problem.model, isfinite(point.f) and isfinite(run.start_f)
     if model.rows_lead and model.functions and is_admitted and model.rows_read_the_objective(point.user_x, run.start_x):
         return Finish(Status.STALLED, messages.KEEPS_STATE)

@@ -1,0 +1,36 @@
+"""Remedies for units and origins that do not suit the point."""
+
+from __future__ import annotations
+
+from ..._problem.scaling import rows_have_drifted
+from ..._problem.sizes import narrowed_scales, outgrown_scales
+from ..decisions import Evidence, Restart
+from ..run import Run
+from ..units import FAR, refitted, with_scales
+
+
+def narrower_sizes(run: Run, evidence: Evidence) -> Restart | None:
+    """Variables that have hardly moved may have a far origin, and so a size far below their magnitude."""
+    problem, point, grade = evidence.problem, evidence.point, evidence.grade
+    if not run.options.scaling or (grade is not None and grade.is_polished):
+        return None
+    insists = evidence.is_final and (grade is None or not grade.variation)
+    scales = narrowed_scales(problem, point, run.first, run.start_x, run.start_f, insists)
+    return None if scales is None else Restart("narrower sizes", *with_scales(problem, point, scales))
+
+
+def new_units(run: Run, evidence: Evidence) -> Restart:
+    """The run has left the range for which its units were chosen."""
+    return Restart("drift", *refitted(evidence.problem, evidence.point, run.options.scaling, evidence.point.size > FAR))
+
+
+def units_of_the_answer(run: Run, evidence: Evidence) -> Restart | None:
+    """An answer far below the sizes of the start, or where the rows' slopes are quite others, is judged anew."""
+    problem, point, grade = evidence.problem, evidence.point, evidence.grade
+    if grade is None or not run.options.scaling:
+        return None
+    if (x_scales := outgrown_scales(problem, point, bool(grade.variation))) is not None:
+        return Restart("smaller sizes", *with_scales(problem, point, problem.scales._replace(x=x_scales)))
+    if problem.scales.c is not None and point.v and rows_have_drifted(problem, point, run.first):
+        return Restart("drift", *refitted(problem, point, scaling=True))
+    return None
