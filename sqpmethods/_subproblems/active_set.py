@@ -13,6 +13,8 @@ from .._arrays import Array, norm_inf, transposed_product
 from .kkt import Factorisation
 from .qp import FEASIBILITY, QP, Step
 
+MANY = 100  # changes in one correction. More will not settle in a few corrections, unless they are falling fast.
+
 
 def guess_sides(qp: QP, multipliers: Array | None) -> Array:
     if multipliers is None:
@@ -54,9 +56,9 @@ def solve_on(qp: QP, sides: Array, kkt: Factorisation) -> Step | None:
     return Step(d, multipliers)
 
 
-def correct_sides(qp: QP, sides: Array, kkt: Factorisation, corrections: int) -> Step | None:
-    """The solution of `qp`, if so many corrections of `sides` reach it."""
-    n, fewest, setbacks = qp.g.size, np.inf, 0
+def correct_sides(qp: QP, sides: Array, kkt: Factorisation, corrections: int, is_close: bool) -> Step | None:
+    """The solution of `qp`, if so many corrections of `sides` reach it. A guess that `is_close` must start well."""
+    n, fewest = qp.g.size, MANY if is_close else np.inf
     for _ in range(corrections + 1):
         if type(qp.J) is np.ndarray and np.count_nonzero(np.abs(sides[n:]) == 1) > 2 * n:
             return None  # far more rows than can hold at once, and a dense factorisation costs their cube
@@ -73,8 +75,7 @@ def correct_sides(qp: QP, sides: Array, kkt: Factorisation, corrections: int) ->
             # Held rows are missed only if they contradict each other.
             missed = np.abs(values - np.where(sides > 0, qp.upper, qp.lower))[np.abs(sides) == 1]
             return step if missed.max(initial=0.0) <= 100 * slack else None
-        setbacks += changes >= fewest
-        if setbacks > 2 or changes > max(100, fewest / 3):  # so many will not settle in a few corrections
+        if changes > max(MANY, fewest / 3):
             return None
         sides, fewest = better, min(fewest, changes)
     return None

@@ -12,7 +12,7 @@ from numpy.linalg import eigvalsh
 from scipy.linalg.blas import dsyrk
 from scipy.linalg.lapack import dpotrf, dpotrs
 
-from .._arrays import Array, Matrix, inner, norm_inf, row_maxima
+from .._arrays import Array, Matrix, inner, norm_inf, with_data
 from .pattern import Pattern
 from .qp import Hessian
 from .sparse_hessian import SparseHessian, diagonal_of, magnitude
@@ -106,7 +106,8 @@ class SparseKKT(NewtonSystem):
             m, self._n = J.shape
             self._signs, self._pattern = np.repeat([1.0, -1.0], [self._n, m]), Pattern(self._n + m, is_lower=True)
         if J is not self._loaded[1]:  # a row's pivot must be in proportion to its square, or rounding would swamp H
-            self._squares = np.concatenate([np.ones(self._n), np.maximum(row_maxima(J), 1.0) ** 2])
+            ones = np.ones(self._n)
+            self._squares = np.concatenate([ones, np.maximum(with_data(J, J.data * J.data) @ ones, 1.0)])
         self._loaded, self._masked, self._held = (H, J, weight), None, None
         pattern, n = self._pattern, self._n
         lower = pattern.sum([H.matrix, J], [0, n])

@@ -179,7 +179,7 @@ class QPSolver:
 
     def _solve_sparse(self, qp: QP, guess: Array | None) -> Step | None:
         """On a degenerate problem the shortcut fails every time, so it is tried ever more rarely."""
-        is_due = not self._misses & (self._misses - 1) and self._misses != 1  # at none, two, four, eight, ...
+        is_due = not self._misses & (self._misses - 1) and self._misses not in (1, 2)  # at none, four, eight, ...
         exact = self._shortcut(qp, guess, SPARSE_CORRECTIONS) if is_due else None
         step = exact or _attempt(solve_interior, qp, self.sparse_system(), guess)
         if step is not None and exact is None and (is_due or qp.weights is not None):
@@ -188,7 +188,8 @@ class QPSolver:
         return exact or step
 
     def _shortcut(self, qp: QP, guess: Array | None, corrections: int) -> Step | None:
-        return _attempt(correct_sides, qp, guess_sides(qp, guess), self.kkt(qp.H), corrections)
+        is_close = guess is not None and isinstance(qp.H, SparseHessian)  # or else interior steps from it are cheaper
+        return _attempt(correct_sides, qp, guess_sides(qp, guess), self.kkt(qp.H), corrections, is_close)
 
     def _second_try(self, qp: QP) -> Step | None:
         """quadprog, then piqp, then both again with a better conditioned H. A sparse H need not suit those."""
