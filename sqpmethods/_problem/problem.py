@@ -218,9 +218,10 @@ class Problem:
         return self.model.objective.precision * (size if size > 1 else 1.0) + self.noise
 
     def roundings(self, point: Point, changes: Array) -> Array:
-        """Of the objective and then each row, which change by this much over the size of x."""
+        """Of the objective and then each row, whose terms may be larger than these `changes` along one line show."""
         precision = max([EPS, *(function.precision for function in self.model.functions)])
-        sizes = np.fmax(np.abs(np.append(point.f, point.c)), 1.0) + changes
+        terms = np.append(norm_1(point.g * point.sizes), abs(point.J).dot(point.sizes))
+        sizes = np.fmax(np.abs(np.append(point.f, point.c)), 1.0) + np.fmax(changes, terms)
         return np.append(self.model.objective.precision * sizes[0], precision * sizes[1:])
 
     def errors(self) -> Array:

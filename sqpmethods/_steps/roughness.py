@@ -49,7 +49,8 @@ def is_staircase(problem: Problem, point: Point) -> bool:
     way = ignored * point.sizes * generic_vector(problem.n, 0)
     for share in (0.5, 0.05):
         if (far := problem.evaluate(point.x + (d := move_within(problem, point, share * way)))).f < np.inf:
-            return far.f != point.f and problem.evaluate(far.x - point.stride * d).f == far.f
+            has_changed = abs(far.f - point.f) > problem.least_gain(point)
+            return has_changed and problem.evaluate(far.x - point.stride * d).f == far.f
     return False
 
 
