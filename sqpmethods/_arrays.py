@@ -43,9 +43,22 @@ def with_data(matrix: Matrix, data: Array) -> Matrix:
     return result
 
 
-def compressed(matrix: Any) -> Matrix:
-    """A private CSR copy of `matrix`, in floats and with sorted, unique entries."""
+def is_same(one: Array, other: Array) -> bool:
+    return one is other or (one.size == other.size and not np.count_nonzero(one != other))
+
+
+def _have_one_pattern(one: Matrix, other: Matrix) -> bool:
+    return one.shape == other.shape and is_same(one.indptr, other.indptr) and is_same(one.indices, other.indices)
+
+
+def compressed(matrix: Any, like: Matrix | None = None) -> Matrix:
+    """A private CSR copy of `matrix`, in floats and with sorted, unique entries.
+
+    If it has the pattern of an earlier such copy, `like`, the two share that.
+    """
     if type(matrix) is sp.csr_array and matrix.dtype == float:
+        if like is not None and _have_one_pattern(like, matrix):
+            return with_data(like, matrix.data.copy())
         result = with_data(matrix, matrix.data.copy())
         result.indices, result.indptr = matrix.indices.copy(), matrix.indptr.copy()
     else:

@@ -180,4 +180,4 @@ class Watch:
         if is_slow or cuts > MOST_CUTS * (1 if hessian.is_exact else 3):
             return Cause.STRUGGLING
         # Beside the differences of a window, a look at the functions costs little.
-        return Cause.SLOW if cuts > MOST_CUTS or (point.stride and self.problem.n >= WINDOW / 2) else None
+        return Cause.SLOW if cuts > (0 if point.stride and self.problem.n >= WINDOW / 2 else MOST_CUTS) else None

@@ -17,7 +17,9 @@ from scipy.sparse.linalg import LinearOperator
 from .._arrays import EPS, Array, Matrix, compressed, sparsified, with_data
 from .budget import Budget
 
-MEMO_BYTES = 1 << 26  # for one function's remembered values, and as much for its derivatives
+MEMO_BYTES = (
+    1 << 26
+)  # for one function's remembered values. Its derivatives are rarely asked for twice, and get a quarter.
 LARGE = 1 << 20  # entries, from which a dense Jacobian of mostly zeros is worth compressing before it is kept
 FLOAT = np.dtype(float)
 
@@ -59,6 +61,7 @@ class Function:
     precision = EPS  # of the type that it returns
     leader: Function | None = None  # for a constraint, the objective, whose call may be what runs the model
     last = last_linearised = b""  # the points of the latest calls of `fun` and `jac`
+    _last_jacobian = _last_square = None  # if sparse, for their patterns
     _value_type: type | None = None  # that needs neither a check nor a copy
     _value_shape: tuple[int, ...] | None = None  # both are known once one has been checked
     _derivative_shape: tuple[int, ...] | None = None
@@ -146,7 +149,7 @@ class Function:
         else:
             matrix = self._shaped(returned)
             self._derivative_shape = matrix.shape if matrix.size < LARGE and type(matrix) is np.ndarray else None
-            self._most_derivatives = _capacity(8 * self.n + 16 * matrix.size)
+            self._most_derivatives = _capacity(4 * (8 * self.n + 16 * matrix.size))
         self.njev += 1
         self.last_linearised = key
         if len(self.derivatives) > self._most_derivatives:
@@ -157,7 +160,8 @@ class Function:
     def _shaped(self, returned: Any) -> Matrix:
         shape = (self.size, self.n)
         if type(returned) is not np.ndarray and sp.issparse(returned):
-            matrix = compressed(returned.reshape(1, -1) if returned.ndim == 1 else returned)
+            returned = returned.reshape(1, -1) if returned.ndim == 1 else returned
+            matrix = self._last_jacobian = compressed(returned, self._last_jacobian)
         elif _is_mostly_zeros(returned):
             matrix = sparsified(returned)
         else:
@@ -179,8 +183,10 @@ class Function:
     def _square(self, returned: Any) -> Matrix | LinearOperator:
         if isinstance(returned, LinearOperator):
             matrix = returned
+        elif sp.issparse(returned):
+            matrix = self._last_square = compressed(returned, self._last_square)
         else:
-            matrix = compressed(returned) if sp.issparse(returned) else np.atleast_2d(self._floats(returned, "hess"))
+            matrix = np.atleast_2d(self._floats(returned, "hess"))
         if matrix.shape != (self.n, self.n):
             raise ValueError(f"{self.name.format('hess')} returned shape {matrix.shape}, expected {(self.n, self.n)}")
         return matrix

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, Matrix, compressed, dense, norm_1, sparsified, stacked
+from .._arrays import Array, Matrix, compressed, dense, norm_1, sparsified, stacked, with_data
 from .arguments import read_bounds, read_objective, read_start
 from .budget import Budget
 from .constraints import is_kept, list_constraints, read_constraints
@@ -23,6 +23,8 @@ SPARSE_DENSITY = 0.05
 
 class Model:
     """Limits are stacked as (x, c): `lower` and `upper` hold n bounds, then m row limits."""
+
+    _last_stack: tuple[list[Matrix], Matrix] = ([], None)
 
     def __init__(
         self,
@@ -163,10 +165,22 @@ class Model:
             remaining = iter(parts)
             parts = [next(remaining) if type(body) is Function else body for body in self._bodies]
         if self.sparse:
-            return stacked([sparsified(part) for part in parts], self.n)
+            return self._stacked([sparsified(part) for part in parts])
         if len(parts) == 1:
             return dense(parts[0])
         return np.concatenate(list(map(dense, parts))) if parts else np.zeros((0, self.n))
+
+    def _stacked(self, parts: list[Matrix]) -> Matrix:
+        """Parts that share their patterns with the last ones give a whole that does."""
+        last_parts, last = self._last_stack
+        if (
+            len(parts) > 1
+            and last_parts
+            and all(a.indices is b.indices for a, b in zip(parts, last_parts, strict=True))
+        ):
+            return with_data(last, np.concatenate([part.data for part in parts]))
+        self._last_stack = parts, stacked(parts, self.n)
+        return self._last_stack[1]
 
     def name_row(self, row: int) -> tuple[int, int]:
         """The index of the constraint that holds `row`, and the row's place within it."""

@@ -85,6 +85,7 @@ def _measure_on(line: _Line, known: Array, is_quick: bool) -> Roughness:
     changes = np.maximum(np.maximum(slopes, bends), 1e-300)
     floor = SIGNIFICANT * problem.roundings(point, changes) + QUICK * is_quick * changes
     quanta = _quanta(line, table)
+    quanta[quanta <= floor] = 0.0
     floor[quanta > 0] = np.inf
     errors, kinks, kind = _zoom(line, floor, known, changes, follows=True)
     if not (errors.any() or kinks.any()):

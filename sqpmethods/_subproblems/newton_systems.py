@@ -97,7 +97,8 @@ class SparseKKT(NewtonSystem):
         self._version = 0  # of the pattern that has been analysed
         self._loaded: tuple[Any, ...] = (None, None, None)
         self._solver: Any = None
-        self._masked: Any = None  # the `live` for which `_data` was made
+        self._data: Any = None
+        self._live: Any = None  # that for which `_cut`, the entries to leave out, were found
 
     def load(self, H: SparseHessian, J: Matrix, weight: float = 1.0) -> None:
         if H is self._loaded[0] and J is self._loaded[1] and weight == self._loaded[2]:
@@ -108,21 +109,24 @@ class SparseKKT(NewtonSystem):
         if J is not self._loaded[1]:  # a row's pivot must be in proportion to its square, or rounding would swamp H
             ones = np.ones(self._n)
             self._squares = np.concatenate([ones, np.maximum(with_data(J, J.data * J.data) @ ones, 1.0)])
-        self._loaded, self._masked, self._held = (H, J, weight), None, None
+        self._loaded, self._data, self._held = (H, J, weight), None, None
         pattern, n = self._pattern, self._n
         lower = pattern.sum([H.matrix, J], [0, n])
         self._entries = lower.data
         if weight != 1:
             self._entries[: lower.indptr[n]] *= weight
         if pattern.version != self._version:  # the rows of a lower triangle are the columns of an upper one
-            self._version, self._lower, self._solver = pattern.version, lower, None
+            self._version, self._lower, self._solver, self._live = pattern.version, lower, None, None
             self._upper = sp.csc_matrix((lower.data, lower.indices, lower.indptr), shape=lower.shape)
 
     def decompose(self, diagonal: Array, regularisation: Array, live: Array) -> bool:
         pattern, self._held = self._pattern, None
-        if live is not self._masked:
-            self._masked, self._dead = live, (~live).nonzero()[0]
-            self._data = self._entries * (live[pattern.rows] & live[pattern.columns] if self._dead.size else 1.0)
+        if live is not self._live:
+            self._live, self._dead, self._data = live, (~live).nonzero()[0], None
+            self._cut = (~(live[pattern.rows] & live[pattern.columns])).nonzero()[0] if self._dead.size else self._dead
+        if self._data is None:
+            self._data = self._entries.copy()
+            self._data[self._cut] = 0.0
             self._upper.data = self._lower.data = self._data
             self._own_diagonal = self._entries[pattern.diagonal]
         self._diagonal = self._own_diagonal + diagonal
@@ -156,7 +160,7 @@ class SparseKKT(NewtonSystem):
         if not H.weights.size:
             return missing
         self._vectors = np.zeros((H.weights.size, self._signs.size))
-        np.multiply(H.vectors, self._masked[: self._n], out=self._vectors[:, : self._n])
+        np.multiply(H.vectors, self._live[: self._n], out=self._vectors[:, : self._n])
         self._images = np.array([self._solver.solve(vector) for vector in self._vectors])
         core = np.diag(1 / self._weights) + self._images @ self._vectors.T
         try:
@@ -173,7 +177,9 @@ class SparseKKT(NewtonSystem):
         return solution
 
     def _product(self, vector: Array) -> Array:
-        product = self._lower @ vector + self._upper @ vector + self._diagonal * vector
+        product = self._diagonal * vector
+        product += self._lower @ vector
+        product += self._upper @ vector
         if self._weights.size:
             product += (self._weights * self._vectors.dot(vector)).dot(self._vectors)
         return product

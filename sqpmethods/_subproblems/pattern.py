@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from .._arrays import Array, Matrix, entry_rows, with_data
+from .._arrays import Array, Matrix, entry_rows, is_same, with_data
 
 
 class Pattern:
@@ -24,7 +24,7 @@ class Pattern:
     def sum(self, terms: Sequence[Matrix], first_rows: Sequence[int] | None = None) -> Matrix:
         """The sum of CSR matrices, each moved down to its first row."""
         structures = [part for term in terms for part in (term.indptr, term.indices)]
-        if len(structures) != len(self._structures) or not all(map(_is_same, structures, self._structures)):
+        if len(structures) != len(self._structures) or not all(map(is_same, structures, self._structures)):
             self._structures = structures
             self._place(terms, first_rows or [0] * len(terms))
         data = np.bincount(self._places, np.concatenate([term.data for term in terms]), self._keys.size + 1)[:-1]
@@ -51,7 +51,3 @@ class Pattern:
         starts = self.rows.searchsorted(np.arange(self.size + 1))
         self._template = sp.csr_array((np.ones(self._keys.size), self.columns, starts), shape=(self.size, self.size))
         self.version += 1
-
-
-def _is_same(one: Array, other: Array) -> bool:
-    return one is other or (one.size == other.size and not np.count_nonzero(one != other))

@@ -180,15 +180,14 @@ class QPSolver:
     def _solve_sparse(self, qp: QP, guess: Array | None) -> Step | None:
         """On a degenerate problem the shortcut fails every time, so it is tried ever more rarely."""
         is_due = not self._misses & (self._misses - 1) and self._misses not in (1, 2)  # at none, four, eight, ...
-        exact = self._shortcut(qp, guess, SPARSE_CORRECTIONS) if is_due else None
+        exact = self._shortcut(qp, guess, SPARSE_CORRECTIONS, is_close=guess is not None) if is_due else None
         step = exact or _attempt(solve_interior, qp, self.sparse_system(), guess)
         if step is not None and exact is None and (is_due or qp.weights is not None):
-            exact = self._exact(qp, step)
+            exact = self._exact(qp, step, is_close=guess is not None)
         self._misses = 0 if exact else self._misses + 1
         return exact or step
 
-    def _shortcut(self, qp: QP, guess: Array | None, corrections: int) -> Step | None:
-        is_close = guess is not None and isinstance(qp.H, SparseHessian)  # or else interior steps from it are cheaper
+    def _shortcut(self, qp: QP, guess: Array | None, corrections: int, is_close: bool = False) -> Step | None:
         return _attempt(correct_sides, qp, guess_sides(qp, guess), self.kkt(qp.H), corrections, is_close)
 
     def _second_try(self, qp: QP) -> Step | None:
@@ -215,10 +214,10 @@ class QPSolver:
     def _polished(self, qp: QP, step: Step | None) -> Step | None:
         return step and (self._exact(qp, step) or step)
 
-    def _exact(self, qp: QP, step: Step) -> Step | None:
+    def _exact(self, qp: QP, step: Step, is_close: bool = False) -> Step | None:
         """The solution on the active set of an approximate one, where that works."""
         rough = step if qp.weights is None else Step(step.d, step.multipliers.copy()).measure(qp)
-        return self._shortcut(qp, rough.multipliers, 2)
+        return self._shortcut(qp, rough.multipliers, 2, is_close)
 
 
 def _attempt(solve: Callable[..., Step | None], *arguments: Any) -> Step | None:
