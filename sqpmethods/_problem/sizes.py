@@ -28,17 +28,14 @@ FINEST = 2.0**-24  # unit, relative to its origin: the step of a difference must
 
 def guess_scales(model: Model) -> Scales:
     """From the start, and from the bounds of a variable that starts at zero or is held far from it."""
-    sizes, origin = np.abs(model.x0), None
-    if model.has_bounds:
-        widths = model.xu - model.xl
-        if np.count_nonzero(is_narrow := widths < NARROW * sizes) and np.count_nonzero(
-            is_narrow := is_narrow & (widths > 0)
-        ):
-            origin, sizes = model.x0 * is_narrow, np.where(is_narrow, np.maximum(widths, FINEST * sizes), sizes)
-    if sizes.item(sizes.argmin()) < DUST:
+    sizes, widths, origin = np.abs(model.x0), model.xu - model.xl, None
+    is_tight = widths.item(widths.argmin()) < max(NARROW * norm_inf(sizes), ORDINARY_VARIABLES[0])
+    if is_tight and np.count_nonzero(is_narrow := (widths < NARROW * sizes) & (widths > 0)):
+        origin, sizes = model.x0 * is_narrow, np.where(is_narrow, np.maximum(widths, FINEST * sizes), sizes)
+    if is_tight or np.count_nonzero(sizes > DUST) < np.count_nonzero(sizes):
         room = np.minimum(-model.xl, model.xu)
         is_zero = (sizes < AS_GOOD_AS_ZERO) | ((sizes < DUST * room) & (room < np.inf))
-        sizes = np.where(is_zero, np.minimum(model.xu - model.xl, 1.0), sizes)
+        sizes = np.where(is_zero, np.minimum(widths, 1.0), sizes)
     return Scales(units_near(sizes, ORDINARY_VARIABLES), 1.0, None, origin)
 
 

@@ -72,10 +72,9 @@ class Escape:
     def stretch(self, first: Point, margin: float) -> Point | None:
         """A better point far along a variable that has not moved since `first`, though nothing balances its slope."""
         point, problem = self.point, self.problem
-        moves = np.abs(point.x - first.x)
-        if not self.norm and moves.item(moves.argmin()) >= 1e-4 * point.size:
+        idle = np.abs(point.x - first.x) < (inf if self.norm else 1e-4) * self.sizes
+        if not np.count_nonzero(idle) or not np.count_nonzero(idle := idle & (self.multipliers[: problem.n] == 0)):
             return None
-        idle = moves < (inf if self.norm else 1e-4) * self.sizes
         terms = transposed_product(abs(point.J), np.abs(self.y)) + (0.0 if self.norm else np.abs(point.g))
         unbalanced = np.abs(self.gradient) > 0.1 * np.maximum(terms, 0.0 if self.norm else np.abs(first.g))
         unseen = (terms == 0) & problem.differences.real  # a difference may be lost in rounding

@@ -81,6 +81,7 @@ def _without_dust(problem: Problem, point: Point, trial: Point) -> Point:
 def rounding_margins(point: Point, slopes: Array) -> Array:
     """How far inside its limit a step must aim for rounding to leave it inside, for rows with these slopes."""
     n = point.x.size
-    if np.count_nonzero(at_zero := (point.x == 0) & (point.lower[:n] == 0)):  # such a variable adds no rounding
+    # A variable that rests on a bound of zero adds no rounding.
+    if np.count_nonzero(point.x) < n and np.count_nonzero(at_zero := (point.x == 0) & (point.lower[:n] == 0)):
         slopes = np.minimum(slopes, abs(point.J).dot(~at_zero))
     return (8 * EPS) * (np.abs(point.c) + slopes * max(point.size, norm_inf(point.x)))

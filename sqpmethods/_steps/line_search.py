@@ -52,7 +52,8 @@ def land(problem: Problem, point: Point, step: Step) -> Array:
     n, d = problem.n, step.d
     if abs(step.length - point.size) <= 8 * EPS * point.size:  # it cancels x, but for rounding
         d = np.where(np.abs(point.x + d) <= 8 * EPS * np.abs(point.x), -point.x, d)
-    if problem.model.has_bounds and not step.is_inside and norm_1(z := step.multipliers[:n]):
+    if problem.model.has_bounds and not step.is_inside:
+        z = step.multipliers[:n]
         if n > 12:
             return np.where(z < 0, point.lower[:n], np.where(z > 0, point.upper[:n], d))
         for j, multiplier in enumerate(z.tolist()):

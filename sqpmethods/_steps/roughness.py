@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import EPS, Array, generic_vector, inner, norm_1, norm_inf
+from .._arrays import EPS, Array, Matrix, generic_vector, inner, norm_1, norm_inf
 from .._problem.point import Point
 from .._problem.probes import move_inside, move_within
 from .._problem.problem import Problem
@@ -23,6 +23,7 @@ LEVEL, KINKED = 4.0, 1e3  # the falls that divide those three
 SIGNIFICANT = 30.0  # times the rounding of a function's type
 QUICK = 1e-7  # relative to a function's change: what a quick look ignores
 BENT = 25.0  # times a function's error: the curvature that the error alone could feign
+DISTANT = 100.0  # steps of a difference, at which a value is a test of it
 AGREED = 0.01  # the share by which two estimates of a slope may differ
 CLIFF = 0.3  # a jump of more than this share of a function's size is no error in its value, but another branch
 
@@ -54,17 +55,29 @@ def is_staircase(problem: Problem, point: Point) -> bool:
     return False
 
 
-def are_confirmed(problem: Problem, point: Point, curvature: float) -> bool:
-    """Whether the differences at `point` agree with the values a few hundred of their steps away."""
-    d = move_within(problem, point, min(300 * point.stride, 1e-2) * point.sizes * generic_vector(problem.n, 0))
-    near = problem.evaluate(point.x + d)
-    least, moves = AGREED * norm_inf(d), d / point.sizes
-    miss = abs(near.f - point.f - inner(point.g, d)) - curvature * inner(moves, moves)
-    if miss > AGREED * max(norm_1(point.g * d), least):
+def are_confirmed(problem: Problem, point: Point, last: Point | None, curvature: float) -> bool:
+    """Whether the differences at `point` agree with values a hundred of their steps away.
+
+    The `last` iterate's values cost nothing, and with its slopes they need no allowance for `curvature`.
+    """
+    reach = min(DISTANT * point.stride, 1e-2)
+    is_far = last is not None and norm_inf(last.x - point.x) >= reach * point.size
+    if is_far and last and _agree(problem, point, last, 0.5 * (point.g + last.g), 0.5 * (point.J + last.J), 0.0):
+        return True
+    near = problem.evaluate(point.x + move_within(problem, point, reach * point.sizes * generic_vector(problem.n, 0)))
+    moves = (near.x - point.x) / point.sizes
+    return _agree(problem, point, near, point.g, point.J, curvature * inner(moves, moves))
+
+
+def _agree(problem: Problem, point: Point, other: Point, g: Array, J: Matrix, bend: float) -> bool:
+    """Whether these slopes explain the change of the values. One that is undefined refutes nothing."""
+    d = other.x - point.x
+    least = AGREED * norm_inf(d)
+    if abs(other.f - point.f - inner(g, d)) - bend > AGREED * max(norm_1(g * d), least):
         return False
     if not problem.model.functions:
         return True
-    misses, changes = np.abs(near.c - point.c - point.J.dot(d)), abs(point.J).dot(np.abs(d))
+    misses, changes = np.abs(other.c - point.c - J.dot(d)), abs(J).dot(np.abs(d))
     return not np.count_nonzero(misses > AGREED * np.maximum(changes, least))
 
 

@@ -92,7 +92,8 @@ def _has_doubtful_slopes(run: Run, grade: Grade) -> bool:
         return run.has_gained_since("new resolution", point) or abs(point.f) < 0.1 * abs(run.first.f)
     if grade.variation and point.g.all():
         return False
-    return is_staircase(problem, point) or not are_confirmed(problem, point, 100 * grade.variation)
+    last = next((other for other in reversed(run.judge.trail) if other.key != point.key), None)
+    return is_staircase(problem, point) or not are_confirmed(problem, point, last, 100 * grade.variation)
 
 
 def along_the_kinks(run: Run, evidence: Evidence) -> Restart | None:
