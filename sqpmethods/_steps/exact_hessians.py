@@ -20,6 +20,7 @@ from .hessians import CUT, HessianModel
 from .quasi_newton import SR1, LimitedBFGS
 
 FLAT = 1e-11  # curvature below this share of the largest is none
+ALIKE = 2.0  # the size up to which variables count as equally large
 WEAK = 1e-6  # a multiplier below this share of the slope may be only rounding, and does not hold its limit
 
 
@@ -112,6 +113,11 @@ class ExactModel(HessianModel):
             self.adopt(self.multipliers)
 
 
+def _relative_sizes(point: Point) -> Array:
+    """Variables of about one unit count as alike, so that a problem's symmetries survive."""
+    return np.maximum(point.sizes, ALIKE) / max(point.size, ALIKE)
+
+
 class DenseModel(ExactModel):
     """Dense QP solvers need a positive definite H. Steps that are cut short raise its floor."""
 
@@ -125,7 +131,7 @@ class DenseModel(ExactModel):
 
     def convex(self, point: Point, y: Array | None = None) -> Array:
         """Works in units of each variable's present size, where eigenvalues can be compared."""
-        units, free = point.sizes / point.size, ~self.held[: self.problem.n]
+        units, free = _relative_sizes(point), ~self.held[: self.problem.n]
         H = self.exact(point, y) * units * units[:, None]
         size = magnitude(H[free][:, free])
         self.floor = max(self.floor or 0.1 * self.first_curvature(point), 1e-10 * size, 1e-100)
@@ -142,7 +148,7 @@ class DenseModel(ExactModel):
         self._settled, self._push = self._settled + 1 if length == 1 and np.array_equal(before, after) else 0, None
         self._follow(old, new, step, length, y)
         if length < CUT:
-            units = old.sizes / old.size
+            units = _relative_sizes(old)
             curvature = norm_inf(units * self._pull(old, step)) / (norm_inf(step.d / units) or 1.0)
             self.damping.tighten(min(curvature, 1e3 * self.floor), max(length, 1e-3))
             self.floor = self.damping.level
