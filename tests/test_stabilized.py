@@ -80,9 +80,10 @@ def test_a_stiff_direction_does_not_hide_a_saddle(stiffness, turn):
         a, b, c, z = turn @ x
         return stiffness * a**2 + 1e3 * b**2 + c**2 + (z**2 - 1) ** 2
 
-    result = Problem(cost, turn @ [1, 1, 1, 0]).solve(stabilized, 2)
-    assert result.success, result.message
-    assert result.fun < 1e-6
+    for ulps in (0, [1, -2, 3, 0]):
+        result = Problem(cost, turn @ [1, 1, 1, 0] * (1 + np.spacing(1.0) * np.array(ulps))).solve(stabilized, 2)
+        assert result.success, result.message
+        assert result.fun < 1e-6
 
 
 def test_curvature_that_turns_negative_along_a_bound_without_a_multiplier():

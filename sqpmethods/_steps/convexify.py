@@ -49,22 +49,24 @@ def convexify_dense(
     return 0.5 * (convex + convex.T), push[np.count_nonzero(held[:n]) :]
 
 
-def is_nearly_convex(H: Hessian, J: Matrix, held: Array, kkt: Factorisation, softness: float = 0.0) -> bool:
+def is_nearly_convex(
+    H: Hessian, J: Matrix, held: Array, kkt: Factorisation, softness: float = 0.0, faint: float = FAINT
+) -> bool:
     """Whether H + J.T J / μ has no negative curvature worth the name, on what `held` leaves free."""
     size = magnitude(H)
     if not size or kkt.factor(H, J, held, softness):
         return True
-    return kkt.factor(shifted(H, FAINT * np.abs(diagonal_of(H)) + ROUNDING * size), J, held, softness)
+    return kkt.factor(shifted(H, faint * np.abs(diagonal_of(H)) + ROUNDING * size), J, held, softness)
 
 
 def least_curvature(
-    H: Hessian, J: Matrix, held: Array, softness: float, kkt: Factorisation
+    H: Hessian, J: Matrix, held: Array, softness: float, kkt: Factorisation, faint: float = FAINT
 ) -> tuple[float, Array | None]:
     """How far below zero the least eigenvalue of H + J.T J / μ lies, on what `held` leaves free, and its vector.
 
     The inertia of the KKT matrix tells whether there is one. Inverse iteration, shifted just past it, finds it.
     """
-    if is_nearly_convex(H, J, held, kkt, softness):
+    if is_nearly_convex(H, J, held, kkt, softness, faint):
         return 0.0, None
     n, shift = J.shape[1], _convexifying_shift(H, J, held, softness, kkt)
     rhs, curvature = np.append(generic_vector(n, 0), np.zeros(J.shape[0])), 0.0

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from itertools import combinations
+from itertools import chain, combinations
 from math import inf
 
 import numpy as np
@@ -125,15 +125,20 @@ class Escape:
 
     # Maxima and saddles
 
-    def descend(self, trail: Sequence[Point], thorough: bool) -> Point | None:
-        """A better point along a direction of negative curvature. `trail` holds the run's recent points."""
-        if not thorough and self._has_seen_all(trail):
+    def descend(self, trail: Sequence[Point], thorough: bool, bent: Array | None = None) -> Point | None:
+        """A better point along a direction of negative curvature: `bent`, if Hessians show one, or one from probes.
+
+        `trail` holds the run's recent points.
+        """
+        is_probed = thorough or not self._has_seen_all(trail)
+        if bent is None and not is_probed:
             return None
         self._enter_cone(has_trail=not thorough)
         is_known = not thorough and self.problem.n <= SMALL
         explored = [other.x - self.point.x for other in trail] if is_known else []
+        shown = [] if bent is None else [bent * (sign * PROBE / norm_inf(bent / self.sizes)) for sign in (1, -1)]
         margin = 1e-6 * self._merit(self.point) if self.norm else 0.0
-        for direction in self._candidates(explored, thorough):
+        for direction in chain(shown, self._candidates(explored, thorough) if is_probed else ()):
             for length in (10.0, 1.0):
                 d = self._project(length * direction)
                 if d is not None and self._is_better(trial := self._restored(d), margin + self._slope_error(d)):
@@ -154,8 +159,6 @@ class Escape:
         """Whether the run's moves, with the normals of the limits that hold the point, span every direction."""
         n, point = self.problem.n, self.point
         is_pressed = np.abs(self.multipliers) > self._least_multiplier()
-        if np.count_nonzero(is_pressed) >= n:  # a vertex
-            return True
         held = (is_pressed | self.problem.equal).nonzero()[0].tolist()
         if n > SMALL or len(trail) < 2:
             return n > SMALL and len(held) >= n

@@ -15,7 +15,7 @@ from .._subproblems.pattern import Pattern
 from .._subproblems.qp import QP, Hessian, Step
 from .._subproblems.solver import QPSolver
 from .._subproblems.sparse_hessian import SparseHessian, identity, magnitude, shifted
-from .convexify import convexify_dense, is_nearly_convex
+from .convexify import convexify_dense, is_nearly_convex, least_curvature
 from .hessians import CUT, HessianModel
 from .quasi_newton import SR1, LimitedBFGS
 
@@ -65,16 +65,29 @@ class ExactModel(HessianModel):
     def is_convex_at(self, point: Point, multipliers: Array) -> bool:
         if self._secant is not None:
             return False
-        n, equal = self.problem.n, self.problem.model.equal
-        is_current = point is self._last[0] and norm_inf(multipliers[n:] - self._last[1]) <= 1e-3 * norm_inf(self.y)
-        H = self._last[2] if is_current else self.exact(point, multipliers[n:])
-        held, size, kkt = equal | (np.abs(multipliers) > WEAK * point.slope), magnitude(H), self.solver.kkt(H)
-        if not self.weight:  # a row whose multiplier is at its weight of one can be left at no cost
-            held = np.abs(multipliers) > WEAK
-            held[n:] &= np.abs(multipliers[n:]) < 1 - WEAK
+        H, held = self._along_limits(point, multipliers)
+        size, kkt = magnitude(H), self.solver.kkt(H)
         if self.problem.model.sparse:  # flat directions are common there, and too many to probe
             return bool(size) and is_nearly_convex(H, point.J, held, kkt)
         return kkt.factor(shifted(H, -FLAT * size), point.J, held, 0.0)
+
+    def bent_down(self, point: Point, multipliers: Array) -> Array | None:
+        """However faint, since values will decide."""
+        if self._secant is not None:
+            return None
+        H, held = self._along_limits(point, multipliers)
+        return least_curvature(H, point.J, held, 0.0, self.solver.kkt(H), faint=0.0)[1]
+
+    def _along_limits(self, point: Point, multipliers: Array) -> tuple[Hessian, Array]:
+        """The Hessian for these multipliers, and the limits that they hold."""
+        n = self.problem.n
+        is_current = point is self._last[0] and norm_inf(multipliers[n:] - self._last[1]) <= 1e-3 * norm_inf(self.y)
+        H = self._last[2] if is_current else self.exact(point, multipliers[n:])
+        if self.weight:
+            return H, self.problem.model.equal | (np.abs(multipliers) > WEAK * point.slope)
+        held = np.abs(multipliers) > WEAK
+        held[n:] &= np.abs(multipliers[n:]) < 1 - WEAK  # a row whose multiplier is at its weight can be left at no cost
+        return H, held
 
     def learn(self, old: Point, new: Point, y: Array) -> None:
         """Updates the remainder, if there is one."""

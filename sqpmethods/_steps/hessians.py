@@ -63,6 +63,10 @@ class HessianModel:
         """Whether the Lagrangian is known to be convex along the limits that these multipliers hold."""
         return False
 
+    def bent_down(self, point: Point, multipliers: Array) -> Array | None:
+        """A direction along those limits in which it is known to have negative curvature."""
+        return None
+
     def adopt(self, multipliers: Array) -> None:
         """Goes on from multipliers that were found elsewhere."""
         self.multipliers = multipliers

@@ -24,8 +24,8 @@ def way_down_nearby(run: Run, evidence: Evidence) -> Restart | None:
         better = far = escape.stretch(run.first, 10 * margin)
         if better is None and (evidence.cause is not Cause.PASSED or problem.resolution.roughness):
             better = escape.downhill(judge.trail, margin + judge.noise(grade) - problem.noise)
-        if better is None and not run.memory.hessian.is_convex_at(point, grade.multipliers):
-            better = escape.descend(judge.trail, thorough=run.nit == 0)
+        if better is None and not (hessian := run.memory.hessian).is_convex_at(point, grade.multipliers):
+            better = escape.descend(judge.trail, run.nit == 0, hessian.bent_down(point, grade.multipliers))
     except Stop:  # the budget ends during probes that only a resumed run, close to its answer, may do without
         if run.warm is None:
             raise
