@@ -3,7 +3,6 @@
 import functools
 import inspect
 import sys
-import sys
 import unittest
 
 import numpy as np

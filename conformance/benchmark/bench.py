@@ -33,6 +33,7 @@ class Row:
     calls: float = nan
     row_calls: float = nan  # of the nonlinear constraints, where there are any and they pass through `minimize`
     megabytes: float = nan
+    iterations: float = nan
 
 
 Rows = dict[str, dict[str, Row]]  # by solver, and then by problem
@@ -113,7 +114,8 @@ def _judged(outcome: Attempt | str, inspect: Callable[[np.ndarray], judge.Point]
     answer = outcome.answer
     with np.errstate(all="ignore"):
         verdict = judge.verdict(inspect(np.asarray(answer.x, dtype=float)), answer.claim, best)
-    return Row(verdict, outcome.seconds, max(1, answer.objective_calls), answer.row_calls or nan, outcome.megabytes)
+    calls, row_calls = max(1, answer.objective_calls), answer.row_calls or nan
+    return Row(verdict, outcome.seconds, calls, row_calls, outcome.megabytes, max(1, answer.iterations))
 
 
 def solved(rows: dict[str, Row], wanted: str = "solved") -> list[str]:
@@ -126,7 +128,7 @@ def mean(ratios: Iterable[float]) -> float:
     return geometric_mean(known) if known else nan
 
 
-def cost_ratio(rows: dict[str, Row], base: dict[str, Row], cost: str = "seconds") -> float:
-    """The mean of `rows` over `base`, on the problems that both solve."""
-    both = [name for name in solved(rows) if base[name].verdict == "solved"]
+def cost_ratio(rows: dict[str, Row], base: dict[str, Row], cost: str = "seconds", wanted: str = "solved") -> float:
+    """The mean of `rows` over `base`, on the problems that both get right."""
+    both = [name for name in solved(rows, wanted) if base[name].verdict == wanted]
     return mean(getattr(rows[name], cost) / getattr(base[name], cost) for name in both)

@@ -8,6 +8,7 @@ from .bench import Bench, Row, Rows
 from .page import NOTHING, table
 from .runs import COUNTED, RUNS
 from .solvers import OURS, PEERS, is_installed
+from .verdicts import draw_verdicts
 
 
 def count_cell(rows: dict[str, Row], wanted: str = "solved") -> str:
@@ -29,6 +30,7 @@ def solved_counts(bench: Bench) -> str:
             for solver in solvers
         ]
         lines.append([title, "", *totals])
+    draw_verdicts(results, bench.output / "images" / "verdicts.png")
     return table(["Set, given", "Problems", *solvers], lines)
 
 

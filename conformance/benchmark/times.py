@@ -8,7 +8,7 @@ from .bench import Bench, Rows, cost_ratio, solved
 from .counts import count_cell, peers_in
 from .page import figure, ratio, table
 from .profiles import draw_profile
-from .runs import GIVEN, HS_GRADIENTS, LARGE, SMALL, Run
+from .runs import GIVEN, HS_GRADIENTS, LARGE, RUNS, SMALL, Run
 from .solvers import OURS
 
 HEADER = ("Set, given", "Peer", "Problems", "Solved: squid, peer")
@@ -30,10 +30,10 @@ def large(bench: Bench) -> str:
 
 def methods(bench: Bench) -> str:
     lines = []
-    for run in (run for run in (*SMALL, *LARGE) if set(OURS) <= set(run.solvers)):
-        rows = bench.rows(run)
-        ratios = [[cost_ratio(rows[name], rows["squid"], cost) for cost in ("seconds", "calls")] for name in OURS[1:]]
-        lines.append([run, *(", ".join(map(figure, pair)) for pair in ratios)])
+    for run in (run for run in RUNS if set(OURS) <= set(run.solvers) and run.variant != "rescaled"):
+        rows, costs = bench.rows(run), ("seconds", "calls", "iterations")
+        ratios = [[cost_ratio(rows[name], rows["squid"], cost, run.wanted) for cost in costs] for name in OURS[1:]]
+        lines.append([run, *(", ".join(map(figure, of_one)) for of_one in ratios)])
     return table(["Set, given", *OURS[1:]], lines)
 
 

@@ -21,7 +21,7 @@ from .._subproblems.solver import QPSolver
 
 SUMMARY = """Minimise by an exact penalty SQP method that steers its own penalty.
 
-    Suited to inconsistent linearisations and to complementarity constraints (Byrd, López-Calva and Nocedal,
+    Its subproblems have a solution even where the linearised constraints have none (Byrd, López-Calva and Nocedal,
     Math. Program. 133, 2012)."""
 COLUMNS = ("penalty", "radius")
 

@@ -15,6 +15,7 @@ from .._subproblems.sparse_hessian import identity
 
 NARROWLY = 0.1  # violation, relative to the size of x
 MOST_PROJECTIONS = 15
+DUST = 1e-13  # a move, or a gap to a bound, that is only rounding
 
 
 def locate_inside(problem: Problem, solver: QPSolver, point: Point, d: Array) -> Point:
@@ -74,8 +75,9 @@ def _without_dust(problem: Problem, point: Point, trial: Point) -> Point:
     if problem.admits(trial):
         return trial
     moves = np.abs(trial.x - point.x)
-    dust = (moves > 0) & (moves <= 1e-10 * norm_inf(moves) + 1e-13)
-    return problem.locate(np.where(dust, point.x, trial.x)) if np.count_nonzero(dust) else trial
+    x = np.where(moves <= 1e-10 * norm_inf(moves) + DUST, point.x, trial.x)
+    x = np.where(x - problem.xl <= DUST, problem.xl, np.where(problem.xu - x <= DUST, problem.xu, x))
+    return problem.locate(x) if np.count_nonzero(x != trial.x) else trial
 
 
 def rounding_margins(point: Point, slopes: Array) -> Array:
