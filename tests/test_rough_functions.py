@@ -131,16 +131,17 @@ def test_the_worst_error_of_a_fit_gets_no_success_in_its_flat_valley():
     assert not result.success or result.fun <= 1.1 * 2 / 4**6
 
 
-def test_a_constraint_from_an_adaptive_integrator():
+@pytest.mark.parametrize("n", [4, 10])
+def test_a_constraint_from_an_adaptive_integrator(n):
     """A damped mass is pushed to a stop at 2 with least effort. Its end state is affine in the pushes."""
-    knots = np.linspace(0, 4, 4)
+    knots = np.linspace(0, 4, n)
 
     def end(u, rtol=1e-3):
         motion = solve_ivp(lambda t, y: [y[1], np.interp(t, knots, u) - y[0] - 0.3 * y[1]], (0, 4), [1, 0], rtol=rtol)
         return motion.y[:, -1] - [2, 0]
 
-    drift = end(np.zeros(4), 1e-7)
-    best = np.linalg.lstsq(np.column_stack([end(u, 1e-7) - drift for u in np.eye(4)]), -drift, rcond=None)[0]
-    result = minimize(lambda u: u @ u, np.zeros(4), method=squid, constraints=eq(end))
+    drift = end(np.zeros(n), 1e-7)
+    best = np.linalg.lstsq(np.column_stack([end(u, 1e-7) - drift for u in np.eye(n)]), -drift, rcond=None)[0]
+    result = minimize(lambda u: u @ u, np.zeros(n), method=squid, constraints=eq(end))
     assert result.success, result.message
     assert result.fun == pytest.approx(best @ best, rel=0.05)

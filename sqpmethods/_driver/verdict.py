@@ -192,9 +192,13 @@ class Judge:
         noise = self.noise(grade)
         if not noise:
             return False
-        errors, changes, y = self.problem.resolution.errors, self.problem.resolution.changes, grade.multipliers
-        assert errors is not None and changes is not None
-        is_blind = (errors[1:] > 0.5 * DROWNED * changes[1:]) & (y[self.problem.n :] != 0)
+        problem, point = self.problem, grade.point
+        assert problem.row_noise is not None and problem.resolution.changes is not None
+        # A row's slopes may cancel along the line on which it was measured, so they count too, less their own errors.
+        slopes = scaled(point.J, None, point.sizes)
+        shown = np.sqrt((slopes * slopes).sum(axis=1)) - sqrt(problem.n) * problem.row_noise
+        changes = np.maximum(problem.resolution.changes[1:] * problem.value_scales()[1:], shown)
+        is_blind = (problem.row_noise > 0.5 * DROWNED * changes) & (grade.multipliers[problem.n :] != 0)
         return noise > DROWNED * self._change(grade) or bool(is_blind.any())
 
     # Which iterates are worth a grade, and when one that passes is accurate enough to stop at.
