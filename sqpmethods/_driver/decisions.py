@@ -31,7 +31,6 @@ class Cause(Enum):
     HALTED = auto()  # the method gets no further, and none of the above holds
     SLOW = auto()  # the run is long, or the line search keeps cutting its steps
     STRUGGLING = auto()  # its models have served it poorly for a while
-    SHORT_FIRST_STEP = auto()  # the variables' sizes promised a much longer one
     STRAINED = auto()  # the multipliers dwarf the slope that they balance
     DRIFTED = auto()  # the units no longer suit
 
@@ -68,7 +67,6 @@ class Restart:
     point: Point
     learnt: dict[str, Any] | None = None  # a saved `Memory` to go on with
     phase: Phase | None = None
-    fallback: Evidence | None = None  # an answer to go back to, if this start does worse
 
 
 @dataclass(slots=True, eq=False, repr=False)

@@ -173,9 +173,10 @@ class Judge:
 
     def _is_meaningful(self, grade: Grade) -> bool:
         """Sizes that are far too large would excuse an error as large as the objective, and so would heavy noise."""
-        if self.problem.resolution.errors is not None:
-            return not self.is_drowned(grade)
-        return grade.error <= LOOSEST * max(self._level(grade), abs(self.start_f) if self.start_f < inf else 0.0)
+        level = max(self.level(grade), abs(self.start_f) if self.start_f < inf else 0.0)
+        if noise := self.noise(grade):
+            return grade.error <= level + noise / LOOSEST and not self.is_drowned(grade)
+        return grade.error <= LOOSEST * level
 
     def noise(self, grade: Grade) -> float:
         """The measured error of the objective, with what those of the active rows are worth."""
@@ -233,7 +234,7 @@ class Judge:
         These decide only when to stop. If the arithmetic does not allow them, the point succeeds without.
         """
         problem, options, point = self.problem, self.options, iterate.point
-        if not self.is_within_goal(point) or grade.error > self.tolerance * self._level(grade):
+        if not self.is_within_goal(point) or grade.error > self.tolerance * self.level(grade):
             return False
         if options.ftol is not None:
             gain = abs(inner(point.g, iterate.step.d)) + inner(np.abs(iterate.step.multipliers), np.abs(point.excess))
@@ -241,7 +242,7 @@ class Judge:
                 return False
         return options.gtol is None or norm_inf(problem.user_residual(point, grade.multipliers)) <= options.gtol
 
-    def _level(self, grade: Grade) -> float:
+    def level(self, grade: Grade) -> float:
         """A size of the objective that owes nothing to the variables' sizes, which a far origin would inflate."""
         f, unit = grade.point.f, self.problem.scales.f
         if grade.variation:

@@ -7,17 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, norm_inf, row_maxima
+from .._arrays import Array, norm_inf
 from .._problem.model import Model
 from .._problem.point import Point, Scales
 from .._problem.problem import Problem
 from .._steps.protocol import Memory
 
 VERSION = 2
-READABLE = (
-    1,
-    2,
-)  # format 1 has no origin among its scales, and a noise level, which must not excuse another model
+READABLE = (1, 2)  # format 1 has no origin among its scales, and a noise level that is no longer read
 OTHER_UNITS = 1e3  # the factor between two runs' figures that shows them to be of another problem
 
 
@@ -70,16 +67,14 @@ class WarmStart:
         return not np.any(has_shrunk | (now > OTHER_UNITS * np.maximum(then, 1.0)))
 
     def learnt(self, method: str, problem: Problem, point: Point) -> dict[str, Any] | None:
-        """What the earlier run learnt, unless the functions' units have changed since."""
+        """What the earlier run learnt, unless the objective's units have changed since."""
         if self.scales is None or "hessian" not in self.state:
             return None
         f, gradient = self._level
         then = problem.scales.f * max(
             f, norm_inf(gradient if problem.scales.x is None else gradient * problem.scales.x)
         )
-        now, rows = max(point.slope, np.nan_to_num(abs(point.f))), norm_inf(row_maxima(point.J))
+        now = max(point.slope, np.nan_to_num(abs(point.f)))
         if now > OTHER_UNITS * max(then, 1.0) or OTHER_UNITS * now < min(then, 1.0) * (then > 1 / OTHER_UNITS):
-            return None
-        if rows > OTHER_UNITS**2 or 0 < rows < OTHER_UNITS**-2:
             return None
         return {**self.state, "numbers": self.state["numbers"] if self.state["method"] == method else []}

@@ -7,7 +7,6 @@ from math import inf, isfinite
 from .._arrays import EPS, inner, norm_inf
 from .._problem.point import Point
 from .._problem.scaling import has_drifted
-from .._problem.sizes import IDLE
 from .._steps.kept_rows import restored
 from .._steps.protocol import Halt, Iterate
 from .decisions import Cause, Evidence
@@ -143,8 +142,6 @@ class Watch:
     def _doubt(self, iterate: Iterate) -> Cause | None:
         """A reason to look for a remedy though the method could go on."""
         run, point, start = self.run, iterate.point, self.start
-        if self.count == 2 and run.restarts[-1].reason == "start" and norm_inf(point.x - start.x) < IDLE * start.size:
-            return Cause.SHORT_FIRST_STEP
         if self.candidate is not None:
             return None
         if (

@@ -83,8 +83,6 @@ def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, co
             saddle = _Saddle.find(solver, point, H, active, merit.mu)  # Algorithm 1
         xi = saddle.xi if saddle else 0.0
         kind = _update_parameters(merit, marks, point, y, residual, r, xi, constants)  # Step 2
-        if kind == "M":  # Ours: the Hessian is to be that of the new merit function.
-            y = merit.first_order_multipliers(point, y)
         rate.stabilise(merit, r, has_progressed=kind in "VO")  # Ours.
         infeasible = None if kind == "V" else _infeasibility(problem, point)  # (2.33)
         if infeasible and (not _has_stragglers(point) or (patience := patience - 1) < 0):

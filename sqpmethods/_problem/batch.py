@@ -47,7 +47,7 @@ class Batch:
         return np.repeat(values, [function.size for function in self.functions])
 
     def sample(self, points: Iterable[Array], undefined: float | None = None) -> Array:
-        """A row of values for each point. An objective that returns `undefined` has NaN there."""
+        """A row of values for each point. An objective that returns `undefined` or more has NaN there."""
         getters = [self.model.guarded_objective] if self.is_guarded else [f.value for f in self.functions]
         values: list[list[Any]] = [[] for _ in getters]
         pairs = list(zip(getters, values, strict=True))
@@ -57,7 +57,7 @@ class Batch:
                 column.append(get(x, key))
         parts = [np.array(column).reshape(-1, f.size) for f, column in zip(self.functions, values, strict=True)]
         if undefined is not None and self.has_objective:
-            parts[0][parts[0] == undefined] = nan
+            parts[0][parts[0] >= undefined] = nan
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
 
     def _spread(self, points: Iterable[Array], workers: Workers) -> Iterator[Array]:

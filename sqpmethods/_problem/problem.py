@@ -16,6 +16,7 @@ from .stencils import Stencil
 
 NEGLIGIBLE_VIOLATION = 1e-8  # scaled; for ranking points, not for the verdict
 TYPICAL_CHANGE = 30.0  # of a scaled function over the sizes: its slope is about one, and most are well curved
+SHEER = 1e5  # a differenced slope, relative to the scaled objective, that is checked from the other side
 ROUNDINGS = 100  # that a long calculation may pile up
 
 
@@ -133,7 +134,8 @@ class Problem:
         f = inf
         if point.v < inf if self.kept is None else self.admits(point):
             value = self.model.objective.value(point.user_x, point.key)
-            if not isfinite(f := value * self.scales.f) or value == self.resolution.undefined:
+            undefined = self.resolution.undefined
+            if not isfinite(f := value * self.scales.f) or (undefined is not None and value >= undefined):
                 return point
             point.f = f
         # The best point is the lowest feasible one, or else the least infeasible.
@@ -164,9 +166,17 @@ class Problem:
         else:
             gradient = model.objective.derivative(x, key) if wanted else self._zeros[: self.n]
             parts = [function.derivative(x, key) for function in model.functions]
-        if self._store(point, gradient, parts, stride, blur):
-            return True
-        return self._store(point, *self._mended(point, gradient, parts), stride, blur)
+        if not self._store(point, gradient, parts, stride, blur):
+            return self._store(point, *self._mended(point, gradient, parts), stride, blur)
+        if stride and point.slope > SHEER * max(1.0, abs(point.f)) and model.objective.jac is None:
+            self._store(point, *self._differenced_below_the_jump(point), stride, blur)
+        return True
+
+    def _differenced_below_the_jump(self, point: Point) -> tuple[Array, list[Matrix]]:
+        """A sheer slope may come from a step across a jump. Taken the other way, a real one stays as it is."""
+        above = (point.f + 0.1 * point.slope * point.stride) / self.scales.f
+        stencil = self.stencil(point)._replace(resolution=self.resolution._replace(undefined=above))
+        return self.differences.with_given(point.user_x, point.key, stencil, True)
 
     def _store(self, point: Point, gradient: Array, parts: list[Matrix], stride: float, blur: float) -> bool:
         """Scales the derivatives. Ones that are not finite never replace earlier ones."""

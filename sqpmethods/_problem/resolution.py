@@ -22,7 +22,7 @@ class Resolution(NamedTuple):
     changes: Array | None = None  # of the same, over the size of x
     roughness: float = 0.0  # the largest error, relative to its function's change
     kind: str = ""  # what that error looked like
-    undefined: float | None = None  # a constant that the objective returns where its model fails
+    undefined: float | None = None  # values of the objective from here up mark a failure of its model
 
     def step(self, rounding: float) -> float:
         """The relative step that balances a difference's two errors, given the relative rounding of the values."""

@@ -81,10 +81,6 @@ def has_drifted(problem: Problem, point: Point, start: Point) -> bool:
     """Whether the units chosen at `start` no longer suit `point`."""
     if point.size > 1e5 or point.slope > 1e7 or (point.slope < 1e-9 * start.slope and problem.scales.f < 1):
         return True
-    return rows_have_drifted(problem, point, start)
-
-
-def rows_have_drifted(problem: Problem, point: Point, start: Point) -> bool:
     if not problem.m:
         return False
     now, then = row_maxima(point.J), row_maxima(start.J)

@@ -184,10 +184,6 @@ def without_false_smallness(problem: Problem, point: Point) -> Array | None:
 def looks_misjudged(problem: Problem, point: Point) -> bool:
     """Whether some variable has next to no influence at the size that x0 suggests."""
     slopes, is_scaled = np.abs(point.g), problem.scales.x is not None
-    if is_scaled and point.slope < FAINT * abs(point.f):
-        return True
-    if point.slope * min(point.stride, 1e-5) > 1e-2 * abs(point.f) > 0:
-        return True  # one difference step changes the objective out of all proportion
     if not is_scaled and not problem.differences.real:  # an exact zero is then no sign of a wrong unit
         slopes = slopes[slopes.nonzero()]
     if not slopes.size or slopes.item(slopes.argmin()) > FAINT * point.slope:

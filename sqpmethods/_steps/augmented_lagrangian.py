@@ -34,13 +34,13 @@ class Merit:
         shift = y - self.estimate
         return value + inner(gap, shift) + 0.5 * mu * inner(shift, shift)
 
-    def first_order_multipliers(self, point: Point, y: Array) -> Array:
+    def _first_order_multipliers(self, point: Point, y: Array) -> Array:
         """π, the y at which M is least."""
         return self.estimate - self._gap(point, y, self.mu) / self.mu
 
     def gradient(self, point: Point, y: Array) -> tuple[Array, Array]:
         """(1.9), by x and by y."""
-        pi = self.first_order_multipliers(point, y)
+        pi = self._first_order_multipliers(point, y)
         return point.g + transposed_product(point.J, 2 * pi - y), self.mu * (y - pi)
 
     def slope(self, point: Point, y: Array, p: Array, q: Array) -> float:

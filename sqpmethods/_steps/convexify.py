@@ -15,24 +15,20 @@ FAINT = 1e-7
 ROUNDING = 1e-13  # or this share of the stiffest one's.
 
 
-def convexify_dense(
-    H: Array, J: Array, held: Array, least: float, floor: float, stiffest: float
-) -> tuple[Array, Array | None]:
+def convexify_dense(H: Array, J: Array, held: Array, least: float, floor: float, stiffest: float) -> Array:
     """A positive definite H, split along the normals of the `held` limits and their null space.
 
     On the null space, curvature above `least` is untouched, and the rest is mirrored and raised to `floor`.
-    What else is needed goes along the normals, where it changes the multipliers but not the step. Also
-    returned: the matrix that takes that change out of the held rows' multipliers, given the step.
+    What else is needed goes along the normals, where it changes the multipliers but not the step.
     """
     n = len(H)
     if not dpotrf(shifted(H, -least), lower=1)[1]:
-        return H, None
+        return H
     normals = np.vstack([held[:n].nonzero()[0][:, None] == np.arange(n), J[held[n:]]])
     lengths = np.maximum(np.linalg.norm(normals, axis=1), 1e-300)
+    singular, basis = np.zeros(0), np.eye(n)
     if len(normals):
-        left, singular, basis = np.linalg.svd(normals / lengths[:, None], full_matrices=len(normals) < n)
-    else:
-        left, singular, basis = np.zeros((0, 0)), np.zeros(0), np.eye(n)
+        _, singular, basis = np.linalg.svd(normals / lengths[:, None], full_matrices=len(normals) < n)
     rank = np.count_nonzero(singular > 1e-6)
     Y, Z = basis[:rank].T, basis[rank:].T
 
@@ -43,10 +39,8 @@ def convexify_dense(
     raised = np.maximum(raised, (coupling * coupling).sum(axis=0) / (stiffest * magnitude(H) or 1.0))
     schur, vectors = np.linalg.eigh(Y.T @ H @ Y - (coupling / raised) @ coupling.T)
     lift = np.maximum(np.abs(schur), max(floor, 1e-6 * magnitude(H), 1e-8 * np.abs(schur).max(initial=0.0))) - schur
-    along_normals = (vectors * lift) @ vectors.T @ Y.T
-    convex = H + (Z * (raised - values)) @ Z.T + Y @ along_normals
-    push = (left[:, :rank] / singular[:rank] / lengths[:, None]) @ along_normals
-    return 0.5 * (convex + convex.T), push[np.count_nonzero(held[:n]) :]
+    convex = H + (Z * (raised - values)) @ Z.T + Y @ (vectors * lift) @ vectors.T @ Y.T
+    return 0.5 * (convex + convex.T)
 
 
 def is_nearly_convex(

@@ -135,7 +135,6 @@ class DenseModel(ExactModel):
     """Dense QP solvers need a positive definite H. Steps that are cut short raise its floor."""
 
     _settled = 0  # full steps in a row that kept the active set
-    _push: Array | None = None
 
     def _sum(self, terms: list[Any]) -> Array:
         n = self.problem.n
@@ -149,17 +148,11 @@ class DenseModel(ExactModel):
         size = magnitude(H[free][:, free])
         self.floor = max(self.floor or 0.1 * self.first_curvature(point), 1e-10 * size, 1e-100)
         least, stiffest = max(self.damping.level, FLAT * size), 10.0 ** min(self._settled, 8)
-        H, push = convexify_dense(H, point.J * units, self.held, least, self.floor, stiffest)
-        self._push = None if push is None else push / units
-        return H / units / units[:, None]
+        return convexify_dense(H, point.J * units, self.held, least, self.floor, stiffest) / units / units[:, None]
 
     def update(self, old: Point, new: Point, step: Step, length: float) -> None:
-        n, y, before, after = self.problem.n, step.y, self.held, self._held_by(step)
-        if self._push is not None and np.array_equal(after[n:], before[n:]):
-            y = y.copy()
-            y[before[n:]] += self._push.dot(step.d)
-        self._settled, self._push = self._settled + 1 if length == 1 and np.array_equal(before, after) else 0, None
-        self._follow(old, new, step, length, y)
+        self._settled = self._settled + 1 if length == 1 and np.array_equal(self.held, self._held_by(step)) else 0
+        self._follow(old, new, step, length, step.y)
         if length < CUT:
             units = _relative_sizes(old)
             curvature = norm_inf(units * self._pull(old, step)) / (norm_inf(step.d / units) or 1.0)
@@ -181,9 +174,6 @@ class SparseModel(ExactModel):
         self._pattern = Pattern(problem.n)
         if weight:
             solver.region.open()
-        elif solver.violation_multipliers is not None:
-            self.adopt(solver.violation_multipliers)
-        solver.violation_multipliers = None
 
     def _sum(self, terms: list[Any]) -> SparseHessian:
         terms = [compressed(term) if type(term) is np.ndarray else term for term in terms]

@@ -56,7 +56,6 @@ def interior_start(
         if path.has_arrived:
             return Halt(point, certificate=path.answer()[problem.n :])
         if point.v >= goal:
-            solver.violation_multipliers = path.answer()
             return point
 
 

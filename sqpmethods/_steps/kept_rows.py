@@ -57,8 +57,6 @@ def pulled_inside(problem: Problem, solver: QPSolver, point: Point, trial: Point
         # Aim inside the kept rows, and leave the others no worse.
         excess = np.abs(trial.excess[n:]) * problem.kept
         margins[n:] = np.minimum(overshoot * excess + rounding, problem.leeway)
-        if overshoot > 0.1:  # the rows that hold may have no inside
-            margins[n:] *= excess != 0
         lower = np.where(kept, trial.lower + margins, np.minimum(trial.lower, 0.0))
         upper = np.where(kept, trial.upper - margins, np.maximum(trial.upper, 0.0))
         unit = norm_inf((excess + rounding) * (excess != 0))
@@ -82,8 +80,4 @@ def _without_dust(problem: Problem, point: Point, trial: Point) -> Point:
 
 def rounding_margins(point: Point, slopes: Array) -> Array:
     """How far inside its limit a step must aim for rounding to leave it inside, for rows with these slopes."""
-    n = point.x.size
-    # A variable that rests on a bound of zero adds no rounding.
-    if np.count_nonzero(point.x) < n and np.count_nonzero(at_zero := (point.x == 0) & (point.lower[:n] == 0)):
-        slopes = np.minimum(slopes, abs(point.J).dot(~at_zero))
     return (8 * EPS) * (np.abs(point.c) + slopes * max(point.size, norm_inf(point.x)))

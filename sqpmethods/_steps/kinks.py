@@ -88,9 +88,6 @@ class Bundle:
 
     def solve(self) -> tuple[QP, Step] | None:
         step = self.solver.solve(qp := self.subproblem())
-        if step is None and self.margins.any():  # the rows may have no inside
-            self.margins = 0 * self.margins
-            return self.solve()
         return None if step is None else (qp, step)
 
     def error(self, qp: QP, step: Step, weights: Array) -> float:

@@ -108,6 +108,7 @@ def _measure_on(line: _Line, known: Array, is_quick: bool) -> Roughness:
     is_cliff = errors > CLIFF * np.fmax(typical, np.abs(np.append(point.f, point.c)))
     cliff, errors = float(errors[0] * is_cliff[0]), np.where(is_cliff, 0.0, errors + quanta)
     changes = np.maximum(np.where(bends > BENT * errors * (WIDEST / line.spacing) ** 2, changes, slopes), 1e-300)
+    changes = np.where(is_cliff, np.maximum(typical, 1e-300), changes)
     kind = "rounded values" if quanta[np.argmax(errors / changes)] else kind
     return Roughness(errors, changes, kind, kinks, cliff)
 
@@ -144,9 +145,13 @@ def _zoom(line: _Line, floor: Array, known: Array, changes: Array, follows: bool
         history.append(bumps := np.where(windows.max(axis=0) > floor, windows.max(axis=0), 0.0))
         falls = _falls(history)
         was_kinked |= (falls >= LEVEL) & (falls < KINKED) & (bumps < 8 * floor)  # and is about to pass out of sight
-        if len(history) > HALVINGS or np.all((bumps == 0) | (falls < LEVEL)):
+        followed = int(np.argmax(bumps / changes * np.where(bumps > LEVEL * known, 1.0, EPS)))
+        # What looks like a jump may be only steep, so that is followed to the end.
+        is_clear = np.all((bumps == 0) | (falls < LEVEL)) and not (
+            bumps.any() and line.is_smooth_at(places[1], followed, bumps[followed])
+        )
+        if is_clear or len(history) > HALVINGS:
             break
-        followed = np.argmax(bumps / changes * np.where(bumps > LEVEL * known, 1.0, EPS))
         start = _roughest_window(windows[:, followed] * follows, places)
         places = np.linspace(places[start], places[start + 4], 9)
     # A kink just inside the last sample acts like a jump, so an error must show in the inner windows too.
@@ -155,8 +160,7 @@ def _zoom(line: _Line, floor: Array, known: Array, changes: Array, follows: bool
     kinks = np.where(((falls < KINKED) | was_kinked) & ~is_level, np.max(history[2:] or history, axis=0), 0.0)
     if not errors[worst := np.argmax(errors / changes)]:
         return errors, kinks, "jumps"
-    close = line.values(places[1] + FINE * np.arange(3))[:, worst]
-    if abs(close[0] - 2 * close[1] + close[2]) > 1e-3 * errors[worst]:
+    if not line.is_smooth_at(places[1], int(worst), errors[worst]):
         return errors, kinks, "noise"
     return errors * (errors[worst] > 1e-2 * kinks.max()), kinks, "jumps"  # two close kinks look like a small jump
 
@@ -200,6 +204,11 @@ class _Line:
         elif not np.any(np.abs(self.step) > 0.1 * lengths):
             self.places = np.arange(9.0)
             self.step = np.where(ahead >= behind, 1, -1) * np.minimum(lengths, np.maximum(ahead, behind) / 8)
+
+    def is_smooth_at(self, place: float, function: int, error: float) -> bool:
+        """Whether a function is free of this error at a very fine spacing, as between jumps and unlike noise."""
+        close = self.values(place + FINE * np.arange(3))[:, function]
+        return not abs(close[0] - 2 * close[1] + close[2]) > 1e-3 * error
 
     def values(self, places: Array) -> Array:
         """A row for each place. What is undefined there, or may not be asked for, is NaN."""

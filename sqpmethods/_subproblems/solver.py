@@ -48,7 +48,6 @@ class QPSolver:
         self.region = TrustRegion()
         self.is_degenerate = False  # whether the last QP had huge multipliers
         self._misses = 0  # sparse QPs in a row whose active set could not be guessed
-        self.violation_multipliers: Array | None = None  # where an interior start ended infeasible, for the method
         self._conflicting: Matrix | None = None  # the last Jacobian whose hard rows could not all hold
         self._dense: DenseKKT | None = None
         self._sparse: SparseKKT | None = None
@@ -191,25 +190,16 @@ class QPSolver:
         return _attempt(correct_sides, qp, guess_sides(qp, guess), self.kkt(qp.H), corrections, is_close)
 
     def _second_try(self, qp: QP) -> Step | None:
-        """quadprog, then piqp, then both again with a better conditioned H. A sparse H need not suit those."""
-        for shift in (0.0, 1e-6):
-            if shift:
-                qp = replace(qp, H=shifted(qp.H, shift * magnitude(qp.H)))
-            try:
-                if isinstance(qp.H, SparseHessian):
-                    step = self._solve_sparse(qp, None) if shift or self.backend else None
-                else:
-                    step = _attempt(solve_daqp, qp) if shift or self.backend else None
-                    if step is None and qp.lower.size <= MOST_FOR_QUADPROG:
-                        step = self._polished(qp, _attempt(solve_qpsolvers, qp, "quadprog"))
-                    step = step or self._polished(qp, _attempt(solve_piqp, qp, True))
-            except Inconsistent:
-                if qp.weights is None and not qp.softness:
-                    return None
-                continue
-            if step is not None:
-                return step
-        return None
+        """A dense QP goes to quadprog and then piqp. A sparse H need not suit those, and is shifted instead."""
+        try:
+            if isinstance(qp.H, SparseHessian):
+                return self._solve_sparse(replace(qp, H=shifted(qp.H, 1e-6 * magnitude(qp.H))), None)
+            step = _attempt(solve_daqp, qp) if self.backend else None
+            if step is None and qp.lower.size <= MOST_FOR_QUADPROG:
+                step = self._polished(qp, _attempt(solve_qpsolvers, qp, "quadprog"))
+            return step or self._polished(qp, _attempt(solve_piqp, qp, True))
+        except Inconsistent:
+            return None
 
     def _polished(self, qp: QP, step: Step | None) -> Step | None:
         return step and (self._exact(qp, step) or step)

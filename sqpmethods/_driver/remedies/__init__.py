@@ -18,7 +18,7 @@ REMEDIES = (
     (limits.all_rows, (Cause.HALTED,)),
     (limits.fewer_rows, (*STUCK, Cause.PASSED, Cause.STRAINED)),
     (resolution.off_the_plateau, (*ANSWER, Cause.HALTED)),
-    (sizes.narrower_sizes, (*FINAL, Cause.SHORT_FIRST_STEP)),
+    (sizes.narrower_sizes, FINAL),
     (resolution.new_resolution, (*STUCK, Cause.SLOW, Cause.PASSED, Cause.CONFLICT)),
     (resolution.wider_patterns, FINAL),
     (resolution.along_the_kinks, (*STUCK, Cause.SLOW)),
@@ -29,7 +29,6 @@ REMEDIES = (
     (search.way_down_nearby, ANSWER),
     (search.less_violation_nearby, FAILED),
     # Did the method only lose its way?
-    (endings.earlier_success, (Cause.HALTED, Cause.STRUGGLING)),
     (search.fresh_models, STUCK),
     # Then this is the end.
     (endings.success, ANSWER),

@@ -17,7 +17,7 @@ from .. import messages
 from ..conflict import find_conflict
 from ..decisions import Cause, Evidence, Finish
 from ..run import Run
-from ..verdict import ACCEPTABLE, is_outdone
+from ..verdict import ACCEPTABLE
 
 MOST_CHECKED = 30  # columns of the derivatives
 HUGE = 1e6  # an objective that is this large and never changes marks a failure; a small one, a search for feasibility
@@ -40,18 +40,6 @@ def success(run: Run, evidence: Evidence) -> Finish:
         was_asked = run.options.ftol is not None or run.options.gtol is not None
         tolerance, remark = judge.tolerance, messages.UNPOLISHED if was_asked and not grade.is_polished else ""
     return Finish(Status.SUCCESS, messages.success(grade.ratio, tolerance, remark), problem, point, grade.multipliers)
-
-
-def earlier_success(run: Run, evidence: Evidence) -> Finish | None:
-    """At the answer from which a fresh start set out, if that start has only run into trouble."""
-    earlier = next((restart.fallback for restart in reversed(run.restarts) if restart.fallback), None)
-    if earlier is None or (grade := earlier.grade) is None:
-        return None
-    if is_outdone(earlier.problem, grade, earlier.problem.adopt(evidence.point, evidence.problem)):
-        return None
-    message = messages.success(grade.ratio, max(ACCEPTABLE, grade.ratio), messages.limited("", 0.0))
-    point = _lowest_beside(earlier.problem, grade.point)
-    return Finish(Status.SUCCESS, message, earlier.problem, point, grade.multipliers)
 
 
 def _lowest_beside(problem: Problem, point: Point) -> Point:
@@ -92,7 +80,7 @@ def stall(run: Run, evidence: Evidence) -> Finish:
     model, is_admitted = problem.model, isfinite(point.f) and isfinite(run.start_f)
     if model.rows_lead and model.functions and is_admitted and model.rows_read_the_objective(point.user_x, run.start_x):
         return Finish(Status.STALLED, messages.KEEPS_STATE)
-    if (wrong := wrong_derivative(problem, point)) is not None:
+    if (wrong := _wrong_derivative(problem, point)) is not None:
         return Finish(Status.STALLED, wrong)
     if grade is None:
         figure = f"the constraints are still violated by {norm_inf(problem.true_excess(point)):.3g}"
@@ -110,7 +98,7 @@ def stall(run: Run, evidence: Evidence) -> Finish:
     return Finish(Status.STALLED, messages.stalled(f"{halt.reason}, and {figure}", advice))
 
 
-def wrong_derivative(problem: Problem, point: Point) -> str | None:
+def _wrong_derivative(problem: Problem, point: Point) -> str | None:
     """A message, if a given derivative disagrees with differences just beside the point, which may be on a kink."""
     if len(problem.differences.functions) > len(problem.model.functions):
         return None

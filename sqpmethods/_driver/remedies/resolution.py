@@ -15,7 +15,6 @@ from ..decisions import Cause, Evidence, Restart
 from ..run import Run
 from ..units import refitted
 from ..verdict import CLOSE, Grade
-from .endings import wrong_derivative
 
 SLIGHT = 1e-2  # a kink's departure from a smooth curve, relative to its function's change
 USELESS = 0.5  # an error, relative to its function's change, with which no step of a difference would do
@@ -108,8 +107,6 @@ def along_the_kinks(run: Run, evidence: Evidence) -> Restart | None:
     if problem.resolution.roughness > kinks.ROUGHEST:
         return None
     if not (evidence.roughness.kinks.any() and run.has_gained_since("kinks", point)):
-        return None
-    if wrong_derivative(problem, point):
         return None
     forward = problem.but(resolution=problem.resolution._replace(central=False, given_steps=False))
     phase = partial(kinks.follow_kinks, run.judge.trail, 0.0 if evidence.grade is None else evidence.grade.variation)

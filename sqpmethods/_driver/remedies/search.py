@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from ..._problem.point import Point
-from ..._status import Stop
 from ..._steps.escape import Escape
 from ..decisions import Cause, Evidence, Restart
 from ..run import Run
@@ -20,16 +19,11 @@ def way_down_nearby(run: Run, evidence: Evidence) -> Restart | None:
     problem, point, grade, judge = evidence.problem, evidence.point, evidence.grade, run.judge
     assert grade is not None
     escape, margin = Escape(problem, run.solver, point, grade.multipliers), judge.tolerance * grade.reference
-    try:
-        better = far = escape.stretch(run.first, 10 * margin)
-        if better is None and (evidence.cause is not Cause.PASSED or problem.resolution.roughness):
-            better = escape.downhill(judge.trail, margin + judge.noise(grade) - problem.noise)
-        if better is None and not (hessian := run.memory.hessian).is_convex_at(point, grade.multipliers):
-            better = escape.descend(judge.trail, run.nit == 0, hessian.bent_down(point, grade.multipliers))
-    except Stop:  # the budget ends during probes that only a resumed run, close to its answer, may do without
-        if run.warm is None:
-            raise
-        return None
+    better = far = escape.stretch(run.first, 10 * margin)
+    if better is None and (evidence.cause is not Cause.PASSED or problem.resolution.roughness):
+        better = escape.downhill(judge.trail, margin + judge.noise(grade) - problem.noise)
+    if better is None and not (hessian := run.memory.hessian).is_convex_at(point, grade.multipliers):
+        better = escape.descend(judge.trail, run.nit == 0, hessian.bent_down(point, grade.multipliers))
     if better is None or not _is_new_low(run, better):
         return None
     return Restart("way down", *refitted(problem, better, run.options.scaling, resurvey=far is not None))
@@ -73,10 +67,7 @@ def fresh_models(run: Run, evidence: Evidence) -> Restart | None:
     else:
         return None
     other = problem.but(trusts_hessians=problem.trusts_hessians ^ (not problem.model.sparse))
-    fallback = evidence if evidence.cause is Cause.ACCEPTABLE else None
-    return Restart(
-        reason, *refitted(other, other.adopt(point, problem), run.options.scaling, resurvey), fallback=fallback
-    )
+    return Restart(reason, *refitted(other, other.adopt(point, problem), run.options.scaling, resurvey))
 
 
 def _may_start_afresh(run: Run, evidence: Evidence) -> bool:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from ..._problem.scaling import rows_have_drifted
 from ..._problem.sizes import narrowed_scales, outgrown_scales
 from ..decisions import Evidence, Restart
 from ..run import Run
 from ..units import FAR, refitted, with_scales
+from ..verdict import ACCEPTABLE
+
+FLATTER = 100.0  # the fall of the objective's slope, since its unit was chosen, that is worth a new one
 
 
 def narrower_sizes(run: Run, evidence: Evidence) -> Restart | None:
@@ -14,7 +16,7 @@ def narrower_sizes(run: Run, evidence: Evidence) -> Restart | None:
     problem, point, grade = evidence.problem, evidence.point, evidence.grade
     if not run.options.scaling or (grade is not None and grade.is_polished):
         return None
-    insists = evidence.is_final and (grade is None or not grade.variation)
+    insists = grade is None or not grade.variation
     scales = narrowed_scales(problem, point, run.first, run.start_x, run.start_f, insists)
     return None if scales is None else Restart("narrower sizes", *with_scales(problem, point, scales))
 
@@ -25,12 +27,13 @@ def new_units(run: Run, evidence: Evidence) -> Restart:
 
 
 def units_of_the_answer(run: Run, evidence: Evidence) -> Restart | None:
-    """An answer far below the sizes of the start, or where the rows' slopes are quite others, is judged anew."""
+    """An answer is judged anew if it lies far below the sizes of the start, or passes only by the start's steepness."""
     problem, point, grade = evidence.problem, evidence.point, evidence.grade
     if grade is None or not run.options.scaling:
         return None
     if (x_scales := outgrown_scales(problem, point, bool(grade.variation))) is not None:
         return Restart("smaller sizes", *with_scales(problem, point, problem.scales._replace(x=x_scales)))
-    if problem.scales.c is not None and point.v and rows_have_drifted(problem, point, run.first):
-        return Restart("drift", *refitted(problem, point, scaling=True))
+    if grade.error > ACCEPTABLE * run.judge.level(grade) and run.has_gained_since("flatter objective", point):
+        fitted, there = refitted(problem, point, scaling=True)
+        return Restart("flatter objective", fitted, there) if fitted.scales.f > FLATTER * problem.scales.f else None
     return None
