@@ -31,6 +31,7 @@ ACCEPTABLE = 1e-4  # in its place, once the run gets no further
 CLOSE = 1e-3  # within this the trouble is the accuracy of the last steps, not how the problem is seen
 LOOSEST = 1e-2  # in its place at most, whatever was asked and however coarse the functions' type
 DROWNED = 0.1  # noise of this share of the objective's change leaves nothing to test
+STIFFEST = 1e3  # curvature, relative to the objective's level, whose slopes noise may excuse
 POLISHED = 1e-6  # the absolute violation and KKT error that a run works on for, if the user names none
 NEARBY = 0.1  # relative to the sizes
 STILL = 1e-9  # a step, relative to the sizes, that is hardly more than rounding
@@ -173,10 +174,9 @@ class Judge:
 
     def _is_meaningful(self, grade: Grade) -> bool:
         """Sizes that are far too large would excuse an error as large as the objective, and so would heavy noise."""
-        level = max(self.level(grade), abs(self.start_f) if self.start_f < inf else 0.0)
-        if noise := self.noise(grade):
-            return grade.error <= level + noise / LOOSEST and not self.is_drowned(grade)
-        return grade.error <= LOOSEST * level
+        noise = self.noise(grade)
+        level = max(self.level(grade), abs(self.start_f) if self.start_f < inf else 0.0, noise / DROWNED)
+        return grade.error <= LOOSEST * level + sqrt(noise * level * STIFFEST) and not self.is_drowned(grade)
 
     def noise(self, grade: Grade) -> float:
         """The measured error of the objective, with what those of the active rows are worth."""

@@ -142,20 +142,16 @@ def outgrown_scales(problem: Problem, point: Point, is_interior: bool) -> Array 
 
     Either the start was large, or the variable matters as much at its tiny size as the others do at theirs.
     """
-    if problem.scales.x is None and (is_interior or not any(0 < abs(value) < 1e-3 for value in point.offset.tolist())):
+    if problem.scales.x is None and (is_interior or not any(0 < abs(value) < IDLE for value in point.offset.tolist())):
         return None
     lengths = np.abs(point.offset)
-    if lengths.item(lengths.argmin()) >= 1e-3:
-        return None
-    small = (lengths < 1e-3) & (np.minimum(-point.lower, point.upper)[: problem.n] > 0)
+    small = (lengths < IDLE) & (np.minimum(-point.lower, point.upper)[: problem.n] > 0)
     old = np.ones(problem.n) if problem.scales.x is None else problem.scales.x
     if np.count_nonzero(shrunken := small & (old > 1) & (problem.origin is None or problem.origin == 0)):
         return np.where(shrunken, nearest_power(np.maximum(lengths * old, 1.0)), old)
     others = 0.0 if is_interior else norm_inf((point.g * point.sizes)[~small])
-    if not others or point.slope < 1e3 * others:
-        return None
     steep = small & (np.abs(point.g) >= 1e3 * others) & (np.abs(point.g) * lengths >= 1e-2 * others)
-    return np.where(steep, nearest_power(lengths * old), old) if np.count_nonzero(steep) else None
+    return np.where(steep, nearest_power(lengths * old), old) if others and np.count_nonzero(steep) else None
 
 
 def influences(problem: Problem, point: Point) -> Array:

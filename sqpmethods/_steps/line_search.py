@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from math import inf, isfinite
+from math import inf
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from .kept_rows import locate_inside
 
 FARTHEST = 10.0  # that one iteration moves, relative to the size of x
 WILDEST = 30.0  # the most that one iteration multiplies a large violation by
+SHEER = 1e7  # a rise, relative to the fall that was predicted, that no parabola describes
 CORRECTIONS = 3  # of one step, while each at least halves the violation
 
 
@@ -108,6 +109,6 @@ def backtrack(
 def shorter(length: float, slope: float, change: float) -> float:
     """The next length: the minimiser of the parabola that falls at `slope` and shows `change` at `length`."""
     excess = change + slope * length
-    if not isfinite(change) or excess <= 0:
+    if not 0 < excess < SHEER * slope * length:  # undefined, or as good as that
         return 0.3 * length
     return length * min(0.5, max(0.1, 0.5 * slope * length / excess))

@@ -24,7 +24,7 @@ REMEDIES = (
     (resolution.along_the_kinks, (*STUCK, Cause.SLOW)),
     (resolution.finer_differences, (*FAILED, Cause.PASSED, Cause.ACCEPTABLE, Cause.STRAINED)),
     (sizes.new_units, (Cause.DRIFTED,)),
-    (sizes.units_of_the_answer, ANSWER),
+    (sizes.units_of_the_answer, (Cause.PASSED, Cause.ACCEPTABLE, Cause.HALTED)),
     # Is there a better point that first derivatives do not show?
     (search.way_down_nearby, ANSWER),
     (search.less_violation_nearby, FAILED),

@@ -6,7 +6,7 @@ from ..._problem.sizes import narrowed_scales, outgrown_scales
 from ..decisions import Evidence, Restart
 from ..run import Run
 from ..units import FAR, refitted, with_scales
-from ..verdict import ACCEPTABLE
+from ..verdict import LOOSEST
 
 FLATTER = 100.0  # the fall of the objective's slope, since its unit was chosen, that is worth a new one
 
@@ -33,7 +33,7 @@ def units_of_the_answer(run: Run, evidence: Evidence) -> Restart | None:
         return None
     if (x_scales := outgrown_scales(problem, point, bool(grade.variation))) is not None:
         return Restart("smaller sizes", *with_scales(problem, point, problem.scales._replace(x=x_scales)))
-    if grade.error > ACCEPTABLE * run.judge.level(grade) and run.has_gained_since("flatter objective", point):
+    if grade.error > LOOSEST * run.judge.level(grade) and run.has_gained_since("flatter objective", point):
         fitted, there = refitted(problem, point, scaling=True)
         return Restart("flatter objective", fitted, there) if fitted.scales.f > FLATTER * problem.scales.f else None
     return None
