@@ -116,6 +116,9 @@ def test_table_2_at_its_smallest_sizes(name):
 NO_INTERIOR = {
     "a line": DISC.but(ineq=lambda x: [x[0] + x[1] - 1, 1 - x[0] - x[1]], x0=[0.5, 0.5], solution=[0, 1]),
     "a line, from outside": DISC.but(ineq=lambda x: [x[0] + x[1] - 1, 1 - x[0] - x[1]], solution=[0, 1]),
+    "a line, missed by rounding": DISC.but(
+        ineq=lambda x: [x[0] + x[1] - 1, 1 - x[0] - x[1]], x0=[0.5 - 3e-16, 0.5 - 3e-16], solution=[0, 1]
+    ),
     "a circle": DISC.but(ineq=lambda x: [1 - x @ x, x @ x - 1], x0=[1, 0]),
     "a point": DISC.but(ineq=lambda x: [1 - x @ x, x[0] - 1], x0=[1, 0], solution=[1, 0]),
 }

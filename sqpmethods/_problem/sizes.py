@@ -21,6 +21,7 @@ AS_GOOD_AS_ZERO = 1e-18  # a start or a bound below this is there to keep a loga
 DUST = 1e-13  # so is one this small beside bounds on both sides of zero: the rounding of an earlier answer
 NARROW = 1 / 16  # bounds this close, relative to the variable's magnitude, show that zero is not its origin
 IDLE = 1 / 128  # a move that leaves a size unconfirmed, relative to it
+TINY = 1e-3  # a variable, relative to its unit, that may have a smaller one
 STEEP = 1e-4  # a move that changes the functions wholly, relative to the unit of a variable at zero, and so refutes it
 NEGLIGIBLE = 1e-6  # an objective, in the user's units
 FINEST = 2.0**-24  # unit, relative to its origin: the step of a difference must span a few floats
@@ -142,13 +143,14 @@ def outgrown_scales(problem: Problem, point: Point, is_interior: bool) -> Array 
 
     Either the start was large, or the variable matters as much at its tiny size as the others do at theirs.
     """
-    if problem.scales.x is None and (is_interior or not any(0 < abs(value) < IDLE for value in point.offset.tolist())):
+    if problem.scales.x is None and (is_interior or not any(0 < abs(value) < TINY for value in point.offset.tolist())):
         return None
     lengths = np.abs(point.offset)
     small = (lengths < IDLE) & (np.minimum(-point.lower, point.upper)[: problem.n] > 0)
     old = np.ones(problem.n) if problem.scales.x is None else problem.scales.x
     if np.count_nonzero(shrunken := small & (old > 1) & (problem.origin is None or problem.origin == 0)):
         return np.where(shrunken, nearest_power(np.maximum(lengths * old, 1.0)), old)
+    small &= lengths < TINY
     others = 0.0 if is_interior else norm_inf((point.g * point.sizes)[~small])
     steep = small & (np.abs(point.g) >= 1e3 * others) & (np.abs(point.g) * lengths >= 1e-2 * others)
     return np.where(steep, nearest_power(lengths * old), old) if others and np.count_nonzero(steep) else None

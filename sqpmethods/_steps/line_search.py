@@ -49,8 +49,10 @@ def linear_violation(point: Point, Jd: Array) -> float:
 
 
 def land(problem: Problem, point: Point, step: Step) -> Array:
-    """The step, freed of the rounding that would leave a variable just off its bound."""
+    """The step, freed of the rounding that would leave a variable just off its bound, or just off zero."""
     n, d = problem.n, step.d
+    if abs(step.length - point.size) <= 8 * EPS * point.size:  # it cancels x, but for rounding
+        d = np.where(np.abs(point.x + d) <= 8 * EPS * np.abs(point.x), -point.x, d)
     if problem.model.has_bounds and not step.is_inside:
         z = step.multipliers[:n]
         if n > 12:

@@ -12,6 +12,7 @@ from ..._problem.point import Point
 from ..._problem.problem import Problem
 from ..._status import Status
 from ..._steps.penalty import least_violation_step
+from ..._steps.protocol import NO_INTERIOR
 from ..._steps.residuals import is_least_violation, with_bound_multipliers
 from .. import messages
 from ..conflict import find_conflict
@@ -56,6 +57,8 @@ def infeasibility(run: Run, evidence: Evidence) -> Finish | None:
         return None
     if problem.best is not None and problem.best is not point and run.is_feasible(problem.best):
         return Finish(Status.STALLED, messages.stalled("the run keeps leaving the feasible region for good"))
+    if not problem.admits(point) and run.judge.is_feasible(point, in_any_units=True):
+        return Finish(Status.STALLED, messages.stalled(NO_INTERIOR))
     conflict = find_conflict(problem, point, found[0])
     message = messages.infeasible(norm_inf(problem.true_excess(point)), conflict)
     return Finish(Status.INFEASIBLE, message, problem, point, conflict=conflict)

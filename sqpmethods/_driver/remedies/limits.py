@@ -13,9 +13,9 @@ from ..watch import STRAINED
 
 
 def wider_limits(run: Run, evidence: Evidence) -> Restart | None:
-    """Rows that conflict by less than the tolerance are given that much room."""
+    """Rows that conflict by less than the tolerance are given that much room, unless they guard the objective."""
     problem, point = evidence.problem, evidence.point
-    if problem.widening is not None or not run.judge.is_feasible(point, in_any_units=True):
+    if problem.widening is not None or not problem.admits(point) or not run.judge.is_feasible(point, in_any_units=True):
         return None
     wider = problem.but(widening=(np.maximum(-1.01 * point.excess, 0.0), np.maximum(1.01 * point.excess, 0.0)))
     return Restart("wider limits", wider, wider.adopt(point, problem))

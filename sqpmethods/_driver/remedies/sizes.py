@@ -14,7 +14,7 @@ FLATTER = 100.0  # the fall of the objective's slope, since its unit was chosen,
 def narrower_sizes(run: Run, evidence: Evidence) -> Restart | None:
     """Variables that have hardly moved may have a far origin, and so a size far below their magnitude."""
     problem, point, grade = evidence.problem, evidence.point, evidence.grade
-    if not run.options.scaling or (grade is not None and grade.is_polished):
+    if not (run.options.scaling and problem.admits(point)) or (grade is not None and grade.is_polished):
         return None
     insists = grade is None or not grade.variation
     scales = narrowed_scales(problem, point, run.first, run.start_x, run.start_f, insists)
