@@ -35,6 +35,10 @@ from .warm_start import WarmStart, save_state
 MOST_RESTARTS = 60  # far more than any solved problem has needed; it bounds remedies that undo each other
 UNBOUNDED = 1e20  # relative to x0; its power of 1.5 is the same for the fall of the objective
 GAIN = 1e-4  # of the objective's slope, or a tenth of the violation: what makes a remedy worth another try
+NEARLY_MET = 1e-6  # a scaled violation beyond which no point is feasible
+REPEATABLE = (
+    1e-7  # the change of a row between two calls at one point, relative to the size of x, that is no sign of state
+)
 
 
 class Method(NamedTuple):
@@ -109,7 +113,7 @@ class Run:
 
     def is_feasible(self, point: Point) -> bool:
         """For any point that has been evaluated."""
-        if point.v > 1e-6 or not isfinite(point.f):
+        if point.v > NEARLY_MET or not isfinite(point.f):
             return False
         return (point.J is not None or self.problem.differentiate(point)) and self.judge.is_feasible(point)
 
@@ -132,7 +136,7 @@ class Run:
             f, size, first = point.f / self.problem.scales.f, norm_inf(point.user_x), self.restarts[0]
             is_low = f < (first.point.f - UNBOUNDED**1.5) / first.problem.scales.f
             is_far = size > UNBOUNDED * max(1.0, norm_inf(self.start_x)) and f < self.start_f
-            if (is_low or is_far) and point.v <= 1e-6 * point.size:
+            if (is_low or is_far) and point.v <= NEARLY_MET * point.size:
                 raise Stop(Status.UNBOUNDED, messages.unbounded(f, size))
         if self.nit >= self.maxiter:
             raise Stop(Status.ITERATION_LIMIT, messages.iteration_limit(self.maxiter))
@@ -163,7 +167,7 @@ class Run:
         if rows is None:
             return False
         change = np.abs(rows * problem.value_scales()[1:] - point.c)
-        return norm_inf(change) > 1e-7 * point.size + 2 * problem.violation_noise
+        return norm_inf(change) > REPEATABLE * point.size + 2 * problem.violation_noise
 
     def result(self, point: Point | None, finish: Finish | None) -> OptimizeResult:
         """The final result, or without `finish`, the state so far."""

@@ -36,6 +36,10 @@ POLISHED = 1e-6  # the absolute violation and KKT error that a run works on for,
 NEARBY = 0.1  # relative to the sizes
 STILL = 1e-9  # a step, relative to the sizes, that is hardly more than rounding
 FLATTEST = 1e-2  # a row's change counts as no less, in units where it was about one at the start
+OWN_SIZES = 10  # times the objective's value, up to which the slope's variation counts
+STILL_SHARE = 1e-4  # of the variation, that counts at a point where only the rounding of x is left
+MOST_MAGNIFIED = 100.0  # the factor by which a change of slope between close points is scaled up at most
+OUTDOING = 10  # times a point's error, and times the price of a violation, by which another must beat it
 
 
 @dataclass(slots=True, eq=False, repr=False)
@@ -107,12 +111,12 @@ class Judge:
             error, multipliers = bare, np.append(np.where(multipliers[:n], -point.g, 0.0), 0 * y)
         # The steep sides of a valley say little of its floor, so they count only up to the objective's own size,
         # or to where the rounding of x alone would fail the test.
-        own_size = max(1.0, problem.scales.f, 10 * abs(point.f))
+        own_size = max(1.0, problem.scales.f, OWN_SIZES * abs(point.f))
         variation = self._variation_seen(point, error / OPTIMAL)
         is_in_reach = is_still or error <= self.tolerance * own_size
         if error > self.tolerance * variation and is_in_reach and not problem.noise:
             variation = max(variation, self._variation_probed(point))
-        reference = max(slope, OPTIMAL * point.slope, min(variation, max(own_size, 1e-4 * variation * is_still)))
+        reference = max(slope, OPTIMAL * point.slope, min(variation, max(own_size, STILL_SHARE * variation * is_still)))
         return Grade(point, multipliers, error, reference, variation if reference > slope else 0.0)
 
     def _variation_seen(self, point: Point, enough: float) -> float:
@@ -124,7 +128,9 @@ class Judge:
         for other in reversed(self.trail):
             if other is not point and 0 < (distance := norm_inf((other.x - point.x) / sizes)) <= NEARBY:
                 # From a closer point the change is scaled up, but only so far that a kink cannot pass for curvature.
-                most = max(most, 0.1 * norm_inf((other.g - point.g) * sizes) * min(100.0, max(1.0, reach / distance)))
+                most = max(
+                    most, 0.1 * norm_inf((other.g - point.g) * sizes) * min(MOST_MAGNIFIED, max(1.0, reach / distance))
+                )
                 if most >= enough:
                     break
         return most
@@ -260,5 +266,5 @@ def is_outdone(problem: Problem, grade: Grade, other: Point) -> bool:
     """Whether `other` is too much lower for the graded point to be an answer, with its violation counted against it."""
     point = grade.point
     share = OPTIMAL if grade.variation else 3 * ACCEPTABLE
-    allowed = min(10 * grade.error, share * max(abs(point.f), problem.scales.f)) + problem.least_gain(point)
-    return other.f + 10 * norm_inf(grade.multipliers) * other.v < point.f - allowed
+    allowed = min(OUTDOING * grade.error, share * max(abs(point.f), problem.scales.f)) + problem.least_gain(point)
+    return other.f + OUTDOING * norm_inf(grade.multipliers) * other.v < point.f - allowed

@@ -6,7 +6,7 @@ from math import inf, isfinite
 
 from .._arrays import EPS, inner, norm_inf
 from .._problem.point import Point
-from .._problem.scaling import has_drifted
+from .._problem.scaling import STEEPEST, has_drifted
 from .._steps.kept_rows import restored
 from .._steps.protocol import Halt, Iterate
 from .decisions import Cause, Evidence
@@ -22,6 +22,19 @@ VERY_LONG = 100  # iterations in one go
 STRAINED = 100.0  # a multiplier, relative to the objective's slope
 UNSEEN = 30.0  # roundings of the objective
 CEASED = "the iterates have ceased to improve"
+NEARLY_MET = 1e-6  # a violation that is too small to explain a lower objective
+MET = 1e-10  # a violation that the next step need not mind
+STEP_GAIN = 1e-12  # the share of the violation that one step must change, to count
+WINDOW_GAIN = 1e-6  # the same for a whole window
+WINDOW_ROUNDINGS = 1e3  # of the objective, that a window must change it by, if not the violation
+WINDOW_FALL = 1e-8  # of a feasible objective over a window, relative to its change over the sizes
+WINDOW_MOVE = 1e-5  # relative to the sizes, unless the violation halves
+NEGLIGIBLE_STEP = 1e-6  # relative to the size of x. No xtol stops a longer one.
+NEAR = 0.1  # a violation, relative to the size of x, within which multipliers say something of the rows
+RUNAWAY = 1e8  # a multiplier, relative to the slope, that no solution would have
+EVIDENT = 1e-3  # a violation that a sound run does not keep for long
+LEAST_SHARE = 0.3  # of the run, that a start must have lasted before the next; so new starts grow rarer
+FAR_OUT = 1e6  # a size at which the units are checked at once, and not only after a window
 
 
 class Watch:
@@ -76,7 +89,7 @@ class Watch:
     def _is_out_of_patience(self, point: Point, grade: Grade | None) -> bool:
         """Takes in the next iterate, with its grade if it has one. True once no better candidate is to be expected."""
         run, judge = self.run, self.run.judge
-        if self.candidate is not None and point.v <= 1e-6 and is_outdone(self.problem, self.candidate, point):
+        if self.candidate is not None and point.v <= NEARLY_MET and is_outdone(self.problem, self.candidate, point):
             self.candidate = self._mark = None
         if grade is not None:
             passes, mark = judge.passes(grade), self._mark
@@ -94,13 +107,13 @@ class Watch:
 
     def _has_stopped(self, iterate: Iterate) -> bool:
         point, last, self._last = iterate.point, self._last, iterate.point
-        if self._differ(point, self._changed, UNSEEN if point.stride else 4.0, 1e-12):
+        if self._differ(point, self._changed, UNSEEN if point.stride else 4.0, STEP_GAIN):
             self._idle, self._changed = 0, point
         else:  # a method that stays at one point is changing its parameters, and is given longer
             self._idle += 1
             if self._idle >= (5 * MOST_IDLE if point is last else MOST_IDLE):
                 return True
-        if point.stride and point.v <= 1e-10 and point is not last and self._is_unresolved(iterate):
+        if point.stride and point.v <= MET and point is not last and self._is_unresolved(iterate):
             return True
         if self.run.options.xtol and self._is_within_xtol(iterate):
             return True
@@ -118,11 +131,11 @@ class Watch:
     def _crawls(self, point: Point) -> bool:
         """Whether a whole window has brought next to nothing: in the objective, in x, or beyond the errors."""
         marked, self._window = self._window, point
-        if max(point.v, marked.v) < 1e-7 and abs(point.f - marked.f) < 1e-8 * norm_inf(point.g * point.sizes):
+        if max(point.v, marked.v) < 1e-7 and abs(point.f - marked.f) < WINDOW_FALL * norm_inf(point.g * point.sizes):
             return True
-        if norm_inf((point.x - marked.x) / point.sizes) < 1e-5 and point.v > 0.5 * marked.v - 1e-12:
+        if norm_inf((point.x - marked.x) / point.sizes) < WINDOW_MOVE and point.v > 0.5 * marked.v - 1e-12:
             return True
-        return not self._differ(point, marked, 1e3, 1e-6)
+        return not self._differ(point, marked, WINDOW_ROUNDINGS, WINDOW_GAIN)
 
     def _differ(self, point: Point, other: Point, roundings: float, share: float) -> bool:
         """Whether the objective or the violation has changed by more than so many roundings, or than the noise."""
@@ -137,7 +150,7 @@ class Watch:
     def _is_within_xtol(self, iterate: Iterate) -> bool:
         step, x_scales = iterate.step, self.problem.scales.x
         is_short = norm_inf(step.d if x_scales is None else step.d * x_scales) < self.run.options.xtol
-        return is_short and step.length < 1e-6 * iterate.point.size
+        return is_short and step.length < NEGLIGIBLE_STEP * iterate.point.size
 
     def _doubt(self, iterate: Iterate) -> Cause | None:
         """A reason to look for a remedy though the method could go on."""
@@ -147,7 +160,7 @@ class Watch:
         if (
             iterate.step.largest > STRAINED * point.slope
             and self.count >= self._next_strain
-            and point.v < 0.1 * point.size
+            and point.v < NEAR * point.size
         ):
             self._next_strain = 2 * self.count + 1
             return Cause.STRAINED
@@ -155,7 +168,7 @@ class Watch:
         if is_due and (cause := self._trouble(point)) is not None:
             return cause
         if (
-            (is_due or point.size > 1e6 or point.slope > 1e7)
+            (is_due or point.size > FAR_OUT or point.slope > STEEPEST)
             and run.options.scaling
             and has_drifted(self.problem, point, run.first)
         ):
@@ -169,9 +182,9 @@ class Watch:
         hessian = self.run.memory.hessian
         cuts, self._cuts = hessian.cuts - self._cuts, hessian.cuts
         multipliers = hessian.multipliers
-        is_wild = multipliers is None or norm_inf(multipliers) > 1e8 * point.slope
-        is_slow = self.count >= VERY_LONG and (hessian.is_exact or point.v > 1e-3 or is_wild)
-        if self.count < 0.3 * self.run.nit:  # so that new starts grow rarer
+        is_wild = multipliers is None or norm_inf(multipliers) > RUNAWAY * point.slope
+        is_slow = self.count >= VERY_LONG and (hessian.is_exact or point.v > EVIDENT or is_wild)
+        if self.count < LEAST_SHARE * self.run.nit:
             return None
         # A quasi-Newton model learns from each cut, so it is given more of them.
         if is_slow or cuts > MOST_CUTS * (1 if hessian.is_exact else 3):

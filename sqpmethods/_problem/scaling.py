@@ -17,10 +17,19 @@ from .problem import Problem
 
 ORDINARY_SLOPES = (1 / 16, 128.0)
 ROUNDING = 1e-13  # a row with no slope that misses its limit by less is taken to be on it
+REACH = 0.1  # of a probe, relative to the sizes
+FLAT = 1e-4  # a slope, relative to the objective, that may be small only at this point
+FLAT_ROW = 1e-3  # the same for a row, in the user's units
+MOST_BITS = 300  # of a scale, so that its square is still a float
+FARTHEST = 1e5  # size of x, in scaled units, that the units still suit
+STEEPEST = 1e7  # the same for the objective's slope
+FLATTEST = 1e-9  # and the least, relative to the start's
+STEEPEST_ROW = 1e6  # the same two for a row that is near its limit
+FLATTEST_ROW = 1e-6  # relative to the start's
 
 
 def nearest_power(sizes: Array) -> Array:
-    return np.ldexp(1.0, np.clip(np.frexp(sizes * 2**0.5)[1] - 1, -300, 300))
+    return np.ldexp(1.0, np.clip(np.frexp(sizes * 2**0.5)[1] - 1, -MOST_BITS, MOST_BITS))
 
 
 def units_near(sizes: Array, ordinary: tuple[float, float]) -> Array | None:
@@ -34,7 +43,7 @@ def units_near(sizes: Array, ordinary: tuple[float, float]) -> Array | None:
 
 
 def _power_near(size: float) -> float:
-    return ldexp(1.0, max(-300, min(300, frexp(size * 2**0.5)[1] - 1)))
+    return ldexp(1.0, max(-MOST_BITS, min(MOST_BITS, frexp(size * 2**0.5)[1] - 1)))
 
 
 def fit_function_scales(problem: Problem, point: Point) -> Scales:
@@ -42,12 +51,12 @@ def fit_function_scales(problem: Problem, point: Point) -> Scales:
     old = problem.scales
     f_scale, slope = 1.0, point.slope / old.f
     size = abs(point.f) / old.f
-    if (slope < ORDINARY_SLOPES[0] or slope < 1e-4 * size) and size == size and (slope or point.stride):
+    if (slope < ORDINARY_SLOPES[0] or slope < FLAT * size) and size == size and (slope or point.stride):
         # The point may be close to a stationary one, so the change over a real step counts too.
         secant = 10 * abs(_a_way_off(problem, point).f - point.f) / old.f
         slope = max(slope, min(secant, max(size, 1.0))) if secant == secant else slope
     if slope and not ORDINARY_SLOPES[0] <= slope <= ORDINARY_SLOPES[1]:
-        f_scale = ldexp(1.0, min(300, 1 - frexp(slope)[1]))
+        f_scale = ldexp(1.0, min(MOST_BITS, 1 - frexp(slope)[1]))
     if not problem.m:
         return Scales(old.x, f_scale, None, old.origin)
     n, slopes = problem.n, row_maxima(point.J)
@@ -57,7 +66,7 @@ def fit_function_scales(problem: Problem, point: Point) -> Scales:
         # A slope may be small by accident, so the distance to the limit counts too.
         gaps = np.minimum(np.abs(point.lower[n:]), np.abs(point.upper[n:])) / (1.0 if old.c is None else old.c)
         slopes = np.maximum(slopes, np.minimum(np.where(slopes, 0.1, gaps > ROUNDING) * gaps, 1.0))
-        if np.count_nonzero(suspect := (slopes > 0) & (slopes < 1e-3)):  # and so does the change over a real step
+        if np.count_nonzero(suspect := (slopes > 0) & (slopes < FLAT_ROW)):  # and so does the change over a real step
             slopes = np.where(suspect, np.fmax(slopes, np.minimum(_secant_slopes(problem, point), 1.0)), slopes)
     units = units_near(slopes, ORDINARY_SLOPES)
     if units is not None and problem.model.sparse:
@@ -74,15 +83,19 @@ def _secant_slopes(problem: Problem, point: Point) -> Array:
 
 def _a_way_off(problem: Problem, point: Point) -> Point:
     """About a tenth of the sizes away."""
-    return problem.evaluate(point.x + move_within(problem, point, 0.1 * generic_vector(problem.n, 0) * point.sizes))
+    return problem.evaluate(point.x + move_within(problem, point, REACH * generic_vector(problem.n, 0) * point.sizes))
 
 
 def has_drifted(problem: Problem, point: Point, start: Point) -> bool:
     """Whether the units chosen at `start` no longer suit `point`."""
-    if point.size > 1e5 or point.slope > 1e7 or (point.slope < 1e-9 * start.slope and problem.scales.f < 1):
+    if (
+        point.size > FARTHEST
+        or point.slope > STEEPEST
+        or (point.slope < FLATTEST * start.slope and problem.scales.f < 1)
+    ):
         return True
     if not problem.m:
         return False
     now, then = row_maxima(point.J), row_maxima(start.J)
     near = np.minimum(-point.lower, point.upper)[problem.n :] < now
-    return bool(np.count_nonzero(near & ((now > 1e6) | ((now < 1e-6 * then) & (now > 0)))))
+    return bool(np.count_nonzero(near & ((now > STEEPEST_ROW) | ((now < FLATTEST_ROW * then) & (now > 0)))))

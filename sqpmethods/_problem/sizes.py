@@ -25,6 +25,12 @@ TINY = 1e-3  # a variable, relative to its unit, that may have a smaller one
 STEEP = 1e-4  # a move that changes the functions wholly, relative to the unit of a variable at zero, and so refutes it
 NEGLIGIBLE = 1e-6  # an objective, in the user's units
 FINEST = 2.0**-24  # unit, relative to its origin: the step of a difference must span a few floats
+LINEAR = 0.1  # the share of the way over which, and of the change to within which, a function must be linear
+SMOOTH = 0.01  # third differences, relative to first ones, that noise would exceed
+STEEPER = 1e3  # a tiny variable's slope, relative to the others', that shows its unit to be too large
+MATTERS = 1e-2  # and its share of their change, at its own length
+WEAK = 1 / 32  # a variable's influence, relative to the strongest, that belies a small unit
+UNSEEN = 1e-7  # an influence that may be only the error of a difference
 
 
 def guess_scales(model: Model) -> Scales:
@@ -115,8 +121,8 @@ def widened_to_bounds(problem: Problem, point: Point) -> Array | None:
     lengths = np.fmin(np.minimum(widths, nearest), np.abs(point.f / point.g) if point.f else np.inf)
     if not np.count_nonzero(wide := wide & (lengths > ORDINARY_VARIABLES[1]) & (point.g != 0)):
         return old
-    d = move_within(problem, point, 0.1 * np.copysign(lengths * wide, point.g))
-    if not abs(problem.evaluate(point.x + d).f - point.f - point.g.dot(d)) < 0.1 * norm_inf(point.g * d):
+    d = move_within(problem, point, LINEAR * np.copysign(lengths * wide, point.g))
+    if not abs(problem.evaluate(point.x + d).f - point.f - point.g.dot(d)) < LINEAR * norm_inf(point.g * d):
         return old
     return np.where(wide, nearest_power(lengths), 1.0) * (1.0 if old is None else old)
 
@@ -131,7 +137,7 @@ def _is_smooth_over(problem: Problem, point: Point, lengths: Array) -> bool:
         values = np.array([sample.f for sample in samples])
     else:
         values = np.array([sample.c for sample in samples])[:, np.abs(point.J.dot(d)).argmax()]
-    return norm_inf(np.diff(values, 3)) < 0.01 * norm_inf(np.diff(values))
+    return norm_inf(np.diff(values, 3)) < SMOOTH * norm_inf(np.diff(values))
 
 
 def _column_maxima(matrix: Matrix) -> Array:
@@ -152,7 +158,7 @@ def outgrown_scales(problem: Problem, point: Point, is_interior: bool) -> Array 
         return np.where(shrunken, nearest_power(np.maximum(lengths * old, 1.0)), old)
     small &= lengths < TINY
     others = 0.0 if is_interior else norm_inf((point.g * point.sizes)[~small])
-    steep = small & (np.abs(point.g) >= 1e3 * others) & (np.abs(point.g) * lengths >= 1e-2 * others)
+    steep = small & (np.abs(point.g) >= STEEPER * others) & (np.abs(point.g) * lengths >= MATTERS * others)
     return np.where(steep, nearest_power(lengths * old), old) if others and np.count_nonzero(steep) else None
 
 
@@ -175,7 +181,7 @@ def without_false_smallness(problem: Problem, point: Point) -> Array | None:
     if old is None or old.item(old.argmin()) >= 1:
         return old
     shares = influences(problem, point)
-    is_false = (old < 1) & (shares < 1 / 32) & (old >= ORDINARY_VARIABLES[0] * np.maximum(shares, FAINT))
+    is_false = (old < 1) & (shares < WEAK) & (old >= ORDINARY_VARIABLES[0] * np.maximum(shares, FAINT))
     return units_near(np.where(is_false, 1.0, old), ORDINARY_VARIABLES) if np.count_nonzero(is_false) else old
 
 
@@ -188,5 +194,5 @@ def looks_misjudged(problem: Problem, point: Point) -> bool:
         return False
     shares = influences(problem, point)
     small = False if problem.scales.x is None else problem.scales.x < 1
-    faint = (shares < FAINT) & ((shares > 1e-7 * problem.differences.real) | small) & (problem.xl < problem.xu)
+    faint = (shares < FAINT) & ((shares > UNSEEN * problem.differences.real) | small) & (problem.xl < problem.xu)
     return bool(np.count_nonzero(faint))

@@ -14,6 +14,9 @@ from .sizes import ORDINARY_VARIABLES, influences
 
 MOST_SURVEYED = 200  # variables, since each costs evaluations of its own
 GROWTH = 32.0
+REACH = 0.1  # of a probe, relative to the length on trial
+NOTABLE = 1e-2  # a change, relative to the greatest that any variable makes
+REAL = 1e3  # roundings, from which a change is more than rounding
 
 
 def survey(problem: Problem, point: Point) -> Array | None:
@@ -31,10 +34,10 @@ def survey(problem: Problem, point: Point) -> Array | None:
     movable = (problem.xl < problem.xu).nonzero()[0].tolist()
     lengths = np.ones(problem.n)
     lengths[movable] = [probe.first_length(j) for j in movable]
-    changes = np.array([probe.change(j, 0.1 * lengths[j]) for j in movable]).reshape(len(movable), problem.m + 1)
+    changes = np.array([probe.change(j, REACH * lengths[j]) for j in movable]).reshape(len(movable), problem.m + 1)
     changes[~np.isfinite(changes)] = 0.0
     # What counts as a real change of each function. One that a single variable moves is no measure of it.
-    notable = np.maximum(1e-2 * changes.max(axis=0, initial=0.0), 1e10 * probe.noise + 10 * probe.errors)
+    notable = np.maximum(NOTABLE * changes.max(axis=0, initial=0.0), 1e10 * probe.noise + 10 * probe.errors)
     notable[1:] = np.maximum(notable[1:], 1e-3 * np.abs(point.excess[problem.n :]))
     alone = np.count_nonzero(changes, axis=0) == 1
     alone[0] = False
@@ -78,26 +81,26 @@ class _Probe:
         if (magnitude := abs(self.point.offset[j])) >= ORDINARY_VARIABLES[0]:
             return magnitude
         length = shortest = min(1.0, abs(self.room(j)))
-        far, wild = self.signed_change(j, 0.1 * length), np.ones(self.base.size, dtype=bool)
+        far, wild = self.signed_change(j, REACH * length), np.ones(self.base.size, dtype=bool)
         for shorter in length / GROWTH ** np.arange(1, 9):
-            near = self.signed_change(j, 0.1 * shorter)
+            near = self.signed_change(j, REACH * shorter)
             is_linear = np.abs(far - GROWTH * near) <= 0.9 * np.abs(far) + 1e5 * self.noise + GROWTH * self.errors
             if np.any(tame := wild & np.isfinite(far) & (is_linear | (np.abs(far) <= np.abs(self.base)))):
                 shortest, wild = shorter * GROWTH, wild & ~tame
-            if not np.any(wild & ~(np.abs(near) <= 1e3 * self.noise + self.errors)):
+            if not np.any(wild & ~(np.abs(near) <= REAL * self.noise + self.errors)):
                 break
             far = near
         return max(shortest, magnitude)
 
     def grown(self, j: int, length: float, notable: Array) -> float:
-        first, before = length, self.change(j, 0.1 * length)
+        first, before = length, self.change(j, REACH * length)
         for _ in range(12):
             if not np.all(before < notable) or length >= abs(self.room(j)):
                 return min(length, max(first, abs(self.room(j))))
-            after = self.change(j, 0.1 * length * GROWTH)
+            after = self.change(j, REACH * length * GROWTH)
             if not np.isfinite(after).all():
                 return length
-            if length > 1 and np.any((before > 1e3 * self.noise + self.errors) & (after > GROWTH**3 * before)):
+            if length > 1 and np.any((before > REAL * self.noise + self.errors) & (after > GROWTH**3 * before)):
                 return length  # growing faster than any polynomial of low degree
             length, before = length * GROWTH, after
         return max(first, 1.0)  # nothing depends on it

@@ -29,6 +29,11 @@ PROBE = 1e-2  # length of a probe for curvature, relative to the size of x
 DISTANCES = (0.01, 0.03, 0.1, 0.3)  # of probes by value, relative to the sizes
 MOST_PROBES = 20  # of curvature, at a point that the run has not moved to; otherwise two gradients or four values do
 MOST_STRETCHED = 10  # variables
+IDLE = 1e-4  # a variable's move over the run, relative to its size, that counts as none
+UNBALANCED = 0.1  # the share of a variable's slopes that they must fail to cancel
+NEGLIGIBLE = 1e-6  # a violation, and relative to the greatest, a gain, a multiplier or a curvature
+UNEXPLORED = 1e-10  # the square of a direction's share in the run's moves, below which they missed it
+LEAST_LEFT = 1e-3  # of a direction, once the limits have had their share
 
 
 class Escape:
@@ -54,7 +59,7 @@ class Escape:
 
     def _is_better(self, trial: Point, margin: float) -> bool:
         if not self.norm:
-            if trial.v > self.point.v + 1e-6 + self.problem.violation_noise:
+            if trial.v > self.point.v + NEGLIGIBLE + self.problem.violation_noise:
                 return False
             self.problem.complete(trial)
             margin += self.problem.least_gain(self.point)
@@ -72,11 +77,11 @@ class Escape:
     def stretch(self, first: Point, margin: float) -> Point | None:
         """A better point far along a variable that has not moved since `first`, though nothing balances its slope."""
         point, problem = self.point, self.problem
-        idle = np.abs(point.x - first.x) < (inf if self.norm else 1e-4) * self.sizes
+        idle = np.abs(point.x - first.x) < (inf if self.norm else IDLE) * self.sizes
         if not np.count_nonzero(idle) or not np.count_nonzero(idle := idle & (self.multipliers[: problem.n] == 0)):
             return None
         terms = transposed_product(abs(point.J), np.abs(self.y)) + (0.0 if self.norm else np.abs(point.g))
-        unbalanced = np.abs(self.gradient) > 0.1 * np.maximum(terms, 0.0 if self.norm else np.abs(first.g))
+        unbalanced = np.abs(self.gradient) > UNBALANCED * np.maximum(terms, 0.0 if self.norm else np.abs(first.g))
         unseen = (terms == 0) & problem.differences.real  # a difference may be lost in rounding
         for j in (idle & (unbalanced | unseen)).nonzero()[0][:MOST_STRETCHED]:
             for sign in (-np.sign(self.gradient[j]),) if self.gradient[j] else (1.0, -1.0):
@@ -92,7 +97,7 @@ class Escape:
         for length in 0.5 * self.sizes[j] * 100.0 ** np.arange(7):
             d = np.zeros(point.x.size)
             d[j] = sign * length
-            if not self.norm and linear_violation(point, point.J.dot(d)) > point.v + 1e-6:
+            if not self.norm and linear_violation(point, point.J.dot(d)) > point.v + NEGLIGIBLE:
                 break
             trial = (
                 self.problem.locate(point.x + d) if self.norm else locate_inside(self.problem, self.solver, point, d)
@@ -137,7 +142,7 @@ class Escape:
         is_known = not thorough and self.problem.n <= SMALL
         explored = [other.x - self.point.x for other in trail] if is_known else []
         shown = [] if bent is None else [bent * (sign * PROBE / norm_inf(bent / self.sizes)) for sign in (1, -1)]
-        margin = 1e-6 * self._merit(self.point) if self.norm else 0.0
+        margin = NEGLIGIBLE * self._merit(self.point) if self.norm else 0.0
         for direction in chain(shown, self._candidates(explored, thorough) if is_probed else ()):
             for length in (10.0, 1.0):
                 d = self._project(length * direction)
@@ -163,7 +168,7 @@ class Escape:
         if n > SMALL or len(trail) < 2:
             return n > SMALL and len(held) >= n
         moves = np.array([other.x for other in trail]) - point.x
-        gram = dsyrk(max(norm_inf(moves.ravel()), 1e-100) ** -2, moves.T, -1.0, identity(n, 1e-10, False))
+        gram = dsyrk(max(norm_inf(moves.ravel()), 1e-100) ** -2, moves.T, -1.0, identity(n, UNEXPLORED, False))
         if rows := [i - n for i in held if i >= n]:
             gram = dsyrk(1.0, point.J.take(rows, 0).T, 1.0, gram)
         for j in held[: len(held) - len(rows)]:
@@ -172,7 +177,7 @@ class Escape:
 
     def _least_multiplier(self) -> float:
         """Below this, a multiplier may be only rounding or the error of differences."""
-        return max(1e-6 * (norm_inf(self.y) if self.norm else self.point.slope), 10 * self.point.blur)
+        return max(NEGLIGIBLE * (norm_inf(self.y) if self.norm else self.point.slope), 10 * self.point.blur)
 
     def _held(self) -> Array:
         """The limits that a move must stay on: equalities, and those with a multiplier that matters."""
@@ -180,7 +185,7 @@ class Escape:
         held = (np.abs(self.multipliers) > self._least_multiplier()) | (point.lower == point.upper)
         if not self.norm:
             return held
-        self._violated = np.abs(point.excess) > 1e-6 * min(1.0, point.v)
+        self._violated = np.abs(point.excess) > NEGLIGIBLE * min(1.0, point.v)
         return held & ~self._violated
 
     def _slope_error(self, d: Array) -> float:
@@ -199,7 +204,7 @@ class Escape:
         """The nearest move that the linearised limits allow, if any is left."""
         qp = QP(self._identity, -direction, self.point.J, *self._cone, None, self._softness)
         step = self._solve(qp)
-        return step.d if step is not None and norm_inf(step.d) > 1e-3 * norm_inf(direction) else None
+        return step.d if step is not None and norm_inf(step.d) > LEAST_LEFT * norm_inf(direction) else None
 
     def _restored(self, d: Array) -> Point:
         """x + d, drawn back onto the limits that their curvature made it leave."""
@@ -227,7 +232,7 @@ class Escape:
         if len(moves) and np.isfinite(bends).all():
             curvatures, mixtures = np.linalg.eigh(bends)
             greatest = norm_inf(curvatures)
-            error = 1e-6 * greatest + 10 * PROBE * self.point.blur
+            error = NEGLIGIBLE * greatest + 10 * PROBE * self.point.blur
             is_flat = curvatures[0] < 3 * PROBE * greatest + error
             if curvatures[0] < -error:
                 yield from (sign * mixtures[:, 0] @ moves for sign in (1, -1))
@@ -280,7 +285,7 @@ class Escape:
         whole = norm_inf(direction / self.sizes)
         if known.size:
             gram = known.dot(known.T)
-            gram.ravel()[:: len(gram) + 1] += 1e-10 * norm_inf(gram.ravel()) + 1e-300
+            gram.ravel()[:: len(gram) + 1] += UNEXPLORED * norm_inf(gram.ravel()) + 1e-300
             direction = direction - dposv(gram, known.dot(direction))[1].dot(known)
         if not (length := norm_inf(direction / self.sizes)) > 1e-4 * whole:
             return None

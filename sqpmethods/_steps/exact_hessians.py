@@ -22,6 +22,10 @@ from .quasi_newton import SR1, LimitedBFGS
 FLAT = 1e-11  # curvature below this share of the largest is none
 ALIKE = 2.0  # the size up to which variables count as equally large
 WEAK = 1e-6  # a multiplier below this share of the slope may be only rounding, and does not hold its limit
+FIRST_FLOOR = 0.1  # relative to the curvature that makes a step as long as x
+LEAST_FLOOR = 1e-10  # relative to the largest curvature, so that the matrix can be factored
+SAME = 1e-3  # a change of the multipliers, relative to them, that is not worth a new Hessian
+SLIGHT_PULL = 1e-2  # of the trust region and the shift, relative to the slope, that leaves the multipliers sound
 
 
 class ExactModel(HessianModel):
@@ -81,7 +85,7 @@ class ExactModel(HessianModel):
     def _along_limits(self, point: Point, multipliers: Array) -> tuple[Hessian, Array]:
         """The Hessian for these multipliers, and the limits that they hold."""
         n = self.problem.n
-        is_current = point is self._last[0] and norm_inf(multipliers[n:] - self._last[1]) <= 1e-3 * norm_inf(self.y)
+        is_current = point is self._last[0] and norm_inf(multipliers[n:] - self._last[1]) <= SAME * norm_inf(self.y)
         H = self._last[2] if is_current else self.exact(point, multipliers[n:])
         if self.weight:
             return H, self.problem.model.equal | (np.abs(multipliers) > WEAK * point.slope)
@@ -146,7 +150,7 @@ class DenseModel(ExactModel):
         units, free = _relative_sizes(point), ~self.held[: self.problem.n]
         H = self.exact(point, y) * units * units[:, None]
         size = magnitude(H[free][:, free])
-        self.floor = max(self.floor or 0.1 * self.first_curvature(point), 1e-10 * size, 1e-100)
+        self.floor = max(self.floor or FIRST_FLOOR * self.first_curvature(point), LEAST_FLOOR * size, 1e-100)
         least, stiffest = max(self.damping.level, FLAT * size), 10.0 ** min(self._settled, 8)
         return convexify_dense(H, point.J * units, self.held, least, self.floor, stiffest) / units / units[:, None]
 
@@ -190,7 +194,7 @@ class SparseModel(ExactModel):
         size = magnitude(H)
         if self.weight and (size or not self.problem.model.functions):
             return H
-        self.floor = max(self.floor or 0.1 * self.first_curvature(point), 1e-10 * size, 1e-100)
+        self.floor = max(self.floor or FIRST_FLOOR * self.first_curvature(point), LEAST_FLOOR * size, 1e-100)
         return shifted(H, self.floor)
 
     def update(self, old: Point, new: Point, step: Step, length: float) -> None:
@@ -206,7 +210,7 @@ class SparseModel(ExactModel):
         if not self.weight or point is not self._last[0] or step.missed is not None:
             return y
         pull = self._pull(point, step) + self._last[2].dot(step.d)
-        if norm_inf(pull) <= 1e-2 * point.slope:
+        if norm_inf(pull) <= SLIGHT_PULL * point.slope:
             return y
         reach = np.where(self._held_by(step), 0.0, np.inf)
         fit = self.solver.solve_on(QP(identity(n, 1.0, True), pull, point.J, -reach, reach), np.zeros(reach.size))

@@ -17,11 +17,15 @@ FARTHEST = 10.0  # that one iteration moves, relative to the size of x
 WILDEST = 30.0  # the most that one iteration multiplies a large violation by
 SHEER = 1e7  # a rise, relative to the fall that was predicted, that no parabola describes
 CORRECTIONS = 3  # of one step, while each at least halves the violation
+EVIDENT = 1e-3  # a violation whose halving is no accident
+SHORTEST = 1e-13  # a step, relative to the size of x, that is more than rounding
+BLIND_CUT = 0.3  # of a step whose end says nothing of where the least value lies
+DEEPEST_CUT = 0.1  # that a parabola is trusted with
 
 
 def restores(problem: Problem, point: Point, d: Array) -> bool:
     """Whether a step, however long, proves itself by removing most of a real violation."""
-    return point.v > 1e-3 and problem.locate(point.x + d).v < 0.5 * point.v
+    return point.v > EVIDENT and problem.locate(point.x + d).v < 0.5 * point.v
 
 
 def length_range(problem: Problem, point: Point, d: Array, size: float = 0.0) -> tuple[float, float]:
@@ -33,7 +37,7 @@ def length_range(problem: Problem, point: Point, d: Array, size: float = 0.0) ->
     longest = 1.0 if FARTHEST * reach >= 1 or restores(problem, point, d) else FARTHEST * reach
     if point.stride and not problem.resolution.central:  # forward differences say nothing about a shorter step
         return longest, min(point.stride * reach, longest)
-    return longest, min(1e-13 * reach, 0.09 * longest)
+    return longest, min(SHORTEST * reach, 0.09 * longest)
 
 
 def merit_error(problem: Problem, point: Point, penalty: float) -> float:
@@ -112,5 +116,5 @@ def shorter(length: float, slope: float, change: float) -> float:
     """The next length: the minimiser of the parabola that falls at `slope` and shows `change` at `length`."""
     excess = change + slope * length
     if not 0 < excess < SHEER * slope * length:  # undefined, or as good as that
-        return 0.3 * length
-    return length * min(0.5, max(0.1, 0.5 * slope * length / excess))
+        return BLIND_CUT * length
+    return length * min(0.5, max(DEEPEST_CUT, 0.5 * slope * length / excess))

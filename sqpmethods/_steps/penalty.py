@@ -22,6 +22,8 @@ GROWING = 1.2  # from one step to the next
 WILD = 1e3  # a step this many times as long as x shows that the rows all but conflict
 FIRST_BAR, BAR_GROWTH = 2.0, 1.1  # the penalty over what is needed that brings relief, and its rise with each one
 BISECTIONS = 12  # so that a blend's weight is fine enough to be told from squid's ω
+KEPT = 0.01  # the share of the violation that soft rows leave, at multipliers as large as the slope
+RELIEVED = 0.1  # the share of the multipliers that they must leave at most, to be worth that
 
 
 def least_violation_step(problem: Problem, solver: QPSolver, point: Point, radius: float) -> Step | None:
@@ -54,10 +56,14 @@ def _with_less_strain(solver: QPSolver, qp: QP, point: Point, hard: Step) -> tup
 
     Rows as soft as a small share of the violation let the step through, and still remove nearly all of it.
     """
-    softness = 0.01 * max(point.v, FEASIBILITY) / point.slope
+    softness = KEPT * max(point.v, FEASIBILITY) / point.slope
     softer = QP(qp.H, qp.g, qp.J, qp.lower, qp.upper, None, softness)
     step = solver.solve(softer)
-    if step is None or step.largest > 0.1 * hard.largest or softness * norm_1(step.y) > 0.5 * max(point.v, FEASIBILITY):
+    if (
+        step is None
+        or step.largest > RELIEVED * hard.largest
+        or softness * norm_1(step.y) > 0.5 * max(point.v, FEASIBILITY)
+    ):
         return qp, hard
     return softer, step
 

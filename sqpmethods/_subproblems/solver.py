@@ -27,6 +27,10 @@ LARGE_MULTIPLIER = 1e4  # relative to the gradient
 DENSE_CORRECTIONS = 4
 SPARSE_CORRECTIONS = 3
 MOST_FOR_QUADPROG = 600  # variables and rows; its slack formulation is dense
+CANCELLING = 1e6  # the rows' pulls, over what they balance, that only dependent rows have
+SLIGHT_MISS = 1e-8  # of a soft row, with which its step still serves for the hard one
+DEAR = 1e4  # the price of a hard row that is made elastic, relative to the dearest other
+LAST_SHIFT = 1e-6  # of a sparse Hessian whose QP has failed, relative to its size
 
 
 def check_backend(name: Any) -> None:
@@ -81,7 +85,7 @@ class QPSolver:
         step = None if is_mixed and isinstance(qp.H, SparseHessian) else self._solve(qp, guess)
         if step is None and is_mixed:
             # Hard rows that are nearly dependent defeat every solver. Very dear elastic ones do not.
-            qp.weights = np.minimum(weights, 1e4 * weights[weights < inf].max())
+            qp.weights = np.minimum(weights, DEAR * weights[weights < inf].max())
             step = self._solve(qp, guess)
         # What the elastic step gains may lie within the tolerance of the rows. The hard one is then the more exact.
         step = step and step.measure(qp)
@@ -157,11 +161,11 @@ class QPSolver:
         """The step again with slightly soft rows, if dependent ones gave it huge multipliers that only cancel."""
         n = qp.g.size
         terms = transposed_product(abs(qp.J), np.abs(step.y)) * (step.multipliers[:n] == 0)
-        if norm_inf(terms) <= 1e6 * (norm_inf(qp.g) + norm_inf(qp.H.dot(step.d))):
+        if norm_inf(terms) <= CANCELLING * (norm_inf(qp.g) + norm_inf(qp.H.dot(step.d))):
             return step
         softness = faint_softness(qp.H)
         soft = self._solve(QP(qp.H, qp.g, qp.J, qp.lower, qp.upper, None, softness), None)
-        return step if soft is None else soft if softness * norm_inf(soft.y) <= 1e-8 else None
+        return step if soft is None else soft if softness * norm_inf(soft.y) <= SLIGHT_MISS else None
 
     def _first_try(self, qp: QP, guess: Array | None) -> Step | None:
         if self.backend not in (None, "daqp"):
@@ -193,7 +197,7 @@ class QPSolver:
         """A dense QP goes to quadprog and then piqp. A sparse H need not suit those, and is shifted instead."""
         try:
             if isinstance(qp.H, SparseHessian):
-                return self._solve_sparse(replace(qp, H=shifted(qp.H, 1e-6 * magnitude(qp.H))), None)
+                return self._solve_sparse(replace(qp, H=shifted(qp.H, LAST_SHIFT * magnitude(qp.H))), None)
             step = _attempt(solve_daqp, qp) if self.backend else None
             if step is None and qp.lower.size <= MOST_FOR_QUADPROG:
                 step = self._polished(qp, _attempt(solve_qpsolvers, qp, "quadprog"))

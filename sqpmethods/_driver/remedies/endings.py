@@ -22,6 +22,7 @@ from ..verdict import ACCEPTABLE
 
 MOST_CHECKED = 30  # columns of the derivatives
 HUGE = 1e6  # an objective that is this large and never changes marks a failure; a small one, a search for feasibility
+BESIDE = 1e-3  # relative to the sizes: far enough to be off a kink
 
 
 def success(run: Run, evidence: Evidence) -> Finish:
@@ -105,7 +106,7 @@ def _wrong_derivative(problem: Problem, point: Point) -> str | None:
     """A message, if a given derivative disagrees with differences just beside the point, which may be on a kink."""
     if len(problem.differences.functions) > len(problem.model.functions):
         return None
-    near = problem.locate(point.x + 1e-3 * generic_vector(problem.n, 0) * point.sizes)
+    near = problem.locate(point.x + BESIDE * generic_vector(problem.n, 0) * point.sizes)
     x = near.user_x if problem.admits(near) else point.user_x
     columns = np.unique(np.linspace(0, problem.n - 1, MOST_CHECKED).astype(int))
     wrong = next(wrong_entries(problem.model, x, (1,), columns), None)

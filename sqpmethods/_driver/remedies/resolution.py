@@ -19,6 +19,10 @@ from ..verdict import CLOSE, Grade
 SLIGHT = 1e-2  # a kink's departure from a smooth curve, relative to its function's change
 USELESS = 0.5  # an error, relative to its function's change, with which no step of a difference would do
 POINTLESS = 1e-10  # a gain, relative to the objective
+SHRUNK = 0.1  # of the objective since its errors were measured, after which they are measured again
+CURVATURE = 100  # over the sizes, relative to the slope's variation over a hundredth of them
+PRESSED = 1e3  # times its error, for a slope to hold its variable on a bound beyond doubt
+MET = 1e-10  # a violation that cannot be the reason for huge multipliers
 
 
 def wider_patterns(run: Run, evidence: Evidence) -> Restart | None:
@@ -88,11 +92,11 @@ def _has_doubtful_slopes(run: Run, grade: Grade) -> bool:
     if not point.stride:
         return False
     if problem.resolution.errors is not None:  # they may have shrunk with the objective
-        return run.has_gained_since("new resolution", point) or abs(point.f) < 0.1 * abs(run.first.f)
+        return run.has_gained_since("new resolution", point) or abs(point.f) < SHRUNK * abs(run.first.f)
     if grade.variation and point.g.all():
         return False
     last = next((other for other in reversed(run.judge.trail) if other.key != point.key), None)
-    return is_staircase(problem, point) or not are_confirmed(problem, point, last, 100 * grade.variation)
+    return is_staircase(problem, point) or not are_confirmed(problem, point, last, CURVATURE * grade.variation)
 
 
 def along_the_kinks(run: Run, evidence: Evidence) -> Restart | None:
@@ -118,7 +122,7 @@ def finer_differences(run: Run, evidence: Evidence) -> Restart | None:
     problem, point, grade, old = evidence.problem, evidence.point, evidence.grade, evidence.problem.resolution
     if not point.stride or (old.central and not (old.given_steps and problem.differences.has_given_steps)):
         return None
-    if evidence.cause is Cause.STRAINED and not (run.solver.is_degenerate and point.v <= 1e-10):
+    if evidence.cause is Cause.STRAINED and not (run.solver.is_degenerate and point.v <= MET):
         return None
     if grade is not None and evidence.cause is not Cause.HALTED and _is_fine_enough(run, grade):
         return None
@@ -129,9 +133,9 @@ def finer_differences(run: Run, evidence: Evidence) -> Restart | None:
 
 def _is_fine_enough(run: Run, grade: Grade) -> bool:
     """Whether the differences' errors are too small to have made the answer, and finer ones would gain little."""
-    point, curvature = grade.point, max(grade.reference, 100 * grade.variation)
+    point, curvature = grade.point, max(grade.reference, CURVATURE * grade.variation)
     error = point.blur + curvature * point.stride ** (1 + run.problem.resolution.central) / 2  # at the very worst
-    if not (grade.error or norm_inf(grade.multipliers[run.problem.n :])) and np.abs(point.g).min() > 1e3 * error:
+    if not (grade.error or norm_inf(grade.multipliers[run.problem.n :])) and np.abs(point.g).min() > PRESSED * error:
         return True  # every variable presses on a bound
     if error > 10 * run.judge.tolerance * grade.reference:
         return False

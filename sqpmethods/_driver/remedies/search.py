@@ -12,6 +12,8 @@ from ..watch import VERY_LONG
 from .endings import certificate_at
 
 MOST_FRESH_STARTS = 12
+WORTH_A_STRETCH = 1e-4  # the share of the violation that a far move of one variable must remove
+NEW_LOW = 1e-10  # relative to an earlier one: more than its rounding
 
 
 def way_down_nearby(run: Run, evidence: Evidence) -> Restart | None:
@@ -32,7 +34,7 @@ def way_down_nearby(run: Run, evidence: Evidence) -> Restart | None:
 def _is_new_low(run: Run, point: Point) -> bool:
     """A run that climbs back from each way down would otherwise go round for ever."""
     earlier = [each.point.f / each.problem.scales.f for each in run.restarts if each.reason == "way down"]
-    return all(point.f / run.problem.scales.f < f - 1e-10 * abs(f) for f in earlier)
+    return all(point.f / run.problem.scales.f < f - NEW_LOW * abs(f) for f in earlier)
 
 
 def less_violation_nearby(run: Run, evidence: Evidence) -> Restart | None:
@@ -43,7 +45,7 @@ def less_violation_nearby(run: Run, evidence: Evidence) -> Restart | None:
     if (found := certificate_at(run, evidence)) is None or run.count("less violation") >= MOST_FRESH_STARTS:
         return None
     escape = Escape(problem, run.solver, point, *found)
-    if (better := escape.stretch(run.first, 1e-4 * point.v)) is not None:
+    if (better := escape.stretch(run.first, WORTH_A_STRETCH * point.v)) is not None:
         return Restart("less violation", *refitted(problem, better, scaling, resurvey=True))
     if problem.model.functions and not (evidence.halt and evidence.halt.is_minimum):  # linear rows have no saddles
         better = escape.descend((), thorough=True)
