@@ -36,9 +36,7 @@ MOST_RESTARTS = 60  # far more than any solved problem has needed; it bounds rem
 UNBOUNDED = 1e20  # relative to x0; its power of 1.5 is the same for the fall of the objective
 GAIN = 1e-4  # of the objective's slope, or a tenth of the violation: what makes a remedy worth another try
 NEARLY_MET = 1e-6  # a scaled violation beyond which no point is feasible
-REPEATABLE = (
-    1e-7  # the change of a row between two calls at one point, relative to the size of x, that is no sign of state
-)
+REPEATABLE = 1e-7  # a row's change between two calls at one point, relative to the size of x, that shows no state
 
 
 class Method(NamedTuple):

@@ -10,7 +10,7 @@ from .._problem.scaling import STEEPEST, has_drifted
 from .._steps.kept_rows import restored
 from .._steps.protocol import Halt, Iterate
 from .decisions import Cause, Evidence
-from .run import Run
+from .run import NEARLY_MET, Run
 from .verdict import ACCEPTABLE, Grade, is_outdone
 
 POLISHING = 8  # iterations without a better grade that a point which passes is given to meet the absolute targets
@@ -22,7 +22,6 @@ VERY_LONG = 100  # iterations in one go
 STRAINED = 100.0  # a multiplier, relative to the objective's slope
 UNSEEN = 30.0  # roundings of the objective
 CEASED = "the iterates have ceased to improve"
-NEARLY_MET = 1e-6  # a violation that is too small to explain a lower objective
 MET = 1e-10  # a violation that the next step need not mind
 STEP_GAIN = 1e-12  # the share of the violation that one step must change, to count
 WINDOW_GAIN = 1e-6  # the same for a whole window

@@ -64,7 +64,7 @@ def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, co
             penalty, spread = _first_update(problem, point, safe, penalty, constants)  # Step 4
             if solver.count - first_qp < 2:  # Step 5
                 qp, step = _optimality_step(solver, qp, point, safe, optimality, penalty, spread, constants)
-        direction, weight = (step, 0.0) if step and not safe else _blend(point, safe, step, constants)  # Step 7
+        direction, weight = _blend(point, safe, step, constants)  # Step 7
         yield Iterate(point, step or unpriced(direction), (1 / penalty, solver.count - first_qp))  # Step 6
 
         slope, gain = inner(point.g, direction.d), point.v - direction.violation
@@ -127,9 +127,10 @@ def _optimality_step(
 
 def _blend(point: Point, safe: Step | None, step: Step | None, constants: Constants) -> tuple[Step, float]:
     """(3.10) and (3.11): the direction, and its weight on the feasibility step."""
-    assert safe is not None
-    if step is None:
-        return safe, 0.0
+    if safe is None or step is None:
+        alone = step or safe
+        assert alone is not None
+        return alone, 0.0
     goal = point.v - constants.beta * (point.v - safe.violation)
     if step.violation <= goal:
         return step, 0.0

@@ -17,9 +17,7 @@ from scipy.sparse.linalg import LinearOperator
 from .._arrays import EPS, Array, Matrix, compressed, sparsified, with_data
 from .budget import Budget
 
-MEMO_BYTES = (
-    1 << 26
-)  # for one function's remembered values. Its derivatives are rarely asked for twice, and get a quarter.
+MEMO_BYTES = 1 << 26  # for one function's values. Its derivatives are rarely asked for twice, and get a quarter.
 LARGE = 1 << 20  # entries, from which a dense Jacobian of mostly zeros is worth compressing before it is kept
 FLOAT = np.dtype(float)
 
@@ -90,15 +88,15 @@ class Function:
     def led_value(self, x: Array, key: bytes) -> Any:
         """The value, taken just after the leader's."""
         if self.leader is not None and key not in self.values and self.leader.last != key:
-            self.leader.value(x, key, True)
+            self.leader.value(x, key, again=True)
         return self.value(x, key)
 
     def visit(self, x: Array, key: bytes) -> None:
         """Leaves the user's model at x."""
         if self.leader is not None and self.leader.last != key:
-            self.leader.value(x, key, True)
+            self.leader.value(x, key, again=True)
         if self.last != key:
-            self.value(x, key, True)
+            self.value(x, key, again=True)
 
     def reserve(self, calls: int) -> None:
         self.budget.check()
@@ -134,11 +132,10 @@ class Function:
     def derivative(self, x: Array, key: bytes, again: bool = False) -> Matrix:
         if key in self.derivatives and not again:
             return self.derivatives[key]
+        self.visit(x, key)
         leader = self.leader
-        if self.last != key or (leader is not None and leader.last != key):
-            self.visit(x, key)
         if leader is not None and leader.last_linearised != key and leader.jac is not None:
-            leader.derivative(x, key, True)
+            leader.derivative(x, key, again=True)
         if self.budget.limited:
             self.budget.check()
         return self.record_derivative(key, self.budget.run(self.jac, x.copy(), *self.args))
@@ -274,5 +271,5 @@ class PairedObjective(Objective):
 
     def derivative(self, x: Array, key: bytes, again: bool = False) -> Array:
         if again or key not in self.derivatives:
-            self.value(x, key, True)
+            self.value(x, key, again=True)
         return self.derivatives[key]

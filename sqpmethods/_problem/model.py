@@ -138,7 +138,7 @@ class Model:
         self.sparse = False
         if self.is_huge:
             self.sparse = True
-        elif n >= FEWEST_IF_GIVEN_SPARSE and n >= self._fewest_sparse(parts):
+        elif n >= self._fewest_sparse(parts):
             entries = sum(_count_entries(part) for part in (*parts, *(block.body for block in self.linear)))
             self.sparse = entries <= SPARSE_DENSITY * n * (n + m) and not self._has_dense_hessian()
         for block in self.linear:

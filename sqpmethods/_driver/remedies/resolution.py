@@ -15,6 +15,7 @@ from ..decisions import Cause, Evidence, Restart
 from ..run import Run
 from ..units import refitted
 from ..verdict import CLOSE, Grade
+from ..watch import MET
 
 SLIGHT = 1e-2  # a kink's departure from a smooth curve, relative to its function's change
 USELESS = 0.5  # an error, relative to its function's change, with which no step of a difference would do
@@ -22,7 +23,6 @@ POINTLESS = 1e-10  # a gain, relative to the objective
 SHRUNK = 0.1  # of the objective since its errors were measured, after which they are measured again
 CURVATURE = 100  # over the sizes, relative to the slope's variation over a hundredth of them
 PRESSED = 1e3  # times its error, for a slope to hold its variable on a bound beyond doubt
-MET = 1e-10  # a violation that cannot be the reason for huge multipliers
 
 
 def wider_patterns(run: Run, evidence: Evidence) -> Restart | None:
