@@ -1,14 +1,14 @@
 """Five SQP methods for `scipy.optimize.minimize`: pass ``method=sqpmethods.squid``."""
 
-from ._registry import METHODS, fisqp, rfsqp, squid, stabilized, steering
+from ._api.check_derivatives import check_derivatives
+from ._api.instead_of_slsqp import instead_of_slsqp
+from ._api.methods import METHODS, fisqp, rfsqp, squid, stabilized, steering
+from ._api.minimax.api import minimax
+from ._api.minimize import minimize
+from ._api.multistart import multistart
+from ._api.plot import plot
+from ._api.report import report
 from ._status import Status
-from ._tools.check_derivatives import check_derivatives
-from ._tools.instead_of_slsqp import instead_of_slsqp
-from ._tools.minimax import minimax
-from ._tools.minimize import minimize
-from ._tools.multistart import multistart
-from ._tools.plot import plot
-from ._tools.report import report
 
 __all__ = [
     "METHODS",

@@ -208,7 +208,7 @@ def test_an_overflow_in_our_own_arithmetic_ends_with_a_status(method, monkeypatc
     def overflow(*_):
         return 1e200**2
 
-    monkeypatch.setattr("sqpmethods._steps.quasi_newton.BFGS.update", overflow)
+    monkeypatch.setattr("sqpmethods._hessian.updates.BFGS.update", overflow)
     result = DISC.solve(method)
     assert result.status in (Status.STALLED, Status.SUCCESS)
     assert result.fun <= DISC.f(np.array(DISC.x0))

@@ -1,1 +1,1 @@
-"""The driver: options, limits, callbacks, the log, the verdict and the result."""
+"""One solve, from the options to the result: the loop, the termination tests and the restarts."""

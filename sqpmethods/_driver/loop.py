@@ -8,17 +8,19 @@ from typing import Any
 
 from scipy.optimize import OptimizeResult
 
+from .._auxiliary.interior_point import interior_start
+from .._scaled.problem import Problem
+from .._sqp.protocol import Halt, Iterate
 from .._status import Stop
-from .._steps.interior_start import interior_start
-from .._steps.protocol import Halt, Iterate
-from .decisions import Evidence, Finish, Restart
-from .remedies import REMEDIES
-from .run import Run
+from .._user.functions import Function
+from .events import Evidence, Finish, Restart
+from .progress import Watch
+from .restarts import REMEDIES
 from .start import start
-from .watch import Watch
+from .state import Run
 
 
-def solve(run: Run, constants: Any) -> OptimizeResult:
+def run_solver(run: Run, constants: Any) -> OptimizeResult:
     try:
         decision = start(run)
         while isinstance(decision, Restart):
@@ -73,6 +75,6 @@ def _advance(run: Run, iterates: Iterator[Any]) -> Any:
 
 
 def _is_our_arithmetic(error: ArithmeticError) -> bool:
-    """Python's floats raise where NumPy's give inf. An error from the user's code has passed through `_problem`."""
-    modules = [frame.f_globals.get("__name__", "") for frame, _ in walk_tb(error.__traceback__)]
-    return not any(module.startswith("sqpmethods._problem") for module in modules)
+    """Python's floats raise where NumPy's give inf. An error from the user's code has passed through a `Function`."""
+    owners = [frame.f_locals.get("self") for frame, _ in walk_tb(error.__traceback__)]
+    return not any(isinstance(owner, Function | Problem) for owner in owners)

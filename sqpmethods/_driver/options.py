@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeWarning
 
-from .._problem.arguments import SCHEMES
-from .._steps.constants import Declaration, PaperConstants
-from .._subproblems.solver import check_backend
+from .._qp.solver import check_backend
+from .._sqp.parameters import Declaration, PaperConstants
+from .._user.parse import SCHEMES
 
 # trust-constr's options for machinery that these methods do not have
 IGNORED = (

@@ -6,15 +6,15 @@ from math import isfinite
 
 import numpy as np
 
-from .._arrays import dense, is_finite, norm_1
-from .._problem.point import Point
-from .._problem.problem import Problem
+from .._diagnostics.iis import crossed_limits
+from .._linalg.arrays import dense, is_finite, norm_1
+from .._scaled.point import Point
+from .._scaled.problem import Problem
+from .._scaled.rescale import first_units
 from .._status import Status
-from . import messages
-from .conflict import crossed_limits
-from .decisions import Finish, Restart
-from .run import Run
-from .units import first_units
+from .events import Finish, Restart
+from .output import messages
+from .state import Run
 
 
 def start(run: Run) -> Restart | Finish:

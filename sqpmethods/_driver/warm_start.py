@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, norm_inf
-from .._problem.model import Model
-from .._problem.point import Point, Scales
-from .._problem.problem import Problem
-from .._steps.protocol import Memory
+from .._linalg.arrays import Array, norm_inf
+from .._scaled.point import Point, Scales
+from .._scaled.problem import Problem
+from .._sqp.protocol import Memory
+from .._user.problem import Model
 
 VERSION = 2
 READABLE = (1, 2)  # format 1 has no origin among its scales, and a noise level that is no longer read

@@ -13,18 +13,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, inner, norm_1, norm_inf
-from .._problem.point import Point
-from .._problem.problem import Problem
-from .._steps.constants import PaperConstants, constant
-from .._steps.hessians import HessianModel
-from .._steps.kept_rows import locate_inside
-from .._steps.line_search import FARTHEST, assess, correction, land, length_range, linear_violation, merit_error
-from .._steps.penalty import GREATEST_PENALTY, blend, certificate_among, consistent_step, least_violation_step, relaxed
-from .._steps.protocol import NO_DESCENT, NO_STEP, Halt, Iterate, Iterates, Memory
-from .._steps.residuals import NEARLY_FEASIBLE
-from .._subproblems.qp import QP, Hessian, Step, row_excess
-from .._subproblems.solver import QPSolver
+from .._hessian.quasi_newton import HessianModel
+from .._linalg.arrays import Array, inner, norm_1, norm_inf, row_excess
+from .._linalg.sparse_plus_low_rank import Hessian
+from .._qp.problem import QP, Step
+from .._qp.solver import QPSolver
+from .._scaled.point import Point
+from .._scaled.problem import Problem
+from .._sqp.kkt_error import NEARLY_FEASIBLE
+from .._sqp.line_search import FARTHEST, assess, correction, land, length_range, linear_violation, merit_error
+from .._sqp.parameters import PaperConstants, constant
+from .._sqp.penalty import GREATEST_PENALTY, blend, certificate_among, consistent_step, least_violation_step, relaxed
+from .._sqp.projection import locate_inside
+from .._sqp.protocol import NO_DESCENT, NO_STEP, Halt, Iterate, Iterates, Memory
 
 SUMMARY = """Minimise by FiSQP, a filter SQP method with no restoration phase.
 

@@ -11,19 +11,19 @@ from math import inf, sqrt
 
 import numpy as np
 
-from .._arrays import EPS, Array, inner, norm_inf, row_maxima
-from .._problem.point import Point
-from .._problem.problem import Problem
-from .._steps.constants import PaperConstants, constant
-from .._steps.exact_hessians import hessian_model
-from .._steps.hessians import HessianModel
-from .._steps.kept_rows import locate_inside, pulled_inside, rounding_margins
-from .._steps.line_search import assess, correction, land, length_range, merit_error, shorter
-from .._steps.penalty import feasibility_step, relaxed, step_past_rounding, unpriced
-from .._steps.protocol import NO_DESCENT, NO_INTERIOR, NO_STEP, Halt, Iterate, Iterates, Memory
-from .._steps.residuals import NEARLY_FEASIBLE, is_least_violation, reachable_limits
-from .._subproblems.qp import QP, Step
-from .._subproblems.solver import QPSolver
+from .._hessian.exact import hessian_model
+from .._hessian.quasi_newton import HessianModel
+from .._linalg.arrays import EPS, Array, inner, norm_inf, row_maxima
+from .._qp.problem import QP, Step
+from .._qp.solver import QPSolver
+from .._scaled.point import Point
+from .._scaled.problem import Problem
+from .._sqp.kkt_error import NEARLY_FEASIBLE, is_least_violation, reachable_limits
+from .._sqp.line_search import assess, correction, land, length_range, merit_error, shorter
+from .._sqp.parameters import PaperConstants, constant
+from .._sqp.penalty import feasibility_step, relaxed, step_past_rounding, unpriced
+from .._sqp.projection import locate_inside, pulled_inside, rounding_margins
+from .._sqp.protocol import NO_DESCENT, NO_INTERIOR, NO_STEP, Halt, Iterate, Iterates, Memory
 
 SUMMARY = """Minimise by RFSQP, an SQP method whose iterates all satisfy the inequalities.
 

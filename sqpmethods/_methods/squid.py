@@ -7,18 +7,18 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._arrays import Array, inner, norm_inf, transposed_product
-from .._problem.point import Point
-from .._problem.problem import Problem
-from .._steps.constants import PaperConstants, constant
-from .._steps.exact_hessians import hessian_model
-from .._steps.hessians import HessianModel
-from .._steps.line_search import backtrack
-from .._steps.penalty import GREATEST_PENALTY, blend, consistent_step, feasibility_step, relaxed, unpriced
-from .._steps.protocol import NO_DESCENT, NO_STEP, Halt, Iterate, Iterates, Memory
-from .._steps.residuals import NEARLY_FEASIBLE, STATIONARY, is_least_violation, limit_gaps, room
-from .._subproblems.qp import QP, Step
-from .._subproblems.solver import QPSolver
+from .._hessian.exact import hessian_model
+from .._hessian.quasi_newton import HessianModel
+from .._linalg.arrays import Array, inner, norm_inf, transposed_product
+from .._qp.problem import QP, Step
+from .._qp.solver import QPSolver
+from .._scaled.point import Point
+from .._scaled.problem import Problem
+from .._sqp.kkt_error import NEARLY_FEASIBLE, STATIONARY, is_least_violation, limit_gaps, room
+from .._sqp.line_search import backtrack
+from .._sqp.parameters import PaperConstants, constant
+from .._sqp.penalty import GREATEST_PENALTY, blend, consistent_step, feasibility_step, relaxed, unpriced
+from .._sqp.protocol import NO_DESCENT, NO_STEP, Halt, Iterate, Iterates, Memory
 
 SUMMARY = """Minimise by SQuID, an SQP method that detects infeasibility quickly.
 

@@ -11,19 +11,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import EPS, Array, inner, norm_1, norm_inf, transposed_product
-from .._problem.point import Point
-from .._problem.problem import Problem
-from .._steps.augmented_lagrangian import Merit
-from .._steps.constants import PaperConstants, constant
-from .._steps.convexify import least_curvature
-from .._steps.kept_rows import locate_inside
-from .._steps.line_search import FARTHEST, assess, correction, land, length_range, merit_error
-from .._steps.protocol import NO_DESCENT, NO_STEP, Halt, Iterate, Iterates, Memory
-from .._steps.residuals import NEARLY_FEASIBLE, STATIONARY, is_least_violation
-from .._subproblems.qp import QP, Hessian, Step
-from .._subproblems.solver import QPSolver
-from .._subproblems.sparse_hessian import magnitude
+from .._hessian.convexify import least_curvature
+from .._linalg.arrays import EPS, Array, inner, norm_1, norm_inf, transposed_product
+from .._linalg.sparse_plus_low_rank import Hessian, magnitude
+from .._qp.problem import QP, Step
+from .._qp.solver import QPSolver
+from .._scaled.point import Point
+from .._scaled.problem import Problem
+from .._sqp.kkt_error import NEARLY_FEASIBLE, STATIONARY, is_least_violation
+from .._sqp.line_search import FARTHEST, assess, correction, land, length_range, merit_error
+from .._sqp.parameters import PaperConstants, constant
+from .._sqp.projection import locate_inside
+from .._sqp.protocol import NO_DESCENT, NO_STEP, Halt, Iterate, Iterates, Memory
+from .stabilized_merit import Merit
 
 SUMMARY = """Minimise by stabilized SQP, on a primal-dual augmented Lagrangian.
 

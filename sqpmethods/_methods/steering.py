@@ -3,21 +3,15 @@ Programming 133 (2012). Equation numbers are the paper's."""
 
 from __future__ import annotations
 
-from .._arrays import inner
-from .._problem.point import Point
-from .._problem.problem import Problem
-from .._steps.constants import PaperConstants, constant
-from .._steps.line_search import backtrack, linear_violation
-from .._steps.penalty import (
-    GREATEST_PENALTY,
-    certificate_among,
-    consistent_step,
-    least_violation_step,
-    relaxed,
-)
-from .._steps.protocol import NO_DESCENT, NO_STEP, Halt, Iterate, Iterates, Memory
-from .._subproblems.qp import QP, Step
-from .._subproblems.solver import QPSolver
+from .._linalg.arrays import inner
+from .._qp.problem import QP, Step
+from .._qp.solver import QPSolver
+from .._scaled.point import Point
+from .._scaled.problem import Problem
+from .._sqp.line_search import backtrack, linear_violation
+from .._sqp.parameters import PaperConstants, constant
+from .._sqp.penalty import GREATEST_PENALTY, certificate_among, consistent_step, least_violation_step, relaxed
+from .._sqp.protocol import NO_DESCENT, NO_STEP, Halt, Iterate, Iterates, Memory
 
 SUMMARY = """Minimise by an exact penalty SQP method that steers its own penalty.
 

@@ -1,0 +1,1 @@
+"""What users call: the five methods, and the tools around them."""

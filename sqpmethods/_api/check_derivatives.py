@@ -1,0 +1,58 @@
+"""Checks the derivatives of a problem before it is solved."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._differences.check import wrong_entries
+from .._user.budget import Budget
+from .._user.problem import Model
+
+
+def check_derivatives(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Callable[..., Any] | None = None,
+    bounds: Any = None,
+    constraints: Any = (),
+) -> list[dict[str, Any]]:
+    """List the entries of the given derivatives that disagree with finite differences at `x0`.
+
+    No function is called outside the bounds. A mistake that vanishes at `x0` goes unseen, so choose a point
+    without zeros or symmetry.
+
+    Parameters
+    ----------
+    fun, x0, args, jac, hess, hessp, bounds, constraints
+        As for `scipy.optimize.minimize`.
+
+    Returns
+    -------
+    list of dict
+        Empty if all is well. Each has ``constraint`` (its index, or ``"objective"``), ``order`` (1 or 2),
+        ``row``, ``column``, ``given`` and ``estimated``. A gradient is one row. A constraint's Hessian is
+        that of a weighted sum of its rows, with weight 1 on the first.
+    """
+    budget = Budget()
+    with np.errstate(all="ignore"):
+        model = Model(fun, x0, args, jac, hess, hessp, bounds, constraints, budget)
+        _refuse_unchecked(model)
+        return list(wrong_entries(model, model.x0, (1, 2), np.arange(model.n)))
+
+
+def _refuse_unchecked(model: Model) -> None:
+    """An empty list must mean that all is well, not that nothing could be compared."""
+    key = model.x0.tobytes()
+    for function in (model.objective, *model.functions):
+        if function.jac is None and callable(function.hess):
+            hess, jac = function.name.format("hess"), function.name.format("jac")
+            warnings.warn(f"{hess} cannot be checked without {jac}", RuntimeWarning, stacklevel=3)
+        if function.jac is not None and not np.isfinite(function.value(model.x0, key)).all():
+            raise ValueError(f"{function.name.format('fun')} is NaN or infinite at x0, so nothing can be checked there")

@@ -1,0 +1,1 @@
+"""Minimax problems, solved in their epigraph form."""

@@ -1,0 +1,1 @@
+"""Jacobians and Hessians by finite differences, in the user's units."""

@@ -1,0 +1,1 @@
+"""What a solve shows: the log, the callback, the messages and the result."""

@@ -1,0 +1,109 @@
+"""What a result says: the cause, the figure beside its threshold, and what to try."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ..._diagnostics.iis import name_conflict
+from ..._user.functions import Function
+from ..._user.problem import Model
+
+UNPOLISHED = "The tolerance asked for is finer than the arithmetic allows here; the point passes the default test."
+KINK = "The point lies on a kink, so this was shown from the gradients of nearby points together."
+SMOOTHNESS = "Check that the functions are smooth and repeatable, pass derivatives, or try another method or x0."
+KINKED = (
+    "The functions have a kink here, as of abs or max. For the largest of many values use sqpmethods.minimax; "
+    "otherwise give each abs or max a variable of its own."
+)
+ON_FAILURE = "Where the model fails, return NaN, and start where it works. Constraints can keep x there."
+CURES = {
+    "rounded values": "Return the values unrounded, with all their digits.",
+    "jumps": "Tighten the tolerances of inner solvers, or give them fixed steps.",
+    "noise": "Fix the random seed, average more samples, or tighten the tolerances of inner solvers.",
+}
+NO_ROOM_TO_DIFFERENCE = (
+    "Evaluation error: fun cannot be differenced, since it is undefined nearby or the inequalities that must "
+    "hold leave no interior there. Write opposite inequalities as one equality, or pass jac."
+)
+KEEPS_STATE = (
+    "Stalled: the constraints' values at one point change when the objective is called. "
+    "keep_feasible and rfsqp call the constraints first, so they must not read what the objective left in a model. "
+    "Let them run the model themselves, or use another method without keep_feasible."
+)
+OUT_OF_MEMORY = (
+    "The problem's matrices, or their factors, do not fit in memory. Have each jac and hess return a scipy.sparse "
+    "array, write limits on single variables as bounds, and leave out a hess that is dense."
+)
+
+
+def against(error: float, threshold: float) -> str:
+    return f"relative KKT error {error:.1e} {'<=' if error <= threshold else '>'} {threshold:.0e}"
+
+
+def success(error: float, tolerance: float, remark: str) -> str:
+    return f"Optimization terminated successfully: feasible, with {against(error, tolerance)}. {remark}".strip()
+
+
+def limited(kind: str, noise: float) -> str:
+    cause = (
+        f"That is as close as errors of about {noise:.0e} ({kind}) allow" if noise else "The run could get no closer"
+    )
+    return f"{cause}, and no clearly lower value was found nearby."
+
+
+def rough(kind: str, in_objective: float, in_rows: float) -> str:
+    sizes = {"the objective": in_objective, "the constraints": in_rows}
+    found = " and ".join(f"{size:.0e} in {owner}" for owner, size in sizes.items() if size)
+    return f"There are errors of about {found} ({kind}). {CURES[kind]}"
+
+
+def cliff(height: float) -> str:
+    return f"The objective has a jump of about {height:.0e} nearby. {ON_FAILURE}"
+
+
+def plateau(f: float) -> str:
+    return f"Stalled: the objective is {f:.3g} at every point tried, which looks like a mark of failure. {ON_FAILURE}"
+
+
+def undefined(cause: str) -> str:
+    return f"Evaluation error: {cause}. Start where every function is defined."
+
+
+def infeasible(violation: float, conflict: list[dict[str, Any]]) -> str:
+    return (
+        f"The constraints are infeasible near this point: no nearby point lowers their violation of {violation:.3g}. "
+        f"In conflict: {name_conflict(conflict)}. Relax one of these or, if they are not convex, try another x0."
+    )
+
+
+def crossed(conflict: list[dict[str, Any]]) -> str:
+    return f"The constraints are infeasible: no value lies between {name_conflict(conflict)}. Check lb and ub."
+
+
+def unbounded(f: float, size: float) -> str:
+    return (
+        f"The problem appears unbounded: the objective is {f:.3g} and falling at a feasible x of size {size:.3g}. "
+        "Check the sign of the objective, and add the missing bounds or constraints."
+    )
+
+
+def iteration_limit(maxiter: float) -> str:
+    return f"Iteration limit reached: maxiter = {maxiter:.0f}. Raise maxiter, or resume with warm_start."
+
+
+def stalled(reason: str, advice: str = SMOOTHNESS) -> str:
+    return f"Stalled: {reason}. {advice}"
+
+
+def wrong_derivative(entry: dict[str, Any], model: Model) -> str:
+    owner = entry["constraint"]
+    function = model.objective if owner == "objective" else model.blocks[owner].body
+    assert isinstance(function, Function)
+    name = function.name.format("jac")
+    what = f"entry {entry['column']} of {name} (the objective's gradient)"
+    if owner != "objective":
+        what = f"entry ({entry['row']}, {entry['column']}) of {name}"
+    return (
+        f"Stalled: a derivative appears to be wrong. Near this point, {what} is {entry['given']:.6g}, but "
+        f"differences give {entry['estimated']:.6g}. sqpmethods.check_derivatives lists all such entries."
+    )

@@ -1,0 +1,1 @@
+"""Models of the Hessian of the Lagrangian: quasi-Newton, exact and convexified."""

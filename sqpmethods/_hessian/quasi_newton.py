@@ -1,0 +1,144 @@
+"""The model of the Hessian of weight * f + y @ c that needs first derivatives alone, and its damping."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._linalg.arrays import Array, inner, norm_inf, transposed_product
+from .._linalg.sparse_plus_low_rank import Hessian, shifted
+from .._qp.problem import Step
+from .._scaled.function_scaling import ORDINARY_SLOPES
+from .._scaled.point import Point
+from .._scaled.problem import Problem
+from .initial_diagonal import first_diagonal, is_worth_measuring
+from .updates import BFGS, LimitedBFGS
+
+CUT = 0.25  # a step that the line search cut to less than this share shows that the model lacks curvature
+
+
+class Damping:
+    """The least curvature that a model is given. Like a trust region, it follows what the line search accepts."""
+
+    def __init__(self) -> None:
+        self.level = 0.0
+        self.streak = 0  # of full steps
+
+    def tighten(self, curvature: float, length: float) -> None:
+        """To where a step that had this curvature would have been as short as the accepted one."""
+        self.level, self.streak = max(self.level, curvature) / length, 0
+
+    def loosen(self) -> None:
+        """Ever faster, and soon to nothing, so that convergence is superlinear again."""
+        self.streak += 1
+        self.level *= 0.3**self.streak if self.streak < 5 else 0.0
+
+
+class HessianModel:
+    """The quasi-Newton model. It also keeps the multipliers of the last step, which guess the next active set."""
+
+    is_exact = False
+
+    def __init__(self, problem: Problem, weight: float = 1.0) -> None:
+        self.problem, self.weight = problem, weight
+        self.multipliers: Array | None = None
+        self.damping = Damping()
+        self._secant: Any = None
+        self._unlearnt: Point | None = None
+        self.cuts = 0  # steps that the line search has cut short
+        self._recent_cuts = 0
+
+    def convex(self, point: Point, y: Array | None = None) -> Hessian:
+        """A positive definite model at `point`, for the multipliers `y` or else the last ones."""
+        if self._secant is None:
+            self._secant = self._first_matrix(point)
+        return shifted(self._secant.matrix, self.damping.level) if self.damping.level else self._secant.matrix
+
+    def exact(self, point: Point, y: Array | None = None) -> Hessian:
+        """The best model at `point`, convex or not."""
+        return self.convex(point, y)
+
+    def is_convex_at(self, point: Point, multipliers: Array) -> bool:
+        """Whether the Lagrangian is known to be convex along the limits that these multipliers hold."""
+        return False
+
+    def bent_down(self, point: Point, multipliers: Array) -> Array | None:
+        """A direction along those limits in which it is known to have negative curvature."""
+        return None
+
+    def adopt(self, multipliers: Array) -> None:
+        """Goes on from multipliers that were found elsewhere."""
+        self.multipliers = multipliers
+
+    def learn(self, old: Point, new: Point, y: Array) -> None:
+        """From a move that no QP's step made."""
+        if self._secant is not None:
+            self._secant.update(new.x - old.x, self._gradient_change(old, new, self.weight, y, norm_inf(y))[0])
+
+    def _first_matrix(self, point: Point) -> BFGS | LimitedBFGS:
+        problem, guess = self.problem, float(self.first_curvature(point))
+        if problem.model.sparse:
+            return LimitedBFGS(problem.n, guess)
+        is_measured = self.weight and is_worth_measuring(problem, point)
+        return BFGS(problem.n, first_diagonal(problem, point, guess) if is_measured else guess)
+
+    def _start(self, curvature: float) -> None:
+        self._secant = (LimitedBFGS if self.problem.model.sparse else BFGS)(self.problem.n, float(curvature))
+
+    def first_curvature(self, point: Point) -> float:
+        """The curvature that makes the first step about as long as x, or for the violation, ten times that."""
+        if self.weight:
+            changes = self.problem.resolution.changes
+            measured = 0.0 if changes is None else changes.item(0) * self.problem.scales.f / point.size
+            return max(point.slope or 1.0, ORDINARY_SLOPES[0], measured) / point.size
+        pull = transposed_product(point.J, np.sign(point.excess[self.problem.n :]))
+        return 0.1 * (norm_inf(pull) or 1.0) / point.size
+
+    def update(self, old: Point, new: Point, step: Step, length: float) -> None:
+        """Learns from a move to `new`, which the line search cut to `length` times the step."""
+        self.multipliers = step.multipliers
+        if self._secant is not None:
+            base = self._unlearnt or old
+            change, rows = self._gradient_change(base, new, self.weight, step.y, step.largest)
+            # A change that noise could explain is left to grow over the next steps.
+            is_lost = self.problem.resolution.roughness and norm_inf(change) <= 0.25 * new.blur * (1 + step.largest)
+            self._unlearnt = base if is_lost else None
+            if not is_lost:
+                self._secant.update(new.x - base.x, change, rows)
+        if length < CUT:
+            self.cuts, self._recent_cuts = self.cuts + 1, self._recent_cuts + 1
+            if self._recent_cuts > 1:  # the update alone usually mends the model after one cut
+                curvature = abs(inner(step.d, self._pull(old, step))) / (inner(step.d, step.d) or 1.0)
+                self.damping.tighten(curvature, max(length, 1e-2))
+        elif length == 1 and self._recent_cuts:
+            self._recent_cuts *= bool(self.damping.level)
+            self.damping.loosen()
+
+    def _pull(self, point: Point, step: Step) -> Array:
+        """-H d, as the step's own QP had it."""
+        return self.weight * point.g + step.multipliers[: self.problem.n] + transposed_product(point.J, step.y)
+
+    def _gradient_change(self, old: Point, new: Point, weight: float, y: Array, priced: float) -> tuple[Array, Any]:
+        """Also the rows' part of it, if they have one."""
+        change = new.g - old.g if weight else np.zeros(self.problem.n)
+        if not (priced and self.problem.model.functions):
+            return change, None
+        if type(new.J) is np.ndarray:
+            rows = y.dot(new.J - old.J)
+        else:
+            rows = transposed_product(new.J, y) - transposed_product(old.J, y)
+        change += rows
+        return change, rows
+
+    def save(self) -> dict[str, Any]:
+        saved = {} if self._secant is None else self._secant.save()
+        return {"multipliers": self.multipliers, "damping": self.damping.level, **saved}
+
+    def load(self, saved: dict[str, Any]) -> None:
+        self.multipliers, self.damping.level = saved["multipliers"], saved["damping"]
+        self._recent_cuts = 2 if self.damping.level else 0
+        if self._secant is None and not self.is_exact and ("pairs" if self.problem.model.sparse else "matrix") in saved:
+            self._start(1.0)
+        if self._secant is not None:
+            self._secant.load(saved)

@@ -1,0 +1,130 @@
+"""Array types, and the few operations that dense and sparse matrices do not spell alike.
+
+The vector norms call BLAS directly: on a short vector that takes a fifth of NumPy's time.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from math import isfinite
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+from scipy.linalg.blas import dasum, ddot, idamax
+
+Array = NDArray[Any]
+Matrix = Any  # a 2-D array, or a sparse one in CSR format
+EPS = float(np.finfo(float).eps)
+inner: Callable[[Array, Array], float] = ddot  # the dot product of two vectors that are not empty
+
+
+def norm_inf(vector: Array) -> float:
+    return abs(vector.item(idamax(vector))) if vector.size else 0.0
+
+
+def norm_1(vector: Array) -> float:
+    return dasum(vector) if vector.size else 0.0
+
+
+def is_finite(matrix: Matrix) -> bool:
+    return isfinite(norm_1(matrix.ravel() if type(matrix) is np.ndarray else matrix.data))
+
+
+def dense(matrix: Matrix) -> Array:
+    return matrix if type(matrix) is np.ndarray else matrix.toarray()
+
+
+def with_data(matrix: Matrix, data: Array) -> Matrix:
+    """A sparse matrix that shares this one's pattern. scipy's constructor would check it again, at far more cost."""
+    result = object.__new__(type(matrix))
+    vars(result).update(vars(matrix), data=data)
+    return result
+
+
+def is_same(one: Array, other: Array) -> bool:
+    return one is other or (one.size == other.size and not np.count_nonzero(one != other))
+
+
+def _have_one_pattern(one: Matrix, other: Matrix) -> bool:
+    return one.shape == other.shape and is_same(one.indptr, other.indptr) and is_same(one.indices, other.indices)
+
+
+def compressed(matrix: Any, like: Matrix | None = None) -> Matrix:
+    """A private CSR copy of `matrix`, in floats and with sorted, unique entries.
+
+    If it has the pattern of an earlier such copy, `like`, the two share that.
+    """
+    if type(matrix) is sp.csr_array and matrix.dtype == float:
+        if like is not None and _have_one_pattern(like, matrix):
+            return with_data(like, matrix.data.copy())
+        result = with_data(matrix, matrix.data.copy())
+        result.indices, result.indptr = matrix.indices.copy(), matrix.indptr.copy()
+    else:
+        result = sp.csr_array(matrix, dtype=float, copy=True)
+    result.sum_duplicates()
+    return result
+
+
+def sparsified(matrix: Matrix) -> Matrix:
+    """`matrix` in CSR format. From a dense array this is several times as fast as scipy's way."""
+    if type(matrix) is not np.ndarray:
+        return matrix
+    places = (matrix.ravel() != 0).nonzero()[0]
+    starts = places.searchsorted(np.arange(0, matrix.size + 1, matrix.shape[1]))
+    return sp.csr_array((matrix.take(places), places % matrix.shape[1], starts), shape=matrix.shape)
+
+
+def stacked(parts: list[Matrix], n: int) -> Matrix:
+    """CSR matrices of n columns, one above the other."""
+    if len(parts) <= 1:
+        return parts[0] if parts else sp.csr_array((0, n))
+    offsets = np.cumsum([0, *(part.nnz for part in parts)]).tolist()
+    starts = np.concatenate([[0], *(part.indptr[1:] + offset for part, offset in zip(parts, offsets, strict=False))])
+    data, indices = np.concatenate([part.data for part in parts]), np.concatenate([part.indices for part in parts])
+    return sp.csr_array((data, indices, starts.astype(indices.dtype)), shape=(starts.size - 1, n))
+
+
+def entry_rows(matrix: Matrix) -> Array:
+    """The row of each stored entry of a CSR matrix."""
+    return np.repeat(np.arange(matrix.shape[0], dtype=np.int64), np.diff(matrix.indptr))
+
+
+def scaled(matrix: Matrix, rows: Array | None, columns: Array | None) -> Matrix:
+    """diag(rows) @ matrix @ diag(columns), where None stands for ones. A sparse pattern is kept."""
+    if type(matrix) is np.ndarray:
+        matrix = matrix if rows is None else matrix * rows[:, None]
+        return matrix if columns is None else matrix * columns
+    data = matrix.data if rows is None else matrix.data * rows.repeat(matrix.indptr[1:] - matrix.indptr[:-1])
+    data = data if columns is None else data * columns[matrix.indices]
+    return with_data(matrix, data)
+
+
+def row_maxima(matrix: Matrix) -> Array:
+    """The largest magnitude in each row."""
+    if type(matrix) is np.ndarray:
+        return np.maximum.reduce(np.abs(matrix), axis=1, initial=0.0)
+    maxima, filled = np.zeros(matrix.shape[0]), matrix.indptr[1:] > matrix.indptr[:-1]
+    if matrix.data.size:
+        maxima[filled] = np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1][filled])
+    return maxima
+
+
+def transposed_product(matrix: Matrix, vector: Array) -> Array:
+    """matrix.T @ vector."""
+    if type(matrix) is np.ndarray:
+        return vector.dot(matrix)
+    if 0 < matrix.data.size < 20_000:  # scipy would spend longer on making the transpose
+        weights = matrix.data * vector.repeat(matrix.indptr[1:] - matrix.indptr[:-1])
+        return np.bincount(matrix.indices, weights, matrix.shape[1])
+    return matrix.T @ vector
+
+
+def generic_vector(n: int, index: int) -> Array:
+    """The same for every run, and with no symmetry that a problem could share."""
+    return np.sin(np.arange(1.0, n + 1) ** 2 * (1.7 + 0.7390851332 * index) + index)
+
+
+def row_excess(values: Array, lower: Array, upper: Array) -> Array:
+    return values - np.minimum(np.maximum(values, lower), upper)

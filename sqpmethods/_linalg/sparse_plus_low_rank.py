@@ -1,0 +1,106 @@
+"""A Hessian that is never an n-by-n array: a sparse matrix plus a few rank-one terms."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .arrays import Array, Matrix, norm_inf, with_data
+
+Hessian = Any  # a dense array or a `SparseHessian`; both have `dot`, `+`, and `*` by a number
+
+
+class SparseHessian:
+    """matrix + vectors.T @ diag(weights) @ vectors.
+
+    Unless it is known to be positive `definite`, the factorisations check its inertia.
+    """
+
+    __array_ufunc__ = None  # so that a NumPy scalar times this calls __rmul__
+
+    def __init__(
+        self, matrix: Matrix, vectors: Array | None = None, weights: Array | None = None, definite: bool = True
+    ) -> None:
+        self.matrix, self.definite = matrix, definite
+        self.vectors = np.zeros((0, matrix.shape[0])) if vectors is None else vectors
+        self.weights = np.zeros(0) if weights is None else weights
+
+    @cached_property
+    def is_convex(self) -> bool:
+        """Whether that is known, or plain from a dominant diagonal. It spares counting the inertia, which can err."""
+        if self.definite or self.weights.size:
+            return self.definite
+        diagonal, sizes = self.matrix.diagonal(), np.abs(self.matrix.data)
+        if sizes.sum() > (2 + 1e-9) * diagonal.sum():
+            return False
+        return bool(np.all(with_data(self.matrix, sizes) @ np.ones(diagonal.size) <= 2 * diagonal))
+
+    def dot(self, p: Array) -> Array:
+        product = self.matrix @ p
+        return product + (self.weights * self.vectors.dot(p)).dot(self.vectors) if self.weights.size else product
+
+    def __mul__(self, factor: float) -> SparseHessian:
+        return SparseHessian(
+            with_data(self.matrix, self.matrix.data * factor), self.vectors, self.weights * factor, self.definite
+        )
+
+    __rmul__ = __mul__
+
+    def __add__(self, other: SparseHessian) -> SparseHessian:
+        vectors, weights = np.vstack([self.vectors, other.vectors]), np.append(self.weights, other.weights)
+        definite = self.definite and other.definite
+        return SparseHessian(sparse_sum([self.matrix, other.matrix]), vectors, weights, definite)
+
+    def plus_diagonal(self, diagonal: Array, definite: bool) -> SparseHessian:
+        return SparseHessian(sparse_sum([self.matrix, diagonal_matrix(diagonal)]), self.vectors, self.weights, definite)
+
+    def padded(self) -> SparseHessian:
+        """With one more variable, which has next to no curvature."""
+        matrix = sp.block_diag([self.matrix, diagonal_matrix(np.full(1, 1e-12 * magnitude(self)))], format="csr")
+        return SparseHessian(sp.csr_array(matrix), np.pad(self.vectors, ((0, 0), (0, 1))), self.weights, self.definite)
+
+
+def diagonal_matrix(diagonal: Array) -> Matrix:
+    n = diagonal.size
+    return sp.csr_array((diagonal, np.arange(n, dtype=np.intc), np.arange(n + 1, dtype=np.intc)), shape=(n, n))
+
+
+def sparse_sum(terms: Sequence[Matrix]) -> Matrix:
+    """The sum, keeping entries that happen to be zero, so that the pattern does not change with the point."""
+    if len(terms) == 1:
+        return terms[0]
+    if all(term.data.all() for term in terms):  # scipy's own sum is faster, but drops zeros
+        return sum(terms[1:], terms[0])
+    parts = [term.tocoo(copy=False) for term in terms]
+    data, rows, columns = (np.concatenate([getattr(part, name) for part in parts]) for name in ("data", "row", "col"))
+    return sp.csr_array((data, (rows, columns)), shape=terms[0].shape)
+
+
+def identity(n: int, multiple: float, sparse: bool | None) -> Hessian:
+    if sparse:
+        return SparseHessian(diagonal_matrix(np.full(n, multiple)))
+    matrix = np.zeros((n, n))
+    matrix.ravel()[:: n + 1] = multiple
+    return matrix
+
+
+def shifted(H: Hessian, shift: float | Array) -> Hessian:
+    if isinstance(H, SparseHessian):
+        return H.plus_diagonal(np.zeros(H.matrix.shape[0]) + shift, H.definite)
+    matrix = np.array(H, order="C")
+    matrix.ravel()[:: len(H) + 1] += shift
+    return matrix
+
+
+def diagonal_of(H: Hessian) -> Array:
+    """Leaving aside the low-rank terms."""
+    return (H.matrix if isinstance(H, SparseHessian) else H).diagonal()
+
+
+def magnitude(H: Hessian) -> float:
+    """The largest entry, leaving aside the low-rank terms."""
+    return norm_inf(H.matrix.data if isinstance(H, SparseHessian) else H.ravel())

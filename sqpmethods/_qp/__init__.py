@@ -1,0 +1,1 @@
+"""Quadratic programs, dense or sparse, with hard or elastic constraints."""

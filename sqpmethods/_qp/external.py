@@ -1,0 +1,137 @@
+"""QPs for solvers that know no elastic rows: piqp, called directly, and the back ends of qpsolvers."""
+
+from __future__ import annotations
+
+import warnings
+from functools import cache
+from threading import Lock
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._linalg.arrays import Array, norm_inf
+from .._linalg.sparse_plus_low_rank import SparseHessian, diagonal_matrix, magnitude
+from .problem import QP, Inconsistent, Step
+
+
+class ExplicitQP:
+    """Minimise q @ u + u @ P @ u / 2 subject to low <= (u, A @ u) <= high, where u starts with d.
+
+    The other variables are slacks for the elastic rows, and the products of d with H's low-rank vectors.
+    The objective is divided by `unit`, since these solvers' tolerances are absolute.
+    """
+
+    def __init__(self, qp: QP, slack_curvature: float = 0.0) -> None:
+        self.n, self.m = n, _ = qp.g.size, qp.lower.size - qp.g.size
+        H = qp.H if isinstance(qp.H, SparseHessian) else SparseHessian(sp.csr_array(qp.H))
+        self.unit = unit = max(norm_inf(qp.g), 1e-3 * magnitude(H), _least_weight(qp) * 1e-6)
+        slacks, price, curvature, floor = _slacks(qp)
+        curvature = np.maximum(curvature, slack_curvature * price)
+        rank = H.weights.size
+        self.P, self.A = H.matrix, sp.csr_array(qp.J)
+        if price.size or rank:
+            self.P = sp.block_diag([self.P, diagonal_matrix(np.append(curvature, H.weights))])
+            blocks = [[self.A, slacks, None], [sp.csr_array(H.vectors), None, -diagonal_matrix(np.ones(rank))]]
+            self.A = sp.block_array(blocks, format="csr")
+        self.P = sp.csc_matrix(self.P / unit)
+        self.q = np.concatenate([qp.g, price, np.zeros(rank)]) / unit
+        self.low = np.concatenate([qp.lower[:n], floor, np.full(rank, -np.inf), qp.lower[n:], np.zeros(rank)])
+        self.high = np.concatenate([qp.upper[:n], np.full(price.size + rank, np.inf), qp.upper[n:], np.zeros(rank)])
+        self.size = size = self.q.size
+        self.equal = self.low[size:] == self.high[size:]
+        # piqp takes 1e30 for infinite, and prints a complaint about a row with two such limits.
+        self.ranged = ~self.equal & ((self.low[size:] > -1e25) | (self.high[size:] < 1e25))
+
+    def step(self, u: Array, z: Array, y: Array) -> Step:
+        """The solver's answer, less the small multipliers that an interior-point method leaves on every limit."""
+        values, multipliers = np.concatenate([u, self.A @ u]), np.concatenate([z, y])
+        gaps = np.where(multipliers > 0, self.high - values, values - self.low)
+        multipliers[(np.abs(multipliers) < gaps) & (self.low < self.high)] = 0.0
+        return Step(u[: self.n], self.unit * np.append(multipliers[: self.n], multipliers[self.size :][: self.m]))
+
+
+def _least_weight(qp: QP) -> float:
+    least = np.inf if qp.weights is None else float(qp.weights.min(initial=np.inf))
+    return least if least < np.inf else 0.0
+
+
+def _slacks(qp: QP) -> tuple[Any, Array, Array, Array]:
+    """Their columns in the rows, prices, curvatures and lower bounds."""
+    n, m = qp.g.size, qp.lower.size - qp.g.size
+    if qp.softness:  # scaled by √μ, to have unit curvature
+        return diagonal_matrix(np.full(m, -np.sqrt(qp.softness))), np.zeros(m), np.ones(m), np.full(m, -np.inf)
+    weights = np.full(m, np.inf) if qp.weights is None else qp.weights
+    below, above = (((weights < np.inf) & np.isfinite(limits[n:])).nonzero()[0] for limits in (qp.lower, qp.upper))
+    rows = np.append(below, above)
+    signs = np.repeat([1.0, -1.0], [below.size, above.size])
+    columns = sp.csr_array((signs, (rows, np.arange(rows.size))), shape=(m, rows.size))
+    return columns, weights[rows], np.zeros(rows.size), np.zeros(rows.size)
+
+
+def solve_piqp(qp: QP, is_careful: bool = False) -> Step | None:
+    import piqp
+
+    form = ExplicitQP(qp)
+    size, equal, ranged = form.size, form.equal, form.ranged
+    low, high = form.low[size:], form.high[size:]
+    solver = piqp.SparseSolver()
+    settings = solver.settings
+    settings.eps_abs, settings.max_iter, settings.eps_primal_inf = 1e-9, 100, 1e-8
+    if not is_careful:  # with less regularisation of the rows it is faster, and H need be convex only along them
+        settings.delta_init, settings.reg_lower_limit = 1e-11, 1e-13
+        settings.preconditioner_iter = 0  # the problem is scaled already
+    solver.setup(
+        form.P, form.q, sp.csc_matrix(form.A[equal]), low[equal],
+        sp.csc_matrix(form.A[ranged]), low[ranged], high[ranged], form.low[:size], form.high[:size],
+    )  # fmt: skip
+    status, result = solver.solve(), solver.result
+    if status == piqp.PIQP_PRIMAL_INFEASIBLE:
+        raise Inconsistent
+    nearly = status == piqp.PIQP_MAX_ITER_REACHED and max(result.info.primal_res, result.info.dual_res) < 1e-6
+    if status != piqp.PIQP_SOLVED and not nearly:
+        return None
+    y = np.zeros(low.size)
+    y[equal], y[ranged] = result.y, result.z_u - result.z_l
+    return form.step(np.array(result.x), result.z_bu - result.z_bl, y)
+
+
+_IMPORTING = Lock()  # two threads inside `catch_warnings` would restore each other's filters
+
+
+@cache
+def installed_solvers() -> list[str]:
+    with _IMPORTING, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # it reports each optional solver that it lacks
+        import qpsolvers
+    return list(qpsolvers.available_solvers)
+
+
+def solve_qpsolvers(qp: QP, name: str) -> Step | None:
+    installed_solvers()
+    import qpsolvers
+
+    form = ExplicitQP(qp, slack_curvature=1e-7)  # quadprog needs a positive definite P
+    limits = sp.vstack([diagonal_matrix(np.ones(form.size)), form.A], format="csr")
+    equal = form.low == form.high
+    below, above = ~equal & (form.low > -np.inf), ~equal & (form.high < np.inf)
+    wants_dense = name in qpsolvers.dense_solvers and not (
+        isinstance(qp.H, SparseHessian) and name in qpsolvers.sparse_solvers
+    )
+    convert = (lambda matrix: matrix.toarray()) if wants_dense else sp.csc_matrix
+    parts: dict[str, Any] = {}
+    if below.any() or above.any():
+        parts["G"] = convert(sp.vstack([-limits[below], limits[above]]))
+        parts["h"] = np.append(-form.low[below], form.high[above])
+    if equal.any():
+        parts["A"], parts["b"] = convert(limits[equal]), form.low[equal]
+    solution = qpsolvers.solve_problem(qpsolvers.Problem(convert(form.P), form.q, **parts), solver=name)
+    if not solution.found:
+        return None
+    multipliers = np.zeros(equal.size)
+    if "A" in parts:
+        multipliers[equal] = solution.y
+    if "G" in parts:
+        multipliers[below] -= solution.z[: np.count_nonzero(below)]
+        multipliers[above] += solution.z[np.count_nonzero(below) :]
+    return form.step(np.array(solution.x), multipliers[: form.size], multipliers[form.size :])

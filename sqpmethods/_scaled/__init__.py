@@ -1,0 +1,1 @@
+"""The problem as the methods see it: scaled, and evaluated into points."""

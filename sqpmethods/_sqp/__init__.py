@@ -1,0 +1,1 @@
+"""What the five methods share: their protocol, the line search, penalty steps and KKT errors."""

@@ -1,1 +1,0 @@
-"""The steps that the papers share: Hessian models, line search, corrections and residuals."""

@@ -1,1 +1,0 @@
-"""Functions that users call around a solve."""

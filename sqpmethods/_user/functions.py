@@ -1,0 +1,275 @@
+"""The user's functions: called on a private x, checked, counted and remembered.
+
+A model may keep state, so a derivative is only asked for at the point last evaluated, the objective's first.
+That, and leaving the model at the answer, are the only reasons to call a function twice at one point.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from math import nan
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from .._linalg.arrays import EPS, Array, Matrix, compressed, sparsified, with_data
+from .budget import Budget
+
+MEMO_BYTES = 1 << 26  # for one function's values. Its derivatives are rarely asked for twice, and get a quarter.
+LARGE = 1 << 20  # entries, from which a dense Jacobian of mostly zeros is worth compressing before it is kept
+FLOAT = np.dtype(float)
+
+
+def _capacity(entry_bytes: int, functions: int = 1) -> int:
+    """Functions share their keys, but each pays for its own Python objects."""
+    return max(1, MEMO_BYTES // (entry_bytes + 200 * functions))
+
+
+def _forget_older_half(memo: dict[bytes, Any]) -> None:
+    for key in list(memo)[: len(memo) // 2]:
+        del memo[key]
+
+
+def _is_mostly_zeros(returned: Any) -> bool:
+    is_large = type(returned) is np.ndarray and returned.dtype is FLOAT and returned.size >= LARGE
+    return is_large and returned.ndim == 2 and 4 * np.count_nonzero(returned) < returned.size
+
+
+def _is_boolean(returned: Any) -> bool:
+    if isinstance(returned, list | tuple):
+        return any(map(_is_boolean, returned))
+    return isinstance(returned, bool) or (getattr(returned, "dtype", None) == np.bool_ and returned.size > 0)
+
+
+class Function:
+    """The objective or one nonlinear constraint, in the user's units.
+
+    Without `jac`, its derivative is differenced by `scheme`. `hess` is a callable of x and the
+    row weights, the name of a scheme, or None where a quasi-Newton model must stand in.
+    """
+
+    size = 1
+    rows = slice(0)
+    scheme: str | None = None
+    relative_step: Array | None = None
+    sparsity: Matrix | None = None
+    curvature: Any = None  # its `SparseCurvature`, once one is sought; False if the Hessian is not sparse
+    precision = EPS  # of the type that it returns
+    leader: Function | None = None  # for a constraint, the objective, whose call may be what runs the model
+    last = last_linearised = b""  # the points of the latest calls of `fun` and `jac`
+    _last_jacobian = _last_square = None  # if sparse, for their patterns
+    _value_type: type | None = None  # that needs neither a check nor a copy
+    _value_shape: tuple[int, ...] | None = None  # both are known once one has been checked
+    _derivative_shape: tuple[int, ...] | None = None
+
+    def __init__(
+        self, name: str, fun: Callable[..., Any], args: tuple[Any, ...], jac: Any, hess: Any, n: int, budget: Budget
+    ) -> None:
+        self.name = name  # a template: format it with "fun", "jac" or "hess"
+        self.fun, self.args, self.jac, self.hess, self.n, self.budget = fun, args, jac, hess, n, budget
+        self.values: dict[bytes, Any] = {}  # by the bytes of their point
+        self.derivatives: dict[bytes, Matrix] = {}
+        self.nfev = self.njev = self.nhev = 0
+        self.most_values = _capacity(8 * n)
+        budget.functions += 1
+
+    def value(self, x: Array, key: bytes, again: bool = False) -> Any:
+        """From the memo, unless the function is to be called `again`."""
+        if key in self.values and not again:
+            return self.values[key]
+        budget = self.budget
+        if not budget.limited:
+            return self.record(key, budget.run(self.fun, x.copy(), *self.args))
+        self.reserve(1)
+        return self.record(key, budget.timed(self.name, self.fun, x.copy(), *self.args))
+
+    def led_value(self, x: Array, key: bytes) -> Any:
+        """The value, taken just after the leader's."""
+        if self.leader is not None and key not in self.values and self.leader.last != key:
+            self.leader.value(x, key, again=True)
+        return self.value(x, key)
+
+    def visit(self, x: Array, key: bytes) -> None:
+        """Leaves the user's model at x."""
+        if self.leader is not None and self.leader.last != key:
+            self.leader.value(x, key, again=True)
+        if self.last != key:
+            self.value(x, key, again=True)
+
+    def reserve(self, calls: int) -> None:
+        self.budget.check()
+
+    def record(self, key: bytes, returned: Any) -> Any:
+        """Counts and remembers what one call returned, here or in a worker."""
+        if type(returned) is self._value_type:
+            value = returned
+        elif type(returned) is np.ndarray and returned.dtype is FLOAT and returned.shape == self._value_shape:
+            value = returned.copy()
+        else:
+            value = self._checked(returned)
+        self.nfev += 1
+        self.last = key
+        if len(self.values) > self.most_values:
+            _forget_older_half(self.values)
+        self.values.setdefault(key, value)  # the first stands, so that a noisy function has one value at a point too
+        return value
+
+    def _checked(self, returned: Any) -> Any:
+        value = self._floats(returned, "fun").ravel()
+        if not self.nfev:
+            if _is_boolean(returned):
+                raise TypeError(
+                    f"{self.name.format('fun')} returned True or False, which does not say how far the constraint is "
+                    "from holding. Return the margin instead: for a <= b, write b - a, with a lower limit of zero."
+                )
+            self._learn(returned, value.size)
+        elif value.size != self.size:
+            raise ValueError(f"{self.name.format('fun')} returned {value.size} values, but {self.size} at x0")
+        return value
+
+    def derivative(self, x: Array, key: bytes, again: bool = False) -> Matrix:
+        if key in self.derivatives and not again:
+            return self.derivatives[key]
+        self.visit(x, key)
+        leader = self.leader
+        if leader is not None and leader.last_linearised != key and leader.jac is not None:
+            leader.derivative(x, key, again=True)
+        if self.budget.limited:
+            self.budget.check()
+        return self.record_derivative(key, self.budget.run(self.jac, x.copy(), *self.args))
+
+    def record_derivative(self, key: bytes, returned: Any) -> Matrix:
+        if type(returned) is np.ndarray and returned.dtype is FLOAT and returned.shape == self._derivative_shape:
+            matrix = returned.copy()
+        else:
+            matrix = self._shaped(returned)
+            self._derivative_shape = matrix.shape if matrix.size < LARGE and type(matrix) is np.ndarray else None
+            self._most_derivatives = _capacity(4 * (8 * self.n + 16 * matrix.size))
+        self.njev += 1
+        self.last_linearised = key
+        if len(self.derivatives) > self._most_derivatives:
+            _forget_older_half(self.derivatives)
+        self.derivatives[key] = matrix
+        return matrix
+
+    def _shaped(self, returned: Any) -> Matrix:
+        shape = (self.size, self.n)
+        if type(returned) is not np.ndarray and sp.issparse(returned):
+            returned = returned.reshape(1, -1) if returned.ndim == 1 else returned
+            matrix = self._last_jacobian = compressed(returned, self._last_jacobian)
+        elif _is_mostly_zeros(returned):
+            matrix = sparsified(returned)
+        else:
+            matrix = self._floats(returned, "jac")
+            if matrix.shape != shape and matrix.size == self.size * self.n and min(shape) <= 1:
+                matrix = matrix.reshape(shape)
+        if matrix.shape != shape:
+            raise ValueError(f"{self.name.format('jac')} returned shape {matrix.shape}, expected {shape}")
+        return matrix
+
+    def hessian(self, x: Array, weights: Array) -> Matrix | LinearOperator:
+        """The Hessian of weights @ fun(x), from the user's callable."""
+        self.visit(x, x.tobytes())
+        if self.budget.limited:
+            self.budget.check()
+        self.nhev += 1
+        return self._square(self.budget.run(self.hess, x.copy(), weights.copy()))
+
+    def _square(self, returned: Any) -> Matrix | LinearOperator:
+        if isinstance(returned, LinearOperator):
+            matrix = returned
+        elif sp.issparse(returned):
+            matrix = self._last_square = compressed(returned, self._last_square)
+        else:
+            matrix = np.atleast_2d(self._floats(returned, "hess"))
+        if matrix.shape != (self.n, self.n):
+            raise ValueError(f"{self.name.format('hess')} returned shape {matrix.shape}, expected {(self.n, self.n)}")
+        return matrix
+
+    def _floats(self, returned: Any, part: str) -> Array:
+        """A private copy in floats. A masked value, or a complex one as from a negative base, counts as undefined."""
+        if type(returned) is np.ndarray and returned.dtype is FLOAT:
+            return returned.copy()
+        if isinstance(returned, float):
+            return np.array(returned)
+        if isinstance(returned, np.ma.MaskedArray):
+            return np.where(np.ma.getmaskarray(returned), nan, self._floats(returned.data, part))
+        try:
+            if returned is None:
+                raise TypeError("it returned None")
+            try:
+                array = np.asarray(returned)
+            except ValueError:  # a list that mixes numbers and arrays
+                array = np.hstack([np.ravel(item) for item in returned])
+            return np.array(np.where(array.imag, nan, array.real) if array.dtype.kind == "c" else array, dtype=float)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{self.name.format(part)} must return numbers: {error}") from None
+
+    def _learn(self, returned: Any, size: int) -> None:
+        self.size, self._value_shape = size, (size,)
+        self.most_values = _capacity(8 * (self.n + size), self.budget.functions)
+        dtype = getattr(returned, "dtype", None)
+        if isinstance(dtype, np.dtype) and dtype.kind == "f" and dtype.itemsize < 8:
+            self.precision = float(np.finfo(dtype).eps)
+
+
+class Objective(Function):
+    """The objective: its value is a float, its derivative a vector, and its calls count against `maxfev`."""
+
+    _value_type = float
+    _last_hessian: tuple[bytes, Any] = (b"", None)
+
+    def reserve(self, calls: int) -> None:
+        self.budget.check(self.nfev + calls + (self.nfev > 0))  # once the model has left x0, a closing call may be due
+
+    def _checked(self, returned: Any) -> float:
+        if isinstance(returned, float):
+            return float(returned)
+        value = self._floats(returned, "fun")
+        if value.size != 1:
+            raise ValueError(f"fun must return a scalar value, but returned shape {value.shape}")
+        if not self.nfev:
+            self._learn(returned, 1)
+            self._value_shape = None
+        return value.item()
+
+    def _shaped(self, returned: Any) -> Array:
+        is_sparse = type(returned) is not np.ndarray and sp.issparse(returned)
+        gradient = self._floats(returned.toarray() if is_sparse else returned, "jac")
+        if gradient.size != self.n:
+            raise ValueError(f"jac returned shape {gradient.shape}, expected {(self.n,)}")
+        return gradient if gradient.ndim == 1 else gradient.ravel()
+
+    def hessian(self, x: Array, weights: Array) -> Matrix | LinearOperator:
+        if self.budget.limited:
+            self.budget.check()
+        key = x.tobytes()
+        if self._last_hessian[0] != key:
+            self.visit(x, key)
+            self.nhev += 1
+            self._last_hessian = key, self._square(self.budget.run(self.hess, x.copy(), *self.args))
+        hessian, weight = self._last_hessian[1], weights.item()
+        if type(hessian) is sp.csr_array:
+            return with_data(hessian, weight * hessian.data)
+        return hessian if weight == 1 else hessian * weight
+
+
+class PairedObjective(Objective):
+    """An objective whose gradient is a by-product of its value, as with jac=True."""
+
+    def record(self, key: bytes, returned: Any) -> float:
+        if self.jac is True:
+            if not isinstance(returned, tuple | list) or len(returned) != 2:
+                raise ValueError("with jac=True, fun must return the pair (value, gradient)")
+            returned, gradient = returned
+        else:  # scipy's cache, which holds only the point just evaluated
+            gradient = self.budget.run(self.jac, np.frombuffer(key).copy(), *self.args)
+        self.record_derivative(key, gradient)
+        return super().record(key, returned)
+
+    def derivative(self, x: Array, key: bytes, again: bool = False) -> Array:
+        if again or key not in self.derivatives:
+            self.value(x, key, again=True)
+        return self.derivatives[key]

@@ -1,0 +1,139 @@
+"""Reads x0, the bounds and the objective in every form that scipy accepts."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.optimize import Bounds, HessianUpdateStrategy
+from scipy.sparse.linalg import LinearOperator
+
+from .._linalg.arrays import Array
+from .budget import Budget
+from .functions import FLOAT, Objective, PairedObjective
+
+SCHEMES = ("2-point", "3-point", "cs")
+
+
+def read_start(x0: Any) -> Array:
+    try:
+        x = np.array(x0, dtype=float, ndmin=1)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"x0 must hold real numbers: {error}") from None
+    if x.ndim != 1 or not x.size:
+        raise ValueError(f"x0 must have one dimension and at least one element, but has shape {x.shape}")
+    return x
+
+
+def spread(values: Any, size: int, name: str) -> Array:
+    """`values`, one number or `size` of them, as `size` floats."""
+    array = np.asarray(values)
+    if array.dtype is FLOAT and array.shape == (size,):
+        return array.copy()
+    if array.dtype.kind not in "fiub" and (array.dtype.kind != "O" or any(item is None for item in array.flat)):
+        raise TypeError(f"{name} must hold numbers, with np.inf for no limit, but is {values!r}")
+    if array.size not in (1, size):
+        raise ValueError(f"{name} has shape {array.shape}, expected a scalar or shape {(size,)}")
+    result = np.empty(size)
+    result[:] = array.ravel()
+    return result
+
+
+def read_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
+    if bounds is None:
+        upper = np.zeros(n) + np.inf
+        return -upper, upper
+    if isinstance(bounds, Bounds):
+        lower, upper = spread(bounds.lb, n, "bounds.lb"), spread(bounds.ub, n, "bounds.ub")
+    else:
+        lower, upper = _read_pairs(bounds, n)
+    # As in SLSQP, NaN means no bound. Adding zero turns -0.0 into 0.0, so that equal points have equal bytes.
+    lower, upper = np.fmax(lower, -np.inf) + 0.0, np.fmin(upper, np.inf) + 0.0
+    if (j := first_crossed(lower, upper)) is not None:
+        raise ValueError(
+            "An upper bound is less than the corresponding lower bound. "
+            f"bounds[{j}] is ({lower[j]}, {upper[j]}), which no number satisfies."
+        )
+    return lower, upper
+
+
+def first_crossed(lower: Array, upper: Array) -> int | None:
+    """The first pair of limits that no number lies between."""
+    widths = upper - lower  # NaN where both are the same infinity, and `argmin` finds a NaN first
+    narrowest = int(widths.argmin())
+    return None if widths.item(narrowest) >= 0 else int((widths >= 0).argmin())
+
+
+def _read_pairs(bounds: Any, n: int) -> tuple[Array, Array]:
+    try:
+        pairs = [tuple(pair) for pair in bounds]
+    except TypeError:
+        raise TypeError(f"bounds must be a Bounds or a sequence of (min, max) pairs, but is {bounds!r}") from None
+    if len(pairs) not in (1, n):
+        raise ValueError(f"bounds has {len(pairs)} pairs, expected {n}: one for each element of x0")
+    limits = np.empty((2, len(pairs)))
+    for j, pair in enumerate(pairs):
+        try:
+            limits[0, j], limits[1, j] = (end.item() if isinstance(end, np.ndarray) else end for end in pair)
+        except (TypeError, ValueError):
+            raise ValueError(f"bounds[{j}] must be a (min, max) pair of numbers or None, but is {pair!r}") from None
+    return spread(limits[0], n, "bounds"), spread(limits[1], n, "bounds")
+
+
+def read_jac(jac: Any, name: str) -> tuple[Any, str | None]:
+    """The callable, or else None and the scheme if one is named."""
+    if callable(jac):
+        return jac, None
+    if jac is None or jac is False or (isinstance(jac, str) and jac in SCHEMES):
+        return None, jac or None
+    raise ValueError(f"{name} must be a callable or one of {SCHEMES}, but is {jac!r}")
+
+
+def read_hess(hess: Any, has_jac: bool, name: str) -> Any:
+    """The callable or the scheme. None, also for a `HessianUpdateStrategy`, asks for the quasi-Newton model."""
+    if hess is None or isinstance(hess, HessianUpdateStrategy):
+        return None
+    if callable(hess):
+        return hess
+    if not isinstance(hess, str) or hess not in SCHEMES:
+        raise ValueError(f"{name} must be a callable, a HessianUpdateStrategy or one of {SCHEMES}, but is {hess!r}")
+    if not has_jac:
+        raise ValueError(
+            f"{name}={hess!r} would difference a derivative that is itself differenced. "
+            "Pass a callable jac, or leave hess out for a quasi-Newton model."
+        )
+    return hess
+
+
+def read_objective(fun: Any, args: Any, jac: Any, hess: Any, hessp: Any, n: int, budget: Budget) -> Objective:
+    if not callable(fun):
+        raise TypeError(f"fun must be callable, but is {fun!r}")
+    if hess is None and hessp is not None:
+        if not callable(hessp):
+            raise ValueError(f"hessp must be callable, but is {hessp!r}")
+        hess = _operator_of(hessp, n, budget)
+    jac, scheme = (True, None) if jac is True else read_jac(jac, "jac")
+    hess = read_hess(hess, jac is not None, "hess")
+    kind = PairedObjective if jac is True or _is_scipys_pair(fun, jac) else Objective
+    objective = kind("{}", fun, args if isinstance(args, tuple) else (args,), jac, hess, n, budget)
+    objective.scheme = scheme
+    return objective
+
+
+def _is_scipys_pair(fun: Any, jac: Any) -> bool:
+    """scipy turns jac=True into an object of its own that caches one point, and a method of that same object."""
+    return getattr(jac, "__self__", None) is fun and type(fun).__module__.startswith("scipy.optimize")
+
+
+def _operator_of(hessp: Callable[..., Any], n: int, budget: Budget) -> Callable[..., LinearOperator]:
+    def hess(x: Array, *args: Any) -> LinearOperator:
+        def product(p: Array) -> Array:
+            result = np.array(budget.run(hessp, x.copy(), p.flatten(), *args), dtype=float)
+            if result.size != n:
+                raise ValueError(f"hessp returned shape {result.shape}, expected {(n,)}")
+            return result.ravel()
+
+        return LinearOperator((n, n), matvec=product, dtype=float)
+
+    return hess

@@ -1,0 +1,202 @@
+"""The user's problem in one form and in the user's units: xl <= x <= xu, cl <= c(x) <= cu."""
+
+from __future__ import annotations
+
+from math import inf, nan
+from typing import Any
+
+import numpy as np
+
+from .._linalg.arrays import Array, Matrix, compressed, dense, norm_1, sparsified, stacked, with_data
+from .budget import Budget
+from .constraints import is_kept, list_constraints, read_constraints
+from .functions import Function
+from .parse import read_bounds, read_objective, read_start
+
+MOST_DENSE_VARIABLES = 4000
+MOST_DENSE_ENTRIES = 50_000_000  # of the Jacobian
+FEWEST_SPARSE_VARIABLES = 400
+FEWEST_IF_TIED = 150  # where half of them are fixed or tied by equalities, so that limited memory loses little
+FEWEST_IF_GIVEN_SPARSE = 61  # where the user's own derivatives are sparse matrices
+SPARSE_DENSITY = 0.05
+
+
+class Model:
+    """Limits are stacked as (x, c): `lower` and `upper` hold n bounds, then m row limits."""
+
+    _last_stack: tuple[list[Matrix], Matrix] = ([], None)
+
+    def __init__(
+        self,
+        fun: Any,
+        x0: Any,
+        args: Any,
+        jac: Any,
+        hess: Any,
+        hessp: Any,
+        bounds: Any,
+        constraints: Any,
+        budget: Budget,
+        keeps_inequalities: bool = False,
+    ) -> None:
+        """`keeps_inequalities` treats every inequality as keep_feasible, without asking that x0 satisfy them."""
+        self.given_start = read_start(x0)
+        self.n = n = self.given_start.size
+        self.budget = budget
+        self.has_bounds = bounds is not None
+        self.xl, self.xu = read_bounds(bounds, n)
+        self.x0 = self.given_start + 0.0
+        if self.has_bounds:
+            self.x0 = np.minimum(np.maximum(self.x0, self.xl), self.xu)
+        self.objective = read_objective(fun, args, jac, hess, hessp, n, budget)
+        given = list_constraints(constraints)
+        # As in SLSQP, the objective is called before the constraints, unless they decide whether it may be.
+        self.rows_lead = keeps_inequalities or any(map(is_kept, given))
+        may_lead = not self.rows_lead and budget.maxfev >= 1 and norm_1(self.x0) < inf
+        self.blocks = blocks = read_constraints(given, self.x0, budget, self.objective if may_lead else None)
+        self.m = blocks[-1].rows.stop if blocks else 0
+        self.lower, self.upper = self.xl, self.xu
+        if blocks:
+            self.lower = np.concatenate([self.xl, *[block.lower for block in blocks]])
+            self.upper = np.concatenate([self.xu, *[block.upper for block in blocks]])
+        self.equal = self.lower == self.upper
+        self.all_equal = all(self.equal[n:].tolist())
+        self.functions = [block.body for block in blocks if isinstance(block.body, Function) and block.lower.size]
+        self.linear = [block for block in blocks if not isinstance(block.body, Function)]
+        self._bodies: list[Any] = [block.body for block in blocks if block.lower.size]
+        self.kept: Array | None = None  # rows outside which the objective is never called
+        self.sparse: bool | None = None  # settled by the first Jacobian
+        self.is_huge = n > MOST_DENSE_VARIABLES or n * self.m > MOST_DENSE_ENTRIES  # for the dense path
+        for i, block in enumerate(blocks):
+            if block.kept is not None:
+                self._keep(i)
+        if keeps_inequalities and np.count_nonzero(inequalities := self.lower[n:] < self.upper[n:]):
+            self.kept = inequalities
+
+    def _keep(self, index: int) -> None:
+        if self.kept is None:
+            self.kept = np.zeros(self.m, dtype=bool)
+        self.kept[self.blocks[index].rows] = self.blocks[index].kept
+        if not self.admits(self.constraints(self.x0, self.x0.tobytes())):
+            raise ValueError(f"x0 violates constraints[{index}], which has keep_feasible=True")
+
+    def admits(self, c: Array) -> bool:
+        """Whether the objective may be called where the constraints have the values `c`."""
+        inside = (self.lower[self.n :] <= c) & (c <= self.upper[self.n :])
+        return self.kept is None or not np.count_nonzero(self.kept > inside)
+
+    def is_nonlinear(self) -> Array:
+        rows = np.zeros(self.m, dtype=bool)
+        for function in self.functions:
+            rows[function.rows] = True
+        return rows
+
+    def row_values(self, x: Array, key: bytes) -> list[Array]:
+        """The values of each constraint that has any. They may share memory with a function's memo."""
+        return [body.led_value(x, key) if type(body) is Function else body.dot(x) for body in self._bodies]
+
+    def constraints(self, x: Array, key: bytes) -> Array:
+        return np.concatenate([np.zeros(0), *self.row_values(x, key)])
+
+    def guarded_objective(self, x: Array, key: bytes) -> float:
+        """The objective, or NaN without a call where a kept row is violated."""
+        if self.kept is not None and not self.admits(self.constraints(x, key)):
+            return nan
+        return self.objective.value(x, key)
+
+    def leave_at(self, x: Array, key: bytes) -> Array | None:
+        """Makes x the point of each function's last call, since users may read the answer from their model.
+
+        Where the rows have led the objective, returns their values when they follow it, which should be the same.
+        """
+        self.budget.lift()
+        if self.objective.nfev and (self.kept is None or self.admits(self.constraints(x, key))):
+            self.objective.visit(x, key)
+        if self.rows_lead and self.functions:
+            return self._rows_again(x, key)
+        for function in self.functions:
+            if function.last != key:
+                function.value(x, key, again=True)
+        return None
+
+    def rows_read_the_objective(self, x: Array, other: Array) -> bool:
+        """Whether the rows at x repeat their values, and yet change them once the objective is called elsewhere."""
+        key, values = x.tobytes(), []
+        for at in (x, other):
+            self.objective.visit(at, at.tobytes())
+            values.append(self._rows_again(x, key))
+        return not np.array_equal(values[0], values[1]) and np.array_equal(values[1], self._rows_again(x, key))
+
+    def _rows_again(self, x: Array, key: bytes) -> Array:
+        return np.concatenate(
+            [body.value(x, key, again=True) if type(body) is Function else body.dot(x) for body in self._bodies]
+        )
+
+    def _choose_storage(self, parts: list[Matrix]) -> None:
+        """Settles on the dense or the sparse path, from the first Jacobians of the nonlinear constraints."""
+        n, m = self.n, self.m
+        self.sparse = False
+        if self.is_huge:
+            self.sparse = True
+        elif n >= self._fewest_sparse(parts):
+            entries = sum(_count_entries(part) for part in (*parts, *(block.body for block in self.linear)))
+            self.sparse = entries <= SPARSE_DENSITY * n * (n + m) and not self._has_dense_hessian()
+        for block in self.linear:
+            block.body = compressed(block.body) if self.sparse else dense(block.body)
+        self._bodies = [block.body for block in self.blocks if block.lower.size]
+
+    def _fewest_sparse(self, parts: list[Matrix]) -> int:
+        is_given_sparse = all(type(part) is not np.ndarray for part in (*parts, *(block.body for block in self.linear)))
+        if self.m and is_given_sparse and all(f.jac is not None for f in (self.objective, *self.functions)):
+            return FEWEST_IF_GIVEN_SPARSE
+        return FEWEST_IF_TIED if 2 * np.count_nonzero(self.equal) >= self.n else FEWEST_SPARSE_VARIABLES
+
+    def _has_dense_hessian(self) -> bool:
+        if not callable(self.objective.hess) or not self.admits(self.constraints(self.x0, self.x0.tobytes())):
+            return False
+        hessian = self.objective.hessian(self.x0, np.ones(1))
+        return type(hessian) is np.ndarray and _count_entries(hessian) > SPARSE_DENSITY * self.n**2
+
+    def jacobian(self, parts: list[Matrix]) -> Matrix:
+        """The whole Jacobian, from those of `functions`. It may share memory with them."""
+        if self.sparse is None:
+            self._choose_storage(parts)
+        if self.linear:
+            remaining = iter(parts)
+            parts = [next(remaining) if type(body) is Function else body for body in self._bodies]
+        if self.sparse:
+            return self._stacked([sparsified(part) for part in parts])
+        if len(parts) == 1:
+            return dense(parts[0])
+        return np.concatenate(list(map(dense, parts))) if parts else np.zeros((0, self.n))
+
+    def _stacked(self, parts: list[Matrix]) -> Matrix:
+        """Parts that share their patterns with the last ones give a whole that does."""
+        last_parts, last = self._last_stack
+        if (
+            len(parts) > 1
+            and last_parts
+            and all(a.indices is b.indices for a, b in zip(parts, last_parts, strict=True))
+        ):
+            return with_data(last, np.concatenate([part.data for part in parts]))
+        self._last_stack = parts, stacked(parts, self.n)
+        return self._last_stack[1]
+
+    def name_row(self, row: int) -> tuple[int, int]:
+        """The index of the constraint that holds `row`, and the row's place within it."""
+        index = next(i for i, block in enumerate(self.blocks) if row < block.rows.stop)
+        return index, row - self.blocks[index].rows.start
+
+
+def refuse_if_oversize(function: Function, entries: int) -> None:
+    """Before so many numbers are allocated to difference it."""
+    if min(entries, function.size * function.n) > MOST_DENSE_ENTRIES:
+        raise ValueError(
+            f"{function.name.format('jac')} is missing, and differencing a Jacobian of shape "
+            f"{(function.size, function.n)} would pass the limit of {MOST_DENSE_ENTRIES:,} stored numbers. Pass a jac "
+            "that returns a scipy.sparse array, or a NonlinearConstraint with finite_diff_jac_sparsity."
+        )
+
+
+def _count_entries(matrix: Matrix) -> int:
+    return int(np.count_nonzero(matrix)) if type(matrix) is np.ndarray else matrix.nnz
