@@ -1,14 +1,14 @@
 import pytest
 
+import sqpmethods
+
 pytest.register_assert_rewrite("tests.checks")
 
 
-@pytest.fixture(params=["squid", "steering", "fisqp", "stabilized", "rfsqp"])
+@pytest.fixture(params=sqpmethods.METHODS)
 def method(request):
-    """Each of the five methods in turn."""
-    import sqpmethods
-
-    return getattr(sqpmethods, request.param)
+    """Each method in turn."""
+    return sqpmethods.METHODS[request.param]
 
 
 @pytest.fixture(params=[0, 1, 2], ids=["values", "gradients", "hessians"])

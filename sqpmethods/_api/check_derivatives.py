@@ -10,7 +10,7 @@ import numpy as np
 
 from .._differences.check import wrong_entries
 from .._user.budget import Budget
-from .._user.problem import Model
+from .._user.problem import UserProblem
 
 
 def check_derivatives(
@@ -42,17 +42,17 @@ def check_derivatives(
     """
     budget = Budget()
     with np.errstate(all="ignore"):
-        model = Model(fun, x0, args, jac, hess, hessp, bounds, constraints, budget)
-        _refuse_unchecked(model)
-        return list(wrong_entries(model, model.x0, (1, 2), np.arange(model.n)))
+        user = UserProblem(fun, x0, args, jac, hess, hessp, bounds, constraints, budget)
+        _refuse_unchecked(user)
+        return list(wrong_entries(user, user.x0, (1, 2), np.arange(user.n)))
 
 
-def _refuse_unchecked(model: Model) -> None:
+def _refuse_unchecked(user: UserProblem) -> None:
     """An empty list must mean that all is well, not that nothing could be compared."""
-    key = model.x0.tobytes()
-    for function in (model.objective, *model.functions):
+    key = user.x0.tobytes()
+    for function in (user.objective, *user.functions):
         if function.jac is None and callable(function.hess):
             hess, jac = function.name.format("hess"), function.name.format("jac")
             warnings.warn(f"{hess} cannot be checked without {jac}", RuntimeWarning, stacklevel=3)
-        if function.jac is not None and not np.isfinite(function.value(model.x0, key)).all():
+        if function.jac is not None and not np.isfinite(function.value(user.x0, key)).all():
             raise ValueError(f"{function.name.format('fun')} is NaN or infinite at x0, so nothing can be checked there")

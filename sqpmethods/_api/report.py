@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from .._diagnostics.iis import name_limit
+from .._diagnostics.iis import name_constraint
 from .._status import Status
 
 MOST_LISTED = 20
@@ -53,7 +53,7 @@ def report(result: OptimizeResult) -> str:
         lines += _section("Active limits", "shadow price", _prices(result)) or ["", "No limit is active."]
         weights = [(f"fun[{i}]", result["weights"][i]) for i in np.flatnonzero(result.get("weights", ()))]
         lines += _section("Largest objectives", "weight", weights)
-    conflict = [(name_limit(i["constraint"], i["row"], i["side"]), i["violation"]) for i in result["conflict"]]
+    conflict = [(name_constraint(i["constraint"], i["row"], i["side"]), i["violation"]) for i in result["conflict"]]
     lines += _section("Limits in conflict", "violation", conflict)
     counts = [f"{result[key]} {noun}{'' if result[key] == 1 else 's'}" for key, noun in COUNTS.items()]
     work = ", ".join([*counts, f"{result['execution_time']:.3g} s"])
@@ -84,7 +84,7 @@ def _prices(result: OptimizeResult) -> list[tuple[str, float]]:
         for row in (equal[index] | (multipliers != 0)).nonzero()[0].tolist():
             side = "equal" if equal[index][row] else "upper" if multipliers[row] > 0 else "lower"
             unknown = owner == "bounds" and np.isnan(result["grad"][row])  # fixed, so never differenced
-            rows.append((name_limit(owner, row, side), np.nan if unknown else 0.0 - multipliers[row]))
+            rows.append((name_constraint(owner, row, side), np.nan if unknown else 0.0 - multipliers[row]))
     return rows
 
 

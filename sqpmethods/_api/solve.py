@@ -20,7 +20,7 @@ from .._driver.state import Method, Run
 from .._sqp.parameters import PaperConstants
 from .._user.budget import Budget
 from .._user.constraints import read_step
-from .._user.problem import Model
+from .._user.problem import UserProblem
 from .._user.workers import Workers
 from .minimax.epigraph import Epigraph, Largest
 
@@ -131,10 +131,10 @@ def define(name: str) -> Callable[..., OptimizeResult]:
         chosen = read_constants(paper.Constants, constants) if constants else defaults
         budget = Budget(options.maxfev, options.maxtime)
         with np.errstate(all="ignore"), _Errors():
-            kind = Epigraph if type(fun) is Largest else Model
-            model = kind(fun, x0, args, jac, hess, hessp, bounds, constraints, budget, method.keeps_feasible)
+            kind = Epigraph if type(fun) is Largest else UserProblem
+            user = kind(fun, x0, args, jac, hess, hessp, bounds, constraints, budget, method.keeps_feasible)
             with nullcontext() if workers is None else Workers(workers) as pool:
-                result = run_solver(Run(method, model, _differences(model, options, pool), options, callback), chosen)
+                result = run_solver(Run(method, user, _differences(user, options, pool), options, callback), chosen)
         if options.verbose >= 1:
             print_summary(result)
         return result
@@ -165,13 +165,13 @@ class _Errors:
                 raise MemoryError(messages.OUT_OF_MEMORY) from error
 
 
-def _differences(model: Model, options: Options, workers: Workers | None) -> Differences:
+def _differences(user: UserProblem, options: Options, workers: Workers | None) -> Differences:
     absolute, relative = options.eps, options.finite_diff_rel_step
     return Differences(
-        model,
+        user,
         options.diff_scheme,
-        None if absolute is None else read_step(absolute, model.n, "eps"),
-        None if relative is None else read_step(relative, model.n, "finite_diff_rel_step"),
+        None if absolute is None else read_step(absolute, user.n, "eps"),
+        None if relative is None else read_step(relative, user.n, "finite_diff_rel_step"),
         workers,
         options.detect_sparsity,
     )

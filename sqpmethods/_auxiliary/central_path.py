@@ -15,7 +15,7 @@ from .._qp.predictor_corrector import USABLE, Newton
 from .._qp.problem import Step
 from .._qp.solver import QPSolver
 from .._scaled.point import Point
-from .._scaled.problem import Problem
+from .._scaled.problem import ScaledProblem
 from .._sqp.kkt_error import is_least_violation
 from .._sqp.line_search import FARTHEST
 from .._sqp.protocol import Iterate
@@ -38,8 +38,8 @@ JAMMED, MOST_JAMMED = 1e-2, 10  # steps in a row that the limits keep this short
 PATIENCE = 50  # iterations that neither halve the KKT error nor lower the cost
 
 
-def is_defined(problem: Problem, trial: Point) -> bool:
-    return problem.admits(trial) and isfinite(problem.complete(trial).f)
+def is_defined(problem: ScaledProblem, trial: Point) -> bool:
+    return problem.may_call_objective(trial) and isfinite(problem.complete(trial).f)
 
 
 class _Trial(NamedTuple):
@@ -52,10 +52,12 @@ class _Trial(NamedTuple):
 class BarrierPath:
     """For a Hessian of the Lagrangian the rows are hard. For one of the violation they are elastic."""
 
-    def __init__(self, problem: Problem, solver: QPSolver, point: Point, hessian: HessianModel, mu: float) -> None:
+    def __init__(
+        self, problem: ScaledProblem, solver: QPSolver, point: Point, hessian: HessianModel, mu: float
+    ) -> None:
         self.problem, self.point, self.hessian = problem, point, hessian
-        self.weight = hessian.weight / (point.slope or 1.0)
-        prices = None if self.weight else problem.prices(1.0, point)
+        self.weight = hessian.weight / (point.gradient_norm or 1.0)
+        prices = None if self.weight else problem.penalty_weights(1.0, point)
         self.barrier = barrier = Barrier(problem.n, point.lower, point.upper, prices)
         barrier.centre(point.lower, point.upper, mu, min(ROW_PUSH, mu))
         self.newton = Newton(solver.sparse_system(), barrier)
@@ -106,7 +108,7 @@ class BarrierPath:
             self.filter.clear()  # such progress cannot be part of a cycle
         if (cost := here.cost + largest * here.miss) < self._lowest - 1e-3 * abs(cost):
             self._lowest, self._idle = cost, 0
-        is_runaway = point.v > NEARLY_MET and largest > RUNAWAY * max(1.0, self.weight * point.slope)
+        is_runaway = point.v > NEARLY_MET and largest > RUNAWAY * max(1.0, self.weight * point.gradient_norm)
         return is_runaway or self._idle >= PATIENCE or self._cuts >= MOST_CUTS or len(self._jams) >= MOST_JAMMED
 
     # One iteration
@@ -129,7 +131,7 @@ class BarrierPath:
         return True
 
     def _direction(self) -> Direction | None:
-        newton, residuals, size = self.newton, self.residuals, self.point.size
+        newton, residuals, size = self.newton, self.residuals, self.point.typical_norm
         least_mu = max(self._last_mu, min(self.mean, MU_BY_ERROR * self.error))
         direction = newton.step(residuals, least_mu, self.damping)
         if direction is not None and norm_inf(direction.d) > WILD * size:
@@ -148,7 +150,10 @@ class BarrierPath:
 
     def _search(self, direction: Direction, length: float) -> _Trial | None:
         problem, barrier, point, mu = self.problem, self.barrier, self.point, self.newton.mu
-        length, slope = min(length, FARTHEST * point.size / (norm_inf(direction.d) or 1.0)), self._slope(direction)
+        length, slope = (
+            min(length, FARTHEST * point.typical_norm / (norm_inf(direction.d) or 1.0)),
+            self._slope(direction),
+        )
         error = 10 * self.weight * problem.value_error(point) + 1e-15 * abs(self.filter.here.merit(mu))
         for _ in range(MOST_HALVINGS):
             trial, slacks = problem.locate(point.x + length * direction.d), barrier.slacks + length * direction.slacks

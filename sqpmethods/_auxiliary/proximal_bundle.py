@@ -12,13 +12,13 @@ from math import inf
 
 import numpy as np
 
-from .._linalg.arrays import EPS, Array, dense, generic_vector, norm_1, norm_inf
+from .._linalg.arrays import EPS, Array, dense, norm_1, norm_inf, pseudorandom_vector
 from .._qp.problem import QP, Step
 from .._qp.solver import QPSolver
 from .._scaled.point import Point
-from .._scaled.problem import Problem
-from .._sqp.projection import locate_inside
-from .._sqp.protocol import Halt, Iterate, Memory, Mixture
+from .._scaled.problem import ScaledProblem
+from .._sqp.projection import locate_keeping_feasible
+from .._sqp.protocol import AggregateSubgradient, ExitReason, Iterate, MethodExit, MethodState
 
 MOST_VARIABLES = 200
 ROUGHEST = 1e-11  # error, relative to a function's change, beyond which differences smooth the kinks over
@@ -31,52 +31,53 @@ OFFSET = 100  # differences are taken this many steps away from a trial point, w
 NEARBY = 0.1  # relative to the sizes: the run's earlier gradients within this distance are the first planes
 
 
-def follow_kinks(
-    trail: Sequence[Point], variation: float, problem: Problem, solver: QPSolver, point: Point, _: Memory
-) -> Generator[Iterate, None, Halt]:
+def proximal_bundle(
+    trail: Sequence[Point], variation: float, problem: ScaledProblem, solver: QPSolver, point: Point, _: MethodState
+) -> Generator[Iterate, None, MethodExit]:
     """Yields each better point, and halts at the last with a measure of how nearly stationary it is.
 
     `variation` is that of the slope nearby. It stands in for the slope at a slight kink in a curved function.
     """
     bundle = Bundle(problem, solver, point, trail, variation)
-    mixture, refusals = Mixture(inf, LAST_RESORT, None), 0
+    aggregate, refusals = AggregateSubgradient(inf, LAST_RESORT, None), 0
     levels = deque([inf], maxlen=problem.n // 2 + 10)  # of the objective, over the last few planes
     for count in range(1, 300 + 60 * problem.n):
         if not bundle.samples or (solved := bundle.solve()) is None:
             break
         qp, step = solved
         d, multipliers, weights = bundle.unpack(step)
-        if (error := bundle.error(qp, step, weights)) < mixture.error:
-            mixture = Mixture(error, TOLERANCE if error <= TOLERANCE else LAST_RESORT, multipliers)
+        if (error := bundle.error(qp, step, weights)) < aggregate.error:
+            aggregate = AggregateSubgradient(error, TOLERANCE if error <= TOLERANCE else LAST_RESORT, multipliers)
         levels.append(bundle.centre.f)
         has_settled = abs(levels[0] - levels[-1]) <= TOLERANCE * bundle.reference
-        if mixture.error <= (LAST_RESORT if has_settled else TOLERANCE) or refusals > 50 + 3 * problem.n:
+        if aggregate.error <= (LAST_RESORT if has_settled else TOLERANCE) or refusals > 50 + 3 * problem.n:
             break
         refusals += 1
         if bundle.try_step(step, d, multipliers, count, is_first_try=refusals <= 2):
-            mixture, refusals = Mixture(inf, LAST_RESORT, None), 0
+            aggregate, refusals = AggregateSubgradient(inf, LAST_RESORT, None), 0
             yield Iterate(bundle.centre, Step(d, multipliers), None)
-    return Halt(bundle.centre, "no step along the kinks is better", mixture=mixture)
+    return MethodExit(bundle.centre, ExitReason.BUNDLE_CONVERGED, aggregate=aggregate)
 
 
 class Bundle:
     """The planes around `centre`, which is the best point so far."""
 
     def __init__(
-        self, problem: Problem, solver: QPSolver, centre: Point, trail: Sequence[Point], variation: float
+        self, problem: ScaledProblem, solver: QPSolver, centre: Point, trail: Sequence[Point], variation: float
     ) -> None:
         self.problem, self.solver, self.centre = problem, solver, centre
         inequalities = (~problem.equal)[problem.n :]
-        self.cut = problem.model.is_nonlinear() & inequalities  # the rows that get a plane from every sample
-        self.stiffness, self.penalty = 10 * (max(centre.slope, variation) or 1.0) / centre.size, 0.0
-        self.offset = OFFSET * problem.resolution.step(EPS) * bool(centre.stride)
+        self.cut = problem.user.is_nonlinear() & inequalities  # the rows that get a plane from every sample
+        self.stiffness, self.penalty = 10 * (max(centre.gradient_norm, variation) or 1.0) / centre.typical_norm, 0.0
+        self.offset = OFFSET * problem.accuracy.step(EPS) * bool(centre.difference_step)
         self.samples = [
             other
             for other in trail
-            if OFFSET * other.stride < norm_inf((other.x - centre.x) / centre.sizes) <= NEARBY and other.f < inf
+            if OFFSET * other.difference_step < norm_inf((other.x - centre.x) / centre.typical_x) <= NEARBY
+            and other.f < inf
         ]
         self.margins = self.cut * np.minimum(
-            MARGIN * abs(centre.J).dot(centre.sizes), 0.25 * (centre.upper - centre.lower)[problem.n :]
+            MARGIN * abs(centre.J).dot(centre.typical_x), 0.25 * (centre.upper - centre.lower)[problem.n :]
         )
         self.least_slope, self.reference = 0.1 * variation, 0.0
         self.spoilt: Point | None = None
@@ -95,7 +96,9 @@ class Bundle:
         centre = self.centre
         if centre.v > 1e-9:
             return inf
-        slope = min(norm_inf(each.g * centre.sizes) for each, w in zip(self.samples, weights, strict=True) if w) or 1.0
+        slope = (
+            min(norm_inf(each.g * centre.typical_x) for each, w in zip(self.samples, weights, strict=True) if w) or 1.0
+        )
         slope = max(slope, self.least_slope)
         self.reference = min(slope, max(abs(centre.f), LAST_RESORT * slope))
         error = _mixed_error(qp, step, centre, slope)
@@ -107,17 +110,17 @@ class Bundle:
 
     def slip(self, sample: Point) -> float:
         """The error of a differenced slope, as one more value shows it. Steps across a kink give a false plane."""
-        d = sample.stride * sample.sizes * (0.6 + 0.3 * generic_vector(self.problem.n, 0))
+        d = sample.difference_step * sample.typical_x * (0.6 + 0.3 * pseudorandom_vector(self.problem.n, 0))
         near = self.problem.evaluate(sample.x + d)
         miss = abs(near.f - sample.f - sample.g.dot(near.x - sample.x)) - 4 * self.problem.value_error(sample)
-        return miss / sample.stride if miss > 0 else 0.0
+        return miss / sample.difference_step if miss > 0 else 0.0
 
     def try_step(self, step: Step, d: Array, multipliers: Array, count: int, is_first_try: bool) -> bool:
         """Takes a plane at the step's end, and moves the centre there if it is better."""
         problem, centre = self.problem, self.centre
         self.penalty = max(0.9 * self.penalty, 2 * norm_inf(multipliers[problem.n :]), 1e-8)
         predicted = self.penalty * self.violation(centre) - float(step.d[-1])
-        trial = problem.complete(locate_inside(problem, self.solver, centre, d))
+        trial = problem.complete(locate_keeping_feasible(problem, self.solver, centre, d))
         gain = centre.f - trial.f + self.penalty * (self.violation(centre) - self.violation(trial))
         self.forget(step)
         is_sampled = trial.v < inf and self.sample(trial, count)
@@ -126,7 +129,7 @@ class Bundle:
             return False
         if trial.J is None:  # the derivatives from just beside it are as good as any on a kink
             beside = self.samples[-1]
-            trial.set_derivatives(beside.g, beside.J, beside.stride, beside.blur)
+            trial.set_derivatives(beside.g, beside.J, beside.difference_step, beside.gradient_error)
         self.stiffness *= 0.5 if gain > 0.6 * predicted and is_first_try else 1.0
         self.centre = trial
         return True
@@ -134,11 +137,11 @@ class Bundle:
     def sample(self, point: Point, count: int) -> bool:
         problem = self.problem
         if self.offset:
-            wobble = generic_vector(problem.n, count)
-            point = problem.evaluate(point.x + self.offset * point.sizes * (wobble + np.sign(wobble)))
+            wobble = pseudorandom_vector(problem.n, count)
+            point = problem.evaluate(point.x + self.offset * point.typical_x * (wobble + np.sign(wobble)))
         if not (point.f < inf and problem.differentiate(point)):
             # Beyond a kept row the objective may not be asked, but the rows' planes are still needed.
-            if problem.kept is None or (problem.admits(point) and not point.f < inf):
+            if problem.keep_feasible is None or (problem.may_call_objective(point) and not point.f < inf):
                 return False
             point, known = problem.locate(point.x), self.centre
             if not (point.v < inf and problem.differentiate(point, objective=False)):
@@ -156,15 +159,15 @@ class Bundle:
             back = centre.x - sample.x
             normals = np.vstack([sample.g, dense(sample.J)[cut]])
             misses = np.abs(np.append(centre.f - sample.f, (centre.c - sample.c)[cut]) - normals @ back)
-            lengths = np.abs(normals) @ centre.sizes
-            misses = np.maximum(misses, LOCALITY * lengths * norm_inf(back / centre.sizes) ** 2)
+            lengths = np.abs(normals) @ centre.typical_x
+            misses = np.maximum(misses, LOCALITY * lengths * norm_inf(back / centre.typical_x) ** 2)
             misses[1:] -= self.margins[cut] + 1e-10 * lengths[1:]  # the last, so that rounding leaves the step inside
             rows.append(normals)
             lower.append(np.append(-inf, centre.lower[n:][cut]) - misses)
             upper.append(np.append(0.0, centre.upper[n:][cut]) + misses)
         J = np.hstack([np.vstack(rows), np.zeros((sum(map(len, rows)), 1))])
         J[len(rows[0]) :: len(rows[1]), -1] = -1.0
-        slope = max(sample.slope for sample in self.samples) or 1.0
+        slope = max(sample.gradient_norm for sample in self.samples) or 1.0
         H = np.diag(np.append(np.full(n, self.stiffness), 1e-3 * self.stiffness / slope**2))
         least = np.concatenate([centre.lower[:n], [-inf], *lower])
         return QP(H, np.append(np.zeros(n), 1.0), J, least, np.concatenate([centre.upper[:n], [inf], *upper]))
@@ -195,7 +198,7 @@ def _mixed_error(qp: QP, step: Step, centre: Point, slope: float) -> float:
     Smooth rows that are nearly dependent can balance anything with huge multipliers, and then prove nothing.
     """
     n, y, multipliers = centre.x.size, step.y, step.multipliers
-    if norm_inf(np.abs(y).dot(np.abs(qp.J[:, :n])) * centre.sizes) > 100 * slope or y.dot(qp.J[:, n]) > -0.9:
+    if norm_inf(np.abs(y).dot(np.abs(qp.J[:, :n])) * centre.typical_x) > 100 * slope or y.dot(qp.J[:, n]) > -0.9:
         return inf
     gap = multipliers.dot(np.where(multipliers > 0, qp.upper, np.where(multipliers < 0, qp.lower, 0.0)))
-    return max(norm_inf((y.dot(qp.J[:, :n]) + multipliers[:n]) * centre.sizes), 3 * gap)
+    return max(norm_inf((y.dot(qp.J[:, :n]) + multipliers[:n]) * centre.typical_x), 3 * gap)

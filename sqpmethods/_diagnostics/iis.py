@@ -11,14 +11,14 @@ from scipy.optimize import linprog
 from .._linalg.arrays import Array, norm_inf, row_maxima, scaled, transposed_product
 from .._linalg.sparse_plus_low_rank import diagonal_matrix
 from .._scaled.point import Point
-from .._scaled.problem import Problem
+from .._scaled.problem import ScaledProblem
 from .._user.parse import first_crossed
-from .._user.problem import Model
+from .._user.problem import UserProblem
 
 MOST_NAMED = 6  # in a message
 
 
-def find_conflict(problem: Problem, point: Point, certificate: Array) -> list[dict[str, Any]]:
+def find_iis(problem: ScaledProblem, point: Point, certificate: Array) -> list[dict[str, Any]]:
     """An irreducible set of limits whose linearisations at `point` are inconsistent.
 
     Weights w >= 0 that cancel the limits' normals, and give them a positive total violation, prove that they
@@ -32,36 +32,36 @@ def find_conflict(problem: Problem, point: Point, certificate: Array) -> list[di
     above = (support & (point.upper < np.inf) & ((certificate >= 0) | (point.lower == point.upper))).nonzero()[0]
     limits, signs = np.append(below, above), np.repeat([-1.0, 1.0], [below.size, above.size])
     normals = sp.vstack([diagonal_matrix(np.ones(n)), sp.csr_array(point.J)], format="csr")[limits]
-    normals = scaled(normals, signs, point.sizes)
+    normals = scaled(normals, signs, point.typical_x)
     violations = np.append(point.lower[below], -point.upper[above]) / point.v
     residual = certificate[:n] + transposed_product(point.J, certificate[n:])
-    blur = max(1e-10, 10 * norm_inf(residual * point.sizes), point.blur)
+    gradient_error = max(1e-10, 10 * norm_inf(residual * point.typical_x), point.gradient_error)
     identity = diagonal_matrix(np.ones(n))
     matrix = sp.block_array([[normals.T, identity, -identity], [sp.csr_array(violations[None]), None, None]])
-    prices = np.append(np.ones(limits.size), np.full(2 * n, min(1e7, 0.1 / blur + 10)))
+    prices = np.append(np.ones(limits.size), np.full(2 * n, min(1e7, 0.1 / gradient_error + 10)))
     fit = linprog(prices, A_eq=matrix, b_eq=np.append(np.zeros(n), 1.0), method="highs-ds")
     weights = fit.x[: limits.size] if fit.success else np.maximum(signs * certificate[limits], 0.0)
     effects = weights * np.maximum(row_maxima(normals), np.abs(violations))
-    chosen = effects > min(10 * blur, 1e-2) * effects.max(initial=0.0)
-    excess = np.append(np.zeros(n), problem.true_excess(point))
+    chosen = effects > min(10 * gradient_error, 1e-2) * effects.max(initial=0.0)
+    excess = np.append(np.zeros(n), problem.user_violation(point))
     entries = sorted(zip(limits[chosen].tolist(), signs[chosen].tolist(), strict=True), key=lambda e: (e[0] < n, e))
-    return [_entry(problem.model, limit, sign, excess[limit]) for limit, sign in entries]
+    return [_entry(problem.user, limit, sign, excess[limit]) for limit, sign in entries]
 
 
-def crossed_limits(model: Model) -> list[dict[str, Any]]:
+def crossed_bounds(user: UserProblem) -> list[dict[str, Any]]:
     """The two sides of the first row whose lower limit is above its upper one, if there is any."""
-    if not model.m or (limit := first_crossed(model.lower, model.upper)) is None:
+    if not user.m or (limit := first_crossed(user.lower, user.upper)) is None:
         return []
-    value = model.constraints(model.x0, model.x0.tobytes())[limit - model.n]
+    value = user.constraints(user.x0, user.x0.tobytes())[limit - user.n]
     return [
-        _entry(model, limit, -1.0, min(0.0, value - model.lower[limit])),
-        _entry(model, limit, 1.0, max(0.0, value - model.upper[limit])),
+        _entry(user, limit, -1.0, min(0.0, value - user.lower[limit])),
+        _entry(user, limit, 1.0, max(0.0, value - user.upper[limit])),
     ]
 
 
-def _entry(model: Model, limit: int, sign: float, excess: float) -> dict[str, Any]:
-    owner, row = ("bounds", limit) if limit < model.n else model.name_row(limit - model.n)
-    equal = model.lower[limit] == model.upper[limit]
+def _entry(user: UserProblem, limit: int, sign: float, excess: float) -> dict[str, Any]:
+    owner, row = ("bounds", limit) if limit < user.n else user.locate_component(limit - user.n)
+    equal = user.lower[limit] == user.upper[limit]
     side = "equal" if equal else "upper" if sign > 0 else "lower"
     return {
         "constraint": owner,
@@ -71,13 +71,13 @@ def _entry(model: Model, limit: int, sign: float, excess: float) -> dict[str, An
     }
 
 
-def name_limit(owner: int | str, row: int, side: str) -> str:
+def name_constraint(owner: int | str, row: int, side: str) -> str:
     if owner == "bounds":
         return f"bounds on x[{row}] ({side})"
     return f"constraints[{owner}] row {row} ({side})"
 
 
 def name_conflict(conflict: list[dict[str, Any]]) -> str:
-    names = [name_limit(item["constraint"], item["row"], item["side"]) for item in conflict[:MOST_NAMED]]
+    names = [name_constraint(item["constraint"], item["row"], item["side"]) for item in conflict[:MOST_NAMED]]
     rest = f" and {len(conflict) - MOST_NAMED} more in result.conflict" if len(conflict) > MOST_NAMED else ""
     return ", ".join(names) + rest

@@ -15,15 +15,15 @@ import numpy as np
 from scipy.linalg.blas import dsyrk
 from scipy.linalg.lapack import dposv, dpotrf
 
-from .._linalg.arrays import Array, generic_vector, norm_inf, transposed_product
+from .._linalg.arrays import Array, norm_inf, pseudorandom_vector, transposed_product
 from .._linalg.sparse_plus_low_rank import identity
 from .._qp.problem import QP, Step
-from .._qp.solver import SMALL, QPSolver, faint_softness
+from .._qp.solver import SMALL, QPSolver, least_dual_regularization
 from .._scaled.point import Point
-from .._scaled.problem import Problem
-from .._sqp.kkt_error import reachable_limits, room
+from .._scaled.problem import ScaledProblem
+from .._sqp.kkt_error import bounds_admitting_zero, room
 from .._sqp.line_search import linear_violation
-from .._sqp.projection import locate_inside
+from .._sqp.projection import locate_keeping_feasible
 
 PROBE = 1e-2  # length of a probe for curvature, relative to the size of x
 DISTANCES = (0.01, 0.03, 0.1, 0.3)  # of probes by value, relative to the sizes
@@ -39,10 +39,12 @@ LEAST_LEFT = 1e-3  # of a direction, once the limits have had their share
 class Escape:
     """The search from one point. With `norm` 1 or 2 it lowers that norm of the violation, and with 0 the objective."""
 
-    def __init__(self, problem: Problem, solver: QPSolver, point: Point, multipliers: Array, norm: int = 0) -> None:
+    def __init__(
+        self, problem: ScaledProblem, solver: QPSolver, point: Point, multipliers: Array, norm: int = 0
+    ) -> None:
         self.problem, self.solver, self.point, self.norm = problem, solver, point, norm
         self.multipliers, self.y = multipliers, multipliers[problem.n :]
-        self.sizes = point.sizes
+        self.typical_x = point.typical_x
 
     @cached_property
     def gradient(self) -> Array:
@@ -54,7 +56,7 @@ class Escape:
 
     def _merit(self, point: Point) -> float:
         if self.norm:
-            return float(np.linalg.norm(point.excess, self.norm))
+            return float(np.linalg.norm(point.signed_violation, self.norm))
         return point.f + 2 * norm_inf(self.y) * max(0.0, point.v - self.problem.violation_noise)
 
     def _is_better(self, trial: Point, margin: float) -> bool:
@@ -62,22 +64,22 @@ class Escape:
             if trial.v > self.point.v + NEGLIGIBLE + self.problem.violation_noise:
                 return False
             self.problem.complete(trial)
-            margin += self.problem.least_gain(self.point)
+            margin += self.problem.least_significant_decrease(self.point)
             if not trial.f < self.point.f:
                 return False
         if not self._merit(trial) < self._merit(self.point) - margin - self.problem.violation_noise * bool(self.norm):
             return False
-        if self.problem.admits(self.point) and not self.problem.admits(trial):
+        if self.problem.may_call_objective(self.point) and not self.problem.may_call_objective(trial):
             return False
         self.problem.complete(trial)
-        return (trial.f < inf or not self.problem.admits(trial)) and self.problem.differentiate(trial)
+        return (trial.f < inf or not self.problem.may_call_objective(trial)) and self.problem.differentiate(trial)
 
     # Variables in the wrong unit
 
     def stretch(self, first: Point, margin: float) -> Point | None:
         """A better point far along a variable that has not moved since `first`, though nothing balances its slope."""
         point, problem = self.point, self.problem
-        idle = np.abs(point.x - first.x) < (inf if self.norm else IDLE) * self.sizes
+        idle = np.abs(point.x - first.x) < (inf if self.norm else IDLE) * self.typical_x
         if not np.count_nonzero(idle) or not np.count_nonzero(idle := idle & (self.multipliers[: problem.n] == 0)):
             return None
         terms = transposed_product(abs(point.J), np.abs(self.y)) + (0.0 if self.norm else np.abs(point.g))
@@ -91,16 +93,18 @@ class Escape:
 
     def _stretch_along(self, j: int, sign: float, margin: float) -> Point | None:
         point, way = self.point, self.point.upper[j] if sign > 0 else -self.point.lower[j]
-        start, noise = self._merit(point), self.problem.least_gain(point)
-        if way <= PROBE * self.sizes[j]:
+        start, noise = self._merit(point), self.problem.least_significant_decrease(point)
+        if way <= PROBE * self.typical_x[j]:
             return None
-        for length in 0.5 * self.sizes[j] * 100.0 ** np.arange(7):
+        for length in 0.5 * self.typical_x[j] * 100.0 ** np.arange(7):
             d = np.zeros(point.x.size)
             d[j] = sign * length
             if not self.norm and linear_violation(point, point.J.dot(d)) > point.v + NEGLIGIBLE:
                 break
             trial = (
-                self.problem.locate(point.x + d) if self.norm else locate_inside(self.problem, self.solver, point, d)
+                self.problem.locate(point.x + d)
+                if self.norm
+                else locate_keeping_feasible(self.problem, self.solver, point, d)
             )
             if self._is_better(trial, margin):
                 return trial
@@ -114,9 +118,9 @@ class Escape:
         """A point lower by `margin`, by values alone: along what is left of the slope, or the way that the run came."""
         point = self.point
         self._enter_cone(has_trail=False)
-        ways = [-self.gradient * self.sizes**2, *(point.x - trail[k].x for k in {0, len(trail) // 2} if trail)]
+        ways = [-self.gradient * self.typical_x**2, *(point.x - trail[k].x for k in {0, len(trail) // 2} if trail)]
         for way in ways:
-            if not (longest := norm_inf(way / self.sizes)):
+            if not (longest := norm_inf(way / self.typical_x)):
                 continue
             for length in DISTANCES:
                 d = self._project(way * (length / longest))
@@ -124,7 +128,9 @@ class Escape:
                     break
                 if self._is_better(trial := self._restored(d), margin):
                     return trial
-                if not trial.f < point.f + margin + self.problem.least_gain(point):  # past the lowest point
+                if not trial.f < point.f + margin + self.problem.least_significant_decrease(
+                    point
+                ):  # past the lowest point
                     break
         return None
 
@@ -141,7 +147,7 @@ class Escape:
         self._enter_cone(has_trail=not thorough)
         is_known = not thorough and self.problem.n <= SMALL
         explored = [other.x - self.point.x for other in trail] if is_known else []
-        shown = [] if bent is None else [bent * (sign * PROBE / norm_inf(bent / self.sizes)) for sign in (1, -1)]
+        shown = [] if bent is None else [bent * (sign * PROBE / norm_inf(bent / self.typical_x)) for sign in (1, -1)]
         margin = NEGLIGIBLE * self._merit(self.point) if self.norm else 0.0
         for direction in chain(shown, self._candidates(explored, thorough) if is_probed else ()):
             for length in (10.0, 1.0):
@@ -152,13 +158,15 @@ class Escape:
 
     def _enter_cone(self, has_trail: bool) -> None:
         """Sets the limits on a probe's move."""
-        held, (lower, upper) = self._held(), reachable_limits(self.point)
+        held, (lower, upper) = self._held(), bounds_admitting_zero(self.point)
         self._cone, self._has_trail = (np.where(held, 0.0, lower), np.where(held, 0.0, upper)), has_trail
         if self.norm:  # a violated row may change either way
             self._cone[0][self._violated], self._cone[1][self._violated] = -inf, inf
-        self._identity = identity(self.problem.n, 1.0, self.problem.model.sparse)
-        is_curved = self.problem.n <= SMALL and bool(self.problem.model.functions) and np.count_nonzero(held) > 1
-        self._softness = faint_softness(self._identity) * is_curved  # or dependent rows, blurred, would leave no move
+        self._identity = identity(self.problem.n, 1.0, self.problem.user.sparse)
+        is_curved = self.problem.n <= SMALL and bool(self.problem.user.functions) and np.count_nonzero(held) > 1
+        self._dual_regularization = (
+            least_dual_regularization(self._identity) * is_curved
+        )  # or dependent rows, blurred, would leave no move
 
     def _has_seen_all(self, trail: Sequence[Point]) -> bool:
         """Whether the run's moves, with the normals of the limits that hold the point, span every direction."""
@@ -177,7 +185,9 @@ class Escape:
 
     def _least_multiplier(self) -> float:
         """Below this, a multiplier may be only rounding or the error of differences."""
-        return max(NEGLIGIBLE * (norm_inf(self.y) if self.norm else self.point.slope), 10 * self.point.blur)
+        return max(
+            NEGLIGIBLE * (norm_inf(self.y) if self.norm else self.point.gradient_norm), 10 * self.point.gradient_error
+        )
 
     def _held(self) -> Array:
         """The limits that a move must stay on: equalities, and those with a multiplier that matters."""
@@ -185,7 +195,7 @@ class Escape:
         held = (np.abs(self.multipliers) > self._least_multiplier()) | (point.lower == point.upper)
         if not self.norm:
             return held
-        self._violated = np.abs(point.excess) > NEGLIGIBLE * min(1.0, point.v)
+        self._violated = np.abs(point.signed_violation) > NEGLIGIBLE * min(1.0, point.v)
         return held & ~self._violated
 
     def _slope_error(self, d: Array) -> float:
@@ -195,14 +205,14 @@ class Escape:
 
     def _solve(self, qp: QP) -> Step | None:
         """In a large problem many limits are close, and minding them all would cost more than the run did."""
-        is_rough = self.problem.model.sparse if self.norm else self.problem.n > SMALL and self._has_trail
+        is_rough = self.problem.user.sparse if self.norm else self.problem.n > SMALL and self._has_trail
         return (
             self.solver.solve_on(qp, np.zeros(qp.lower.size)) if is_rough else self.solver.solve(qp, self.multipliers)
         )
 
     def _project(self, direction: Array) -> Array | None:
         """The nearest move that the linearised limits allow, if any is left."""
-        qp = QP(self._identity, -direction, self.point.J, *self._cone, None, self._softness)
+        qp = QP(self._identity, -direction, self.point.J, *self._cone, None, self._dual_regularization)
         step = self._solve(qp)
         return step.d if step is not None and norm_inf(step.d) > LEAST_LEFT * norm_inf(direction) else None
 
@@ -210,21 +220,23 @@ class Escape:
         """x + d, drawn back onto the limits that their curvature made it leave."""
         problem, point = self.problem, self.point
         trial = problem.locate(point.x + d)
-        for _ in range(6 if problem.model.functions else 0):
+        for _ in range(6 if problem.user.functions else 0):
             moved = np.append(trial.x - point.x, trial.c - point.c)
             lower, upper = self._cone[0] - moved, self._cone[1] - moved
             if trial.v == inf or max(lower.max(), -upper.min()) < 1e-10 + problem.violation_noise:
                 break
-            step = self._solve(QP(self._identity, np.zeros(problem.n), point.J, lower, upper, None, self._softness))
+            step = self._solve(
+                QP(self._identity, np.zeros(problem.n), point.J, lower, upper, None, self._dual_regularization)
+            )
             if step is None or norm_inf(step.d) > norm_inf(d):
                 break
             trial = problem.locate(trial.x + step.d)
-        return trial if self.norm else locate_inside(problem, self.solver, point, trial.x - point.x)
+        return trial if self.norm else locate_keeping_feasible(problem, self.solver, point, trial.x - point.x)
 
     def _candidates(self, explored: list[Array], thorough: bool) -> Iterator[Array]:
         """Directions worth a trial: that of least curvature among a few probes, if it is negative."""
         problem, is_flat = self.problem, True
-        is_differenced = not self.norm and problem.model.objective.jac is None and problem.kept is None
+        is_differenced = not self.norm and problem.user.objective.jac is None and problem.keep_feasible is None
         if is_differenced and problem.n <= MOST_PROBES:
             moves, bends = self._bends_by_values(explored, problem.n if thorough else 4)
         else:
@@ -232,12 +244,12 @@ class Escape:
         if len(moves) and np.isfinite(bends).all():
             curvatures, mixtures = np.linalg.eigh(bends)
             greatest = norm_inf(curvatures)
-            error = NEGLIGIBLE * greatest + 10 * PROBE * self.point.blur
+            error = NEGLIGIBLE * greatest + 10 * PROBE * self.point.gradient_error
             is_flat = curvatures[0] < 3 * PROBE * greatest + error
             if curvatures[0] < -error:
                 yield from (sign * mixtures[:, 0] @ moves for sign in (1, -1))
         if thorough and is_flat:  # where the curvature is zero, as for x * y * z, only values can tell
-            for direction in (self.sizes, *(generic_vector(problem.n, k) * self.sizes for k in range(4))):
+            for direction in (self.typical_x, *(pseudorandom_vector(problem.n, k) * self.typical_x for k in range(4))):
                 yield from (sign * PROBE * direction for sign in (1, -1))
 
     def _bends_by_gradients(self, explored: list[Array], probes: int) -> tuple[Array, Array]:
@@ -248,12 +260,15 @@ class Escape:
         for index in range(probes):
             known = np.array([*explored, *moves])
             d = self._fresh_move(changes[-1], known) if changes and index % 4 else None
-            if d is None and (d := self._fresh_move(generic_vector(problem.n, index) * self.sizes, known)) is None:
+            if (
+                d is None
+                and (d := self._fresh_move(pseudorandom_vector(problem.n, index) * self.typical_x, known)) is None
+            ):
                 break
-            near = locate_inside(problem, self.solver, point, d)
-            if not self.norm and not problem.admits(near):
+            near = locate_keeping_feasible(problem, self.solver, point, d)
+            if not self.norm and not problem.may_call_objective(near):
                 continue
-            if not self.norm and problem.model.objective.jac is None:
+            if not self.norm and problem.user.objective.jac is None:
                 problem.complete(near)
             if near.v < inf and problem.differentiate(near, objective=not self.norm):
                 moves.append(near.x - point.x)
@@ -266,7 +281,7 @@ class Escape:
         problem, point = self.problem, self.point
         moves: list[Array] = []
         for index in range(probes):
-            direction = generic_vector(problem.n, index) * self.sizes
+            direction = pseudorandom_vector(problem.n, index) * self.typical_x
             if (d := self._fresh_move(direction, np.array([*explored, *moves]))) is None:
                 break
             moves.append(np.clip(d, point.lower[: problem.n], point.upper[: problem.n]))
@@ -282,14 +297,14 @@ class Escape:
 
     def _fresh_move(self, direction: Array, known: Array) -> Array | None:
         """An allowed move of the probe's length, as new as possible beside the `known` ones."""
-        whole = norm_inf(direction / self.sizes)
+        whole = norm_inf(direction / self.typical_x)
         if known.size:
             gram = known.dot(known.T)
             gram.ravel()[:: len(gram) + 1] += UNEXPLORED * norm_inf(gram.ravel()) + 1e-300
             direction = direction - dposv(gram, known.dot(direction))[1].dot(known)
-        if not (length := norm_inf(direction / self.sizes)) > 1e-4 * whole:
+        if not (length := norm_inf(direction / self.typical_x)) > 1e-4 * whole:
             return None
         for sign in (PROBE, -PROBE):
             if (d := self._project(sign / length * direction)) is not None:
-                return d * (PROBE / norm_inf(d / self.sizes))
+                return d * (PROBE / norm_inf(d / self.typical_x))
         return None

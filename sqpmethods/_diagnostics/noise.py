@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg.arrays import EPS, Array, Matrix, generic_vector, inner, norm_1, norm_inf
+from .._linalg.arrays import EPS, Array, Matrix, inner, norm_1, norm_inf, pseudorandom_vector
 from .._scaled.feasible_moves import move_inside, move_within
 from .._scaled.point import Point
-from .._scaled.problem import Problem
+from .._scaled.problem import ScaledProblem
 
 WIDEST = 0.05  # spacing, relative to the variables' sizes
 HALVINGS = 14  # down to 3e-6 of the sizes, where a bend that still looks sharp might as well be a kink
@@ -38,50 +38,52 @@ class Roughness(NamedTuple):
     cliff: float  # the height of one in the objective
 
 
-def is_staircase(problem: Problem, point: Point) -> bool:
+def is_staircase(problem: ScaledProblem, point: Point) -> bool:
     """Whether the objective's differences are zero only because its values are rounded.
 
     If the variables that it seems to ignore change it from afar, and it is exactly flat there too, they are.
     """
-    if problem.model.objective.jac is not None or problem.noise or np.count_nonzero(point.g) == problem.n:
+    if problem.user.objective.jac is not None or problem.noise or np.count_nonzero(point.g) == problem.n:
         return False
     if not np.count_nonzero(ignored := (point.g == 0) & (problem.xl < problem.xu)):
         return False
-    way = ignored * point.sizes * generic_vector(problem.n, 0)
+    way = ignored * point.typical_x * pseudorandom_vector(problem.n, 0)
     for share in (0.5, 0.05):
         if (far := problem.evaluate(point.x + (d := move_within(problem, point, share * way)))).f < np.inf:
-            has_changed = abs(far.f - point.f) > problem.least_gain(point)
-            return has_changed and problem.evaluate(far.x - point.stride * d).f == far.f
+            has_changed = abs(far.f - point.f) > problem.least_significant_decrease(point)
+            return has_changed and problem.evaluate(far.x - point.difference_step * d).f == far.f
     return False
 
 
-def are_confirmed(problem: Problem, point: Point, last: Point | None, curvature: float) -> bool:
+def are_confirmed(problem: ScaledProblem, point: Point, last: Point | None, curvature: float) -> bool:
     """Whether the differences at `point` agree with values a hundred of their steps away.
 
     The `last` iterate's values cost nothing, and with its slopes they need no allowance for `curvature`.
     """
-    reach = min(DISTANT * point.stride, 1e-2)
-    is_far = last is not None and norm_inf(last.x - point.x) >= reach * point.size
+    reach = min(DISTANT * point.difference_step, 1e-2)
+    is_far = last is not None and norm_inf(last.x - point.x) >= reach * point.typical_norm
     if is_far and last and _agree(problem, point, last, 0.5 * (point.g + last.g), 0.5 * (point.J + last.J), 0.0):
         return True
-    near = problem.evaluate(point.x + move_within(problem, point, reach * point.sizes * generic_vector(problem.n, 0)))
-    moves = (near.x - point.x) / point.sizes
+    near = problem.evaluate(
+        point.x + move_within(problem, point, reach * point.typical_x * pseudorandom_vector(problem.n, 0))
+    )
+    moves = (near.x - point.x) / point.typical_x
     return _agree(problem, point, near, point.g, point.J, curvature * inner(moves, moves))
 
 
-def _agree(problem: Problem, point: Point, other: Point, g: Array, J: Matrix, bend: float) -> bool:
+def _agree(problem: ScaledProblem, point: Point, other: Point, g: Array, J: Matrix, bend: float) -> bool:
     """Whether these slopes explain the change of the values. One that is undefined refutes nothing."""
     d = other.x - point.x
     least = AGREED * norm_inf(d)
     if abs(other.f - point.f - inner(g, d)) - bend > AGREED * max(norm_1(g * d), least):
         return False
-    if not problem.model.functions:
+    if not problem.user.functions:
         return True
     misses, changes = np.abs(other.c - point.c - J.dot(d)), abs(J).dot(np.abs(d))
     return not np.count_nonzero(misses > AGREED * np.maximum(changes, least))
 
 
-def measure(problem: Problem, point: Point, known: Array, is_quick: bool) -> Roughness:
+def measure(problem: ScaledProblem, point: Point, known: Array, is_quick: bool) -> Roughness:
     """What lies near `point` beyond rounding. It closes in on errors that are not yet `known` first.
 
     Costs 10 evaluations if the functions are polynomials of low degree, and otherwise 20 to 70 as a rule.
@@ -104,7 +106,7 @@ def _measure_on(line: _Line, known: Array, is_quick: bool) -> Roughness:
     if not (errors.any() or kinks.any()):
         errors, kinks, kind = _zoom(line, floor, known, changes, follows=False)
     if kind == "jumps":  # the line may have led to a wild place, which says nothing of the point
-        typical[0] = min(typical[0], norm_inf(point.g * point.sizes))
+        typical[0] = min(typical[0], norm_inf(point.g * point.typical_x))
     is_cliff = errors > CLIFF * np.fmax(typical, np.abs(np.append(point.f, point.c)))
     cliff, errors = float(errors[0] * is_cliff[0]), np.where(is_cliff, 0.0, errors + quanta)
     changes = np.maximum(np.where(bends > BENT * errors * (WIDEST / line.spacing) ** 2, changes, slopes), 1e-300)
@@ -191,15 +193,15 @@ def _roughest_window(bumps: Array, places: Array) -> int:
 class _Line:
     """A line of no special direction through the point. Where a limit leaves no room behind, it starts there."""
 
-    def __init__(self, problem: Problem, point: Point, spacing: float) -> None:
+    def __init__(self, problem: ScaledProblem, point: Point, spacing: float) -> None:
         self.problem, self.point, self.spacing, n = problem, point, spacing, problem.n
-        generic = generic_vector(n, 0)
-        lengths = spacing * point.sizes * (0.5 + 0.5 * np.abs(generic))
+        generic = pseudorandom_vector(n, 0)
+        lengths = spacing * point.typical_x * (0.5 + 0.5 * np.abs(generic))
         ahead, behind = point.upper[:n], -point.lower[:n]
         self.places = np.arange(-4.0, 5.0)
         self.step = np.sign(generic) * np.minimum(lengths, np.minimum(ahead, behind) / 4)
         inward = move_inside(problem, point, 4 * np.sign(generic) * lengths)
-        if inward is not None and problem.admits(problem.locate(point.x + inward / 8)):
+        if inward is not None and problem.may_call_objective(problem.locate(point.x + inward / 8)):
             self.places, self.step = np.arange(9.0), inward / 8
         elif not np.any(np.abs(self.step) > 0.1 * lengths):
             self.places = np.arange(9.0)

@@ -9,7 +9,7 @@ from .._linalg.arrays import Array
 LONGEST_STEP = 0.2  # of a difference, relative to a variable's size: beyond it a slope is no longer a local one
 
 
-class Resolution(NamedTuple):
+class Accuracy(NamedTuple):
     """What is known of the functions' errors, in the user's units. At first that is only the rounding of their type.
 
     Noise, rounded values and the jumps of an adaptive integrator are all an error in the values. It sets the step of

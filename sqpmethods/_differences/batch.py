@@ -12,7 +12,7 @@ import numpy as np
 
 from .._linalg.arrays import Array
 from .._user.functions import Function
-from .._user.problem import Model
+from .._user.problem import UserProblem
 from .._user.workers import Workers
 
 MOST_HELD = 1 << 20  # values that are sampled in one go; a larger Jacobian is taken piece by piece
@@ -21,10 +21,10 @@ MOST_HELD = 1 << 20  # values that are sampled in one go; a larger Jacobian is t
 class Batch:
     """A model that runs once for its objective and its constraints runs once for each point of a batch."""
 
-    def __init__(self, model: Model, functions: Sequence[Function], workers: Workers | None) -> None:
-        self.model, self.functions, self.workers = model, list(functions), workers
-        self.has_objective = functions[0] is model.objective
-        self.is_guarded = self.has_objective and model.kept is not None  # it is then alone
+    def __init__(self, user: UserProblem, functions: Sequence[Function], workers: Workers | None) -> None:
+        self.user, self.functions, self.workers = user, list(functions), workers
+        self.has_objective = functions[0] is user.objective
+        self.is_guarded = self.has_objective and user.keep_feasible is not None  # it is then alone
 
     @cached_property
     def spans(self) -> list[slice]:
@@ -40,7 +40,7 @@ class Batch:
         return max(self.functions, key=lambda function: function.size)
 
     def of(self, functions: Sequence[Function]) -> Batch:
-        return Batch(self.model, functions, self.workers)
+        return Batch(self.user, functions, self.workers)
 
     def for_each_row(self, values: Sequence[Any] | Array) -> Array:
         """From one value for each function."""
@@ -48,7 +48,7 @@ class Batch:
 
     def sample(self, points: Iterable[Array], undefined: float | None = None) -> Array:
         """A row of values for each point. An objective that returns `undefined` or more has NaN there."""
-        getters = [self.model.guarded_objective] if self.is_guarded else [f.value for f in self.functions]
+        getters = [self.user.guarded_objective] if self.is_guarded else [f.value for f in self.functions]
         values: list[list[Any]] = [[] for _ in getters]
         pairs = list(zip(getters, values, strict=True))
         for x in points if self.workers is None else self._spread(points, self.workers):
@@ -62,13 +62,13 @@ class Batch:
 
     def _spread(self, points: Iterable[Array], workers: Workers) -> Iterator[Array]:
         """The points, once the workers have put their values in the memos: as many at a time as those hold."""
-        model, remaining = self.model, iter(points)
-        most = max(1, min(f.most_values for f in (*self.functions, *model.functions)) // 2)
+        user, remaining = self.user, iter(points)
+        most = max(1, min(f.most_values for f in (*self.functions, *user.functions)) // 2)
         while chunk := list(islice(remaining, most)):
             allowed = chunk
             if self.is_guarded:
-                workers.fill(model.functions, chunk)
-                allowed = [x for x in chunk if model.admits(model.constraints(x, x.tobytes()))]
+                workers.fill(user.functions, chunk)
+                allowed = [x for x in chunk if user.may_call_objective(user.constraints(x, x.tobytes()))]
             workers.fill(self.functions, allowed)
             yield from chunk
 

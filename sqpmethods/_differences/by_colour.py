@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeWarning
 
-from .._linalg.arrays import Array, Matrix, entry_rows, generic_vector, is_finite, norm_inf
-from .._user.problem import refuse_if_oversize
+from .._linalg.arrays import Array, Matrix, entry_rows, is_finite, norm_inf, pseudorandom_vector
+from .._user.problem import refuse_if_too_large
 from .batch import Batch
 from .colouring import colour_columns
 from .detect_sparsity import REACHES, Survey, Undefined, most_in_a_row, pattern_of
@@ -32,15 +32,15 @@ class Coloured:
     """
 
     def __init__(self, batch: Batch, pattern: Matrix, is_given: bool) -> None:
-        self.batch, self.model, self.is_given = batch, batch.model, is_given
+        self.batch, self.user, self.is_given = batch, batch.user, is_given
         self.widenings = self._checks = 0
         self._is_constant = np.zeros(pattern.shape[0], dtype=bool)
-        self._constants = np.zeros((0, self.model.n))
+        self._constants = np.zeros((0, self.user.n))
         self._adopt(pattern)
 
     def _adopt(self, pattern: Matrix) -> None:
         rows, columns = entry_rows(pattern), pattern.indices
-        movable = (self.model.xl < self.model.xu)[columns]
+        movable = (self.user.xl < self.user.xu)[columns]
         self.pattern = pattern = pattern_of(rows[movable], columns[movable], pattern.shape)
         self._parts = [pattern[span] for span in self.batch.spans]
         self._rows = entry_rows(pattern)
@@ -49,13 +49,13 @@ class Coloured:
             pattern_of(self._rows[self._varies], pattern.indices[self._varies], pattern.shape)
         )
 
-    def hold_linear_rows(self, x: Array, sizes: Array) -> None:
+    def hold_linear_rows(self, x: Array, typical_x: Array) -> None:
         """Measures the full rows, if they are few and all linear. With long steps that leaves next to no error."""
         is_full = np.diff(self.pattern.indptr) > most_in_a_row(x.size)
         if not 0 < np.count_nonzero(is_full) <= min(MOST_CONSTANT, is_full.size // 2):
             return
         with suppress(Undefined):
-            survey = Survey.beside(self.batch, x, sizes)
+            survey = Survey.beside(self.batch, x, typical_x)
             if survey.linear_rows()[is_full].all():
                 columns = np.unique(self.pattern.indices[is_full[self._rows]])
                 changes = survey.changes_alone(is_full.nonzero()[0], columns)
@@ -66,7 +66,7 @@ class Coloured:
     def describe(self) -> dict[str, Any]:
         ours = set(map(id, self.batch.functions))
         return {
-            "constraints": [i for i, block in enumerate(self.model.blocks) if id(block.body) in ours],
+            "constraints": [i for i, block in enumerate(self.user.blocks) if id(block.body) in ours],
             "hessian": False,
             "given": self.is_given,
             "nonzeros": self.pattern.nnz,
@@ -79,10 +79,10 @@ class Coloured:
         base = self.batch.sample([x])[0]
         for side, one_sided in ((1.0, False), (-1.0, True), (1.0, True)):
             with suppress(Undefined):
-                ends = targets(self.model, x, side * steps, stencil.resolution.central, one_sided)
+                ends = targets(self.user, x, side * steps, stencil.accuracy.central, one_sided)
                 entries = self._entries(x, base, ends)
                 while self._widens(
-                    x, ends, stencil.sizes, self._suspects(x, base, ends[0], entries, stencil, is_strict)
+                    x, ends, stencil.typical_x, self._suspects(x, base, ends[0], entries, stencil, is_strict)
                 ):
                     entries = self._entries(x, base, ends)
                 return self._split(entries)
@@ -109,8 +109,8 @@ class Coloured:
     def _suspects(self, x: Array, base: Array, end: Array, entries: Array, stencil: Stencil, is_strict: bool) -> Array:
         """The rows that miss their predicted change over a forward step by more than a difference's errors explain."""
         steps, columns = end - x, self.pattern.indices
-        if stencil.resolution.central:
-            steps = np.copysign(np.minimum(np.abs(steps), stencil.step**1.5 * stencil.sizes), steps)
+        if stencil.accuracy.central:
+            steps = np.copysign(np.minimum(np.abs(steps), stencil.step**1.5 * stencil.typical_x), steps)
 
         def row_sums(terms: Array) -> Array:
             return np.bincount(self._rows, terms, base.size)
@@ -120,8 +120,8 @@ class Coloured:
         errors, changes = np.abs(self.batch.sample([point])[0] - base - row_sums(terms)), row_sums(np.abs(terms))
         if not is_finite(errors):
             raise Undefined
-        levels = np.abs(base) + row_sums(np.abs(entries) * np.maximum(np.abs(x), stencil.sizes)[columns])
-        share = min(BENDING * norm_inf(steps / stencil.sizes), LOOSEST)
+        levels = np.abs(base) + row_sums(np.abs(entries) * np.maximum(np.abs(x), stencil.typical_x)[columns])
+        share = min(BENDING * norm_inf(steps / stencil.typical_x), LOOSEST)
         errors -= share * changes + ROUNDINGS * self.batch.precisions * levels
         for _ in range(3):  # only a missing entry is both large and linear
             if errors.max() > 0:
@@ -134,20 +134,20 @@ class Coloured:
     def _uneven_point(self, x: Array, steps: Array) -> Array:
         """Each variable takes a new share of its step, so an entry that was credited to another of its colour shows."""
         self._checks += 1
-        return x + steps * (0.55 + 0.44 * generic_vector(x.size, self._checks))
+        return x + steps * (0.55 + 0.44 * pseudorandom_vector(x.size, self._checks))
 
-    def _widens(self, x: Array, ends: list[Array], sizes: Array, suspects: Array) -> bool:
+    def _widens(self, x: Array, ends: list[Array], typical_x: Array, suspects: Array) -> bool:
         if self._is_constant[suspects].any():
             self._is_constant, self._constants = np.zeros_like(self._is_constant), self._constants[:0]
             self._adopt(self.pattern)
-        elif not (suspects.size and any(self._finds_more(x, end, sizes, suspects) for end in ends)):
+        elif not (suspects.size and any(self._finds_more(x, end, typical_x, suspects) for end in ends)):
             return False
         self.widenings += 1
         return True
 
-    def _finds_more(self, x: Array, end: Array, sizes: Array, rows: Array) -> bool:
+    def _finds_more(self, x: Array, end: Array, typical_x: Array, rows: Array) -> bool:
         """Surveys `rows` from x towards `end`. Against the user's word only a change beyond the row's errors counts."""
-        steps = np.copysign(np.maximum(np.abs(end - x), REACHES[0] * sizes), end - x)
+        steps = np.copysign(np.maximum(np.abs(end - x), REACHES[0] * typical_x), end - x)
         survey = Survey.at(self.batch, x, steps)
         floors = survey.errors if self.is_given else survey.negligible
         if not (missing := with_full_rows(self.batch, *survey.entries(rows, floors)) > self.pattern).nnz:
@@ -166,23 +166,23 @@ class Coloured:
 
 
 def with_full_rows(batch: Batch, pattern: Matrix, is_full: Array) -> Matrix:
-    rows, columns = is_full.nonzero()[0], (batch.model.xl < batch.model.xu).nonzero()[0]
-    refuse_if_oversize(batch.largest, 8 * rows.size * columns.size)
+    rows, columns = is_full.nonzero()[0], (batch.user.xl < batch.user.xu).nonzero()[0]
+    refuse_if_too_large(batch.largest, 8 * rows.size * columns.size)
     return pattern + pattern_of(rows.repeat(columns.size), np.tile(columns, rows.size), pattern.shape)
 
 
-def detect(batch: Batch, x: Array, sizes: Array, may_read_objective: bool) -> Coloured | None:
+def detect(batch: Batch, x: Array, typical_x: Array, may_read_objective: bool) -> Coloured | None:
     """For those constraints of the batch that colours would save most calls of, if there are any."""
     try:
-        survey = Survey.beside(batch, x, sizes)
+        survey = Survey.beside(batch, x, typical_x)
         left_out = survey.dense_functions()
         for function in left_out:
-            refuse_if_oversize(function, function.size * x.size)
+            refuse_if_too_large(function, function.size * x.size)
         if len(left_out) == len(batch.functions):
             return None
         is_out = batch.for_each_row([function in left_out for function in batch.functions])
         if may_read_objective:
-            is_out |= survey.rows_that_read(batch.model.objective)
+            is_out |= survey.rows_that_read(batch.user.objective)
         pattern, is_full = survey.entries((~is_out).nonzero()[0], survey.negligible)
         if is_full.any():
             is_out |= is_full if np.count_nonzero(is_full) > MOST_CONSTANT else is_full & ~survey.linear_rows()
@@ -194,5 +194,5 @@ def detect(batch: Batch, x: Array, sizes: Array, may_read_objective: bool) -> Co
     rows = batch.for_each_row(is_chosen)
     chosen = batch.of([function for function, is_in in zip(batch.functions, is_chosen, strict=True) if is_in])
     coloured = Coloured(chosen, with_full_rows(chosen, pattern[rows], is_full[rows]), is_given=False)
-    coloured.hold_linear_rows(x, sizes)
+    coloured.hold_linear_rows(x, typical_x)
     return coloured if 2 * coloured.colours.max() < x.size else None

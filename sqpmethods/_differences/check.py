@@ -10,22 +10,22 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._linalg.arrays import EPS, Array, dense
 from .._user.functions import Function
-from .._user.problem import Model
+from .._user.problem import UserProblem
 from .jacobian import Differences
 
 RELATIVE_ERROR = 1e-4  # that an entry may have
 LENGTHS = (1e-3, 1e-4, 1e-5, 1e-6)  # of steps, relative to a variable's size
 
 
-def wrong_entries(model: Model, x: Array, orders: tuple[int, ...], columns: Array) -> Iterator[dict[str, Any]]:
+def wrong_entries(user: UserProblem, x: Array, orders: tuple[int, ...], columns: Array) -> Iterator[dict[str, Any]]:
     """The entries in these columns of the given derivatives that disagree with differences at x."""
-    owners: list[tuple[int | str, Function]] = [("objective", model.objective)]
-    owners += [(i, block.body) for i, block in enumerate(model.blocks) if isinstance(block.body, Function)]
+    owners: list[tuple[int | str, Function]] = [("objective", user.objective)]
+    owners += [(i, block.body) for i, block in enumerate(user.blocks) if isinstance(block.body, Function)]
     for owner, function in owners:
         if function.jac is None:
             continue
-        is_objective = function is model.objective
-        value = model.guarded_objective if is_objective else function.value
+        is_objective = function is user.objective
+        value = user.guarded_objective if is_objective else function.value
         if is_objective and np.isnan(value(x, x.tobytes())):
             continue
 
@@ -33,9 +33,9 @@ def wrong_entries(model: Model, x: Array, orders: tuple[int, ...], columns: Arra
             return np.atleast_1d(value(at, at.tobytes()))
 
         def jacobian(at: Array, function: Function = function) -> Any:
-            return function.derivative(at, at.tobytes()).reshape(function.size, model.n)
+            return function.derivative(at, at.tobytes()).reshape(function.size, user.n)
 
-        for row, column, given, estimated in _disagreements(model, values, jacobian(x), x, columns, function.precision):
+        for row, column, given, estimated in _disagreements(user, values, jacobian(x), x, columns, function.precision):
             yield _entry(owner, 1, row, column, given, estimated)
         if 2 in orders and callable(function.hess):
             weights = np.ones(1) if is_objective else 1 + np.sin(np.arange(function.size)) / 2
@@ -44,7 +44,7 @@ def wrong_entries(model: Model, x: Array, orders: tuple[int, ...], columns: Arra
             def gradient(at: Array, weights: Array = weights, jacobian: Any = jacobian, values: Any = values) -> Array:
                 return weights @ jacobian(at) + 0 * values(at)[0]
 
-            for row, column, given, estimated in _disagreements(model, gradient, hessian, x, columns, EPS):
+            for row, column, given, estimated in _disagreements(user, gradient, hessian, x, columns, EPS):
                 yield _entry(owner, 2, row, column, given, estimated)
 
 
@@ -53,14 +53,14 @@ def _entry(owner: int | str, order: int, row: int, column: int, given: float, es
 
 
 def _disagreements(
-    model: Model, values: Callable[[Array], Array], matrix: Any, x: Array, columns: Array, precision: float
+    user: UserProblem, values: Callable[[Array], Array], matrix: Any, x: Array, columns: Array, precision: float
 ) -> Iterator[tuple[int, int, float, float]]:
     """An entry is wrong if it differs from an estimate that two step lengths agree on, and no estimate supports it."""
-    differences, base = Differences(model), values(x)
+    differences, base = Differences(user), values(x)
     for j in columns.tolist():
-        if model.xl[j] == model.xu[j]:
+        if user.xl[j] == user.xu[j]:
             continue
-        unit = np.arange(model.n) == j
+        unit = np.arange(user.n) == j
         given = (
             np.ravel(matrix @ unit.astype(float))
             if isinstance(matrix, LinearOperator)
@@ -73,7 +73,7 @@ def _disagreements(
                 estimate = differences.slopes(
                     lambda points: np.array([values(at) for at in points]), base, x, np.array([j]), step * unit, True
                 )[0]
-                rounding = 100 * precision * np.abs(base) / min(step, (model.xu[j] - model.xl[j]) / 4)
+                rounding = 100 * precision * np.abs(base) / min(step, (user.xu[j] - user.xl[j]) / 4)
                 supported |= np.abs(estimate - given) <= RELATIVE_ERROR * np.abs(given) * (rounding <= np.abs(given))
                 if earlier is not None:
                     spread = (

@@ -7,9 +7,9 @@ from math import isqrt
 import numpy as np
 import scipy.sparse as sp
 
-from .._linalg.arrays import Array, Matrix, generic_vector, is_finite
+from .._linalg.arrays import Array, Matrix, is_finite, pseudorandom_vector
 from .._user.functions import Function
-from .._user.problem import refuse_if_oversize
+from .._user.problem import refuse_if_too_large
 from .batch import Batch
 from .colouring import colour_columns
 from .formulas import targets
@@ -53,14 +53,14 @@ class Survey:
 
     @classmethod
     def at(cls, batch: Batch, x: Array, steps: Array) -> Survey:
-        return cls(batch, x, targets(batch.model, x, steps * (1 + 0.5 * generic_vector(x.size, 1)), False)[0])
+        return cls(batch, x, targets(batch.user, x, steps * (1 + 0.5 * pseudorandom_vector(x.size, 1)), False)[0])
 
     @classmethod
-    def beside(cls, batch: Batch, x: Array, sizes: Array) -> Survey:
+    def beside(cls, batch: Batch, x: Array, typical_x: Array) -> Survey:
         """Not at x itself, where products may vanish."""
         for reach in REACHES:
-            steps = reach * sizes
-            centre = 0.5 * (x + targets(batch.model, x, steps * (2 + generic_vector(x.size, 2)), False)[0])
+            steps = reach * typical_x
+            centre = 0.5 * (x + targets(batch.user, x, steps * (2 + pseudorandom_vector(x.size, 2)), False)[0])
             try:
                 return cls.at(batch, centre, steps)
             except Undefined:
@@ -108,7 +108,7 @@ class Survey:
         movable = (self.target != self.x).nonzero()[0]
         blocks, is_full = np.zeros(rows.size, dtype=int), np.zeros(m, dtype=bool)
         for level in reversed(range(max(1, (movable.size - 1).bit_length()))):
-            refuse_if_oversize(self.batch.largest, 8 * rows.size)  # with what follows
+            refuse_if_too_large(self.batch.largest, 8 * rows.size)  # with what follows
             rows, blocks = rows.repeat(2), (2 * blocks[:, None] + [0, 1]).ravel()
             exists = blocks << level < movable.size
             rows, blocks = rows[exists], blocks[exists]

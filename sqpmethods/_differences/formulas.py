@@ -11,8 +11,8 @@ from scipy.optimize import nnls
 
 from .._linalg.arrays import Array, Matrix, dense, norm_inf, scaled
 from .._user.functions import Function
-from .._user.problem import Model
-from .accuracy import Resolution
+from .._user.problem import UserProblem
+from .accuracy import Accuracy
 
 Sampler = Callable[[Iterable[Array]], Array]  # points -> a row of values for each
 
@@ -20,9 +20,9 @@ Sampler = Callable[[Iterable[Array]], Array]  # points -> a row of values for ea
 class Stencil(NamedTuple):
     """How to difference at one point."""
 
-    sizes: Array  # of the variables
+    typical_x: Array  # of the variables
     step: float  # relative to them, unless the user's own holds
-    resolution: Resolution
+    accuracy: Accuracy
     rounding: float  # of the values, in scaled units
 
 
@@ -34,11 +34,11 @@ def quotient(changes: Sequence[Array], offsets: Sequence[Any]) -> Array:
     return (changes[0] * (b / a) - changes[1] * (a / b)) / (b - a)
 
 
-def targets(model: Model, x: Array, steps: Array, central: bool, one_sided: bool = False) -> list[Array]:
+def targets(user: UserProblem, x: Array, steps: Array, central: bool, one_sided: bool = False) -> list[Array]:
     """For each variable the one value it takes, or two if `central`. Near a bound both lie on one side."""
-    lower, upper = model.xl, model.xu
+    lower, upper = user.xl, user.xu
     near = x + steps
-    if not model.has_bounds and not one_sided:
+    if not user.has_bounds and not one_sided:
         return [near, x - steps] if central else [near]
     reach = 2 if central else 1
     far = x + reach * steps if central else near
@@ -55,7 +55,7 @@ def targets(model: Model, x: Array, steps: Array, central: bool, one_sided: bool
 
 
 def slopes_along_axes(
-    model: Model,
+    user: UserProblem,
     sample: Sampler,
     base: Array,
     x: Array,
@@ -65,7 +65,7 @@ def slopes_along_axes(
     one_sided: bool = False,
 ) -> Array:
     """A row of partial derivatives for each variable in `columns`."""
-    ends = targets(model, x, steps, central, one_sided)
+    ends = targets(user, x, steps, central, one_sided)
     indices = columns.tolist()
     changes = sample(_moved(x, j, end) for end in ends for j in indices) - base
     offsets = [(end - x)[columns, None] for end in ends]
@@ -103,7 +103,7 @@ def interior_direction(normals: Array) -> Array | None:
 
 
 def slanted_slopes(
-    model: Model,
+    user: UserProblem,
     sample: Sampler,
     central: bool,
     base: Array,
@@ -116,13 +116,13 @@ def slanted_slopes(
 
     With p pointing into the kept region, the slope along e_j is that along e_j + k p, less k times that along p.
     """
-    assert model.kept is not None
-    steps = np.where(model.xl < model.xu, steps, 0.0)
-    jacobian = scaled(model.jacobian([known[function] for function in model.functions]), None, steps)
-    values = np.concatenate([x, model.constraints(x, x.tobytes())])
-    lengths = np.concatenate([steps, np.sqrt((jacobian * jacobian).sum(axis=1)) * model.kept])
+    assert user.keep_feasible is not None
+    steps = np.where(user.xl < user.xu, steps, 0.0)
+    jacobian = scaled(user.jacobian([known[function] for function in user.functions]), None, steps)
+    values = np.concatenate([x, user.constraints(x, x.tobytes())])
+    lengths = np.concatenate([steps, np.sqrt((jacobian * jacobian).sum(axis=1)) * user.keep_feasible])
     outward = []
-    for sign, gap in ((-1.0, values - model.lower), (1.0, model.upper - values)):
+    for sign, gap in ((-1.0, values - user.lower), (1.0, user.upper - values)):
         near = ((gap < 100 * lengths) & (lengths > 0)).nonzero()[0]
         bounds, rows = near[near < x.size], near[near >= x.size]
         outward += [sign * (bounds[:, None] == np.arange(x.size))]
@@ -135,7 +135,7 @@ def slanted_slopes(
     directions = np.vstack([p, (columns[:, None] == np.arange(x.size)) + slants[:, None] * p]) * steps
     lengths_along = (1.0, 2.0) if central else (1.0,)
     points = [x + t * directions for t in lengths_along]
-    if any(((at < model.xl) | (at > model.xu)).any() for at in points):
+    if any(((at < user.xl) | (at > user.xu)).any() for at in points):
         return nan
     along = quotient([sample(at) - base for at in points], lengths_along)
     return (along[1:] - slants[:, None] * along[0]) / steps[columns, None]

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._linalg.arrays import EPS, Array, Matrix, is_finite, norm_inf
 from .._user.functions import Function
-from .._user.problem import Model, refuse_if_oversize
+from .._user.problem import UserProblem, refuse_if_too_large
 from .._user.workers import Workers
 from .batch import Batch
 from .by_colour import Coloured, detect
@@ -28,78 +28,78 @@ class Differences:
 
     def __init__(
         self,
-        model: Model,
+        user: UserProblem,
         scheme: str | None = None,
         absolute_step: Array | None = None,
         relative_step: Array | None = None,
         workers: Workers | None = None,
         detects: bool = True,
     ) -> None:
-        self.model, self.workers = model, workers
+        self.user, self.workers = user, workers
         self.absolute_step, self.relative_step = absolute_step, relative_step
-        self.functions = [f for f in (model.objective, *model.functions) if f.jac is None]
-        self.targets, self.slopes = partial(targets, model), partial(slopes_along_axes, model)
+        self.functions = [f for f in (user.objective, *user.functions) if f.jac is None]
+        self.targets, self.slopes = partial(targets, user), partial(slopes_along_axes, user)
         self.starts_central = self.real = False
         self.has_given_steps = absolute_step is not None or relative_step is not None
         self.batches: list[list[Function]] = []  # functions that share their points
         self.coloured: dict[Function, Coloured] = {}  # both by the first function of their batch
         self._columns: dict[Function, Columns] = {}
-        self.detects = detects and model.n >= FEWEST_SURVEYED
+        self.detects = detects and user.n >= FEWEST_SURVEYED
         self._is_planned = not self.detects
         together: list[Function] = []
         for function in self.functions:
-            function.scheme = function.scheme or scheme or model.objective.scheme
+            function.scheme = function.scheme or scheme or user.objective.scheme
             self.starts_central |= function.scheme == "3-point"
             self.real |= function.scheme != "cs"
             self.has_given_steps |= function.relative_step is not None
             self._is_planned &= function.sparsity is None
             if function.sparsity is None and (not detects or function.scheme == "cs"):
-                refuse_if_oversize(function, function.size * model.n)
+                refuse_if_too_large(function, function.size * user.n)
             if function.scheme == "cs" or function.sparsity is not None or function.relative_step is not None:
                 self.batches.append([function])
             else:
                 together.append(function)
-        if together and together[0] is model.objective and model.kept is not None:
+        if together and together[0] is user.objective and user.keep_feasible is not None:
             self.batches.append([together.pop(0)])
         if together:
             self.batches.append(together)
-        self.batches.sort(key=lambda batch: batch[0] is model.objective)  # its slanted steps need the Jacobian
-        self._is_plain = model.n <= MOST_PLAIN and self.batches == [together] and model.kept is None
-        self._covers_all = self._is_plain and len(together) > len(model.functions)  # in one batch
-        self._bounds = (model.xl.tolist(), model.xu.tolist()) if self._is_plain else ([], [])
+        self.batches.sort(key=lambda batch: batch[0] is user.objective)  # its slanted steps need the Jacobian
+        self._is_plain = user.n <= MOST_PLAIN and self.batches == [together] and user.keep_feasible is None
+        self._covers_all = self._is_plain and len(together) > len(user.functions)  # in one batch
+        self._bounds = (user.xl.tolist(), user.xu.tolist()) if self._is_plain else ([], [])
 
-    def stride(self, stencil: Stencil) -> float:
+    def difference_step(self, stencil: Stencil) -> float:
         """The longest step, relative to the variables' sizes."""
-        if not (self.has_given_steps and stencil.resolution.given_steps):
+        if not (self.has_given_steps and stencil.accuracy.given_steps):
             return stencil.step
-        return norm_inf(self._steps(self.functions[0], stencil) / stencil.sizes)
+        return norm_inf(self._steps(self.functions[0], stencil) / stencil.typical_x)
 
     def with_given(self, x: Array, key: bytes, stencil: Stencil, objective: bool) -> tuple[Array, list[Matrix]]:
         """The gradient, or zeros without `objective`, and each constraint's Jacobian. The given ones come first."""
-        model = self.model
+        user = self.user
         if not self._is_planned:
-            self._plan(x, stencil.sizes)
+            self._plan(x, stencil.typical_x)
         if self._covers_all and objective:
             gradient, *parts = self.of(self.functions, x, key, stencil, {})
             return gradient, parts
-        wanted = (model.objective, *model.functions) if objective else model.functions
+        wanted = (user.objective, *user.functions) if objective else user.functions
         known = {function: function.derivative(x, key) for function in wanted if function.jac is not None}
         for batch in self.batches:
-            if objective or batch != [model.objective]:
+            if objective or batch != [user.objective]:
                 known.update(zip(batch, self.of(batch, x, key, stencil, known), strict=True))
-        return known[model.objective] if objective else np.zeros(x.size), [known[each] for each in model.functions]
+        return known[user.objective] if objective else np.zeros(x.size), [known[each] for each in user.functions]
 
-    def _plan(self, x: Array, sizes: Array) -> None:
+    def _plan(self, x: Array, typical_x: Array) -> None:
         """Gives the constraints that have a pattern, from the user or from a survey, batches of their own."""
-        model, plans, others = self.model, [], []
-        may_survey = self.detects and np.count_nonzero(model.xl < model.xu) >= FEWEST_SURVEYED
+        user, plans, others = self.user, [], []
+        may_survey = self.detects and np.count_nonzero(user.xl < user.xu) >= FEWEST_SURVEYED
         for functions in self.batches:
-            rows, coloured = [function for function in functions if function is not model.objective], None
+            rows, coloured = [function for function in functions if function is not user.objective], None
             if rows and rows[0].sparsity is not None:
-                coloured = Coloured(Batch(model, rows, self.workers), rows[0].sparsity, is_given=True)
-                coloured.hold_linear_rows(x, sizes)
+                coloured = Coloured(Batch(user, rows, self.workers), rows[0].sparsity, is_given=True)
+                coloured.hold_linear_rows(x, typical_x)
             elif rows and may_survey and rows[0].scheme != "cs":
-                coloured = detect(Batch(model, rows, self.workers), x, sizes, len(rows) < len(functions))
+                coloured = detect(Batch(user, rows, self.workers), x, typical_x, len(rows) < len(functions))
             plans += [coloured] if coloured else []
             taken = set(coloured.batch.functions if coloured else ())
             others.append([function for function in functions if function not in taken])
@@ -116,11 +116,11 @@ class Differences:
         steps = self._steps(first, stencil)
         if first in self.coloured:
             parts = self.coloured[first].derivatives(x, steps, stencil)
-        elif self._is_plain and stencil.resolution.undefined is None:
-            parts = self._plain(batch, x, key, steps, stencil.resolution.central)
+        elif self._is_plain and stencil.accuracy.undefined is None:
+            parts = self._plain(batch, x, key, steps, stencil.accuracy.central)
         if parts is None:
             if first not in self._columns:
-                self._columns[first] = Columns(Batch(self.model, batch, self.workers), self.detects)
+                self._columns[first] = Columns(Batch(self.user, batch, self.workers), self.detects)
             parts = self._columns[first].derivatives(x, steps, stencil, known)
         for function in batch:
             function.njev += 1
@@ -160,7 +160,7 @@ class Differences:
         for index, function in enumerate(batch):
             values = table[index :: len(batch)]
             firsts, seconds = (values[::2], values[1::2]) if central else (values, function.value(x, key))
-            if function is self.model.objective:
+            if function is self.user.objective:
                 part = np.array(list(map(truediv, map(sub, firsts, seconds if central else repeat(seconds)), offsets)))
             else:
                 part = np.divide((np.concatenate(firsts).reshape(x.size, -1) - seconds).T, offsets, order="C")
@@ -170,10 +170,14 @@ class Differences:
         return parts
 
     def _steps(self, function: Function, stencil: Stencil) -> Array:
-        sizes = stencil.sizes
-        if not (self.has_given_steps and stencil.resolution.given_steps):
-            return stencil.step * sizes
+        typical_x = stencil.typical_x
+        if not (self.has_given_steps and stencil.accuracy.given_steps):
+            return stencil.step * typical_x
         relative = self.relative_step if function.relative_step is None else function.relative_step
         if relative is not None:
-            return np.maximum(relative, 4 * EPS) * sizes
-        return stencil.step * sizes if self.absolute_step is None else np.maximum(self.absolute_step, 4 * EPS * sizes)
+            return np.maximum(relative, 4 * EPS) * typical_x
+        return (
+            stencil.step * typical_x
+            if self.absolute_step is None
+            else np.maximum(self.absolute_step, 4 * EPS * typical_x)
+        )

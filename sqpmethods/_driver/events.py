@@ -12,60 +12,80 @@ from .._diagnostics.noise import Roughness, measure
 from .._linalg.arrays import Array
 from .._qp.solver import QPSolver
 from .._scaled.point import Point
-from .._scaled.problem import Problem
-from .._sqp.protocol import Halt, Iterate, Memory
+from .._scaled.problem import ScaledProblem
+from .._sqp.protocol import Iterate, MethodExit, MethodState
 from .._status import Status
 from .termination import Grade
 
 # Steps that come before the method's. They end at the point where the method begins, or in a halt.
-Phase = Callable[[Problem, QPSolver, Point, Memory], Generator[Iterate, None, Point | Halt]]
+Phase = Callable[[ScaledProblem, QPSolver, Point, MethodState], Generator[Iterate, None, Point | MethodExit]]
 
 
-class Cause(Enum):
+class Trigger(Enum):
     """Why there is something to decide."""
 
     PASSED = auto()  # the point passes the test
     ACCEPTABLE = auto()  # the method gets no further, and the point passes the weaker test
-    BALANCED = auto()  # the point is on a kink, and the gradients around it balance
-    CONFLICT = auto()  # the method holds it to be one of least violation
-    HALTED = auto()  # the method gets no further, and none of the above holds
-    SLOW = auto()  # the run is long, or the line search keeps cutting its steps
-    STRUGGLING = auto()  # its models have served it poorly for a while
-    STRAINED = auto()  # the multipliers dwarf the slope that they balance
-    DRIFTED = auto()  # the units no longer suit
+    NONSMOOTH_STATIONARY = auto()  # the point is on a kink, and the gradients around it balance
+    LOCALLY_INFEASIBLE = auto()  # the method holds it to be one of least violation
+    METHOD_STOPPED = auto()  # the method gets no further, and none of the above holds
+    SLOW_PROGRESS = auto()  # the run is long, or the line search keeps cutting its steps
+    POOR_MODEL = auto()  # its models have served it poorly for a while
+    LARGE_MULTIPLIERS = auto()  # the multipliers dwarf the slope that they balance
+    SCALING_OUTDATED = auto()  # the units no longer suit
 
 
-ANSWER = (Cause.PASSED, Cause.ACCEPTABLE, Cause.BALANCED)
-FINAL = (*ANSWER, Cause.CONFLICT, Cause.HALTED)  # after these the method cannot simply go on
+ANSWER = (Trigger.PASSED, Trigger.ACCEPTABLE, Trigger.NONSMOOTH_STATIONARY)
+FINAL = (*ANSWER, Trigger.LOCALLY_INFEASIBLE, Trigger.METHOD_STOPPED)  # after these the method cannot simply go on
 
 
 @dataclass(eq=False, repr=False)
-class Evidence:
+class Event:
     """A point at which there is something to decide. It has a `grade` if it is feasible and the method has ended."""
 
-    cause: Cause
-    problem: Problem
+    trigger: Trigger
+    problem: ScaledProblem
     point: Point
     grade: Grade | None = None
-    halt: Halt | None = None
+    method_exit: MethodExit | None = None
 
     @property
     def is_final(self) -> bool:
-        return self.cause in FINAL
+        return self.trigger in FINAL
 
     @cached_property
     def roughness(self) -> Roughness:
         return measure(self.problem, self.point, self.problem.errors(), is_quick=not self.is_final)
 
 
+class Reason(Enum):
+    """Why the method starts, or starts again."""
+
+    START = auto()
+    RELAXED_BOUNDS = auto()
+    EQUALITIES_REMOVED = auto()
+    EQUALITIES_RESTORED = auto()
+    SPARSITY = auto()
+    SENTINEL_VALUE = auto()
+    NOISE_LEVEL = auto()
+    BUNDLE_METHOD = auto()
+    CENTRAL_DIFFERENCES = auto()
+    DESCENT_DIRECTION = auto()
+    LESS_VIOLATION = auto()
+    POOR_MODEL = auto()
+    METHOD_STOPPED = auto()
+    SCALING = auto()
+    OBJECTIVE_SCALING = auto()
+
+
 @dataclass(slots=True, eq=False, repr=False)
 class Restart:
     """Start the method again at `point`, which is in the units of `problem`."""
 
-    reason: str
-    problem: Problem
+    reason: Reason
+    problem: ScaledProblem
     point: Point
-    learnt: dict[str, Any] | None = None  # a saved `Memory` to go on with
+    saved_state: dict[str, Any] | None = None  # a saved `MethodState` to go on with
     phase: Phase | None = None
 
 
@@ -75,7 +95,7 @@ class Finish:
 
     status: Status
     message: str
-    problem: Problem | None = None
+    problem: ScaledProblem | None = None
     point: Point | None = None
     multipliers: Array | None = None
     conflict: list[dict[str, Any]] = field(default_factory=list)

@@ -1,4 +1,4 @@
-"""Follows a method's iterates, and whenever there is something to decide, applies the first remedy that suits."""
+"""The main loop: takes a method's iterates and, at each event, applies the first restart strategy that suits."""
 
 from __future__ import annotations
 
@@ -9,13 +9,13 @@ from typing import Any
 from scipy.optimize import OptimizeResult
 
 from .._auxiliary.interior_point import interior_start
-from .._scaled.problem import Problem
-from .._sqp.protocol import Halt, Iterate
+from .._scaled.problem import ScaledProblem
+from .._sqp.protocol import ExitReason, Iterate, MethodExit
 from .._status import Stop
 from .._user.functions import Function
-from .events import Evidence, Finish, Restart
-from .progress import Watch
-from .restarts import REMEDIES
+from .events import Event, Finish, Restart
+from .progress import ProgressMonitor
+from .restarts import STRATEGIES
 from .start import start
 from .state import Run
 
@@ -31,35 +31,40 @@ def run_solver(run: Run, constants: Any) -> OptimizeResult:
     return run.finish(decision)
 
 
-def _decide(run: Run, doubts: Iterator[Evidence]) -> Restart | Finish:
-    for evidence in doubts:
-        for remedy, causes in REMEDIES:
-            if evidence.cause in causes and (decision := remedy(run, evidence)) is not None:
+def _decide(run: Run, events: Iterator[Event]) -> Restart | Finish:
+    for event in events:
+        for strategy, triggers in STRATEGIES:
+            if event.trigger in triggers and (decision := strategy(run, event)) is not None:
                 return decision
-    raise AssertionError("the last three remedies end any run whose method has ended")
+    raise AssertionError("the last three strategies end any run whose method has ended")
 
 
-def _follow(run: Run, restart: Restart, constants: Any) -> Iterator[Evidence]:
-    """Takes the method's iterates for as long as nothing comes of the evidence. The last evidence is final."""
+def _follow(run: Run, restart: Restart, constants: Any) -> Iterator[Event]:
+    """Takes the method's iterates for as long as no event leads to a decision. The last event is final."""
     point = restart.point
-    is_inside = run.starts_inside(restart)
-    if (phase := interior_start if is_inside else restart.phase) is not None:
-        steps, blanks = phase(run.problem, run.solver, point, run.memory), (None,) * len(run.method.columns)
+    is_interior_point = run.starts_with_interior_point(restart)
+    if (phase := interior_start if is_interior_point else restart.phase) is not None:
+        steps, blanks = phase(run.problem, run.solver, point, run.method_state), (None,) * len(run.method.columns)
         while isinstance(outcome := _advance(run, steps), Iterate):  # a phase's column of the log follows the method's
-            run.visit(outcome.point, outcome.step.multipliers, blanks + (outcome.notes or ()), counts=not is_inside)
+            run.visit(
+                outcome.point, outcome.step.multipliers, blanks + (outcome.notes or ()), counts=not is_interior_point
+            )
             run.check_limits(outcome.point)
-        if isinstance(outcome, Halt):
-            yield Watch(run, outcome.point).halted(outcome)
+        if isinstance(outcome, MethodExit):
+            yield ProgressMonitor(run, outcome.point).on_exit(outcome)
             return
         point = outcome
-    iterates, watch = run.method.iterate(run.problem, run.solver, point, run.memory, constants), Watch(run, point)
+    iterates, monitor = (
+        run.method.iterate(run.problem, run.solver, point, run.method_state, constants),
+        ProgressMonitor(run, point),
+    )
     while isinstance(outcome := _advance(run, iterates), Iterate):
-        run.visit(outcome.point, outcome.step.multipliers, outcome.notes, counts=watch.count > 0)
-        if (evidence := watch.read(outcome)) is not None:
-            yield evidence
+        run.visit(outcome.point, outcome.step.multipliers, outcome.notes, counts=monitor.count > 0)
+        if (event := monitor.read(outcome)) is not None:
+            yield event
         run.check_limits(outcome.point)
     run.visit(outcome.point, None, None, counts=False)
-    yield watch.halted(outcome)
+    yield monitor.on_exit(outcome)
 
 
 def _advance(run: Run, iterates: Iterator[Any]) -> Any:
@@ -71,10 +76,10 @@ def _advance(run: Run, iterates: Iterator[Any]) -> Any:
     except (OverflowError, ZeroDivisionError) as error:
         if not _is_our_arithmetic(error) or run.point is None:
             raise
-        return Halt(run.point, "the method's arithmetic overflowed")
+        return MethodExit(run.point, ExitReason.OVERFLOW)
 
 
 def _is_our_arithmetic(error: ArithmeticError) -> bool:
     """Python's floats raise where NumPy's give inf. An error from the user's code has passed through a `Function`."""
     owners = [frame.f_locals.get("self") for frame, _ in walk_tb(error.__traceback__)]
-    return not any(isinstance(owner, Function | Problem) for owner in owners)
+    return not any(isinstance(owner, Function | ScaledProblem) for owner in owners)

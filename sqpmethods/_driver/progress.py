@@ -7,9 +7,9 @@ from math import inf, isfinite
 from .._linalg.arrays import EPS, inner, norm_inf
 from .._scaled.function_scaling import STEEPEST, has_drifted
 from .._scaled.point import Point
-from .._sqp.projection import restored
-from .._sqp.protocol import Halt, Iterate
-from .events import Cause, Evidence
+from .._sqp.projection import restore_feasibility
+from .._sqp.protocol import Iterate, MethodExit
+from .events import Event, Trigger
 from .state import NEARLY_MET, Run
 from .termination import ACCEPTABLE, Grade, is_outdone
 
@@ -19,9 +19,8 @@ WINDOW = 20  # iterations between looks at the longer run
 MOST_IDLE = 5  # steps in a row that change nothing beyond the functions' errors
 MOST_CUTS = 4  # steps of a window that the line search cuts short
 VERY_LONG = 100  # iterations in one go
-STRAINED = 100.0  # a multiplier, relative to the objective's slope
+LARGE_MULTIPLIERS = 100.0  # a multiplier, relative to the objective's slope
 UNSEEN = 30.0  # roundings of the objective
-CEASED = "the iterates have ceased to improve"
 MET = 1e-10  # a violation that the next step need not mind
 STEP_GAIN = 1e-12  # the share of the violation that one step must change, to count
 WINDOW_GAIN = 1e-6  # the same for a whole window
@@ -36,7 +35,7 @@ LEAST_SHARE = 0.3  # of the run, that a start must have lasted before the next; 
 FAR_OUT = 1e6  # a size at which the units are checked at once, and not only after a window
 
 
-class Watch:
+class ProgressMonitor:
     """Over the iterates from one start of the method."""
 
     def __init__(self, run: Run, start: Point) -> None:
@@ -47,43 +46,49 @@ class Watch:
         self._patience = self._idle = self._unseen = self._cuts = self._next_strain = 0
         self._last = self._changed = self._window = start
 
-    def read(self, iterate: Iterate) -> Evidence | None:
+    def read(self, iterate: Iterate) -> Event | None:
         run, judge, point = self.run, self.run.judge, iterate.point
         self.count += 1
         is_hard = run.nit >= LONG_RUN or run.solver.is_degenerate
         grade = judge.screen(iterate, max(ACCEPTABLE, judge.tolerance) if is_hard else judge.tolerance)
         if grade is not None and judge.passes(grade) and judge.is_polished(iterate, grade):
             grade.is_polished = True
-            return Evidence(Cause.PASSED, self.problem, point, grade)
+            return Event(Trigger.PASSED, self.problem, point, grade)
         if (grade or self.candidate) and self._is_out_of_patience(point, grade):
-            return self.halted(Halt(point, CEASED))
+            return self.on_exit(MethodExit(point))
         if self.count == 1:
             return None
         if self._has_stopped(iterate):
-            return self.halted(Halt(point, CEASED))
-        cause = self._doubt(iterate)
-        return None if cause is None else Evidence(cause, self.problem, point)
+            return self.on_exit(MethodExit(point))
+        trigger = self._doubt(iterate)
+        return None if trigger is None else Event(trigger, self.problem, point)
 
-    def halted(self, halt: Halt) -> Evidence:
+    def on_exit(self, method_exit: MethodExit) -> Event:
         """The evidence at the best candidate, or else where the method ended."""
         run, problem, judge, grade = self.run, self.problem, self.run.judge, self.candidate
         if grade is not None and judge.passes(grade):
-            return Evidence(Cause.PASSED, problem, grade.point, grade)
-        if grade is None and halt.certificate is not None:
-            return Evidence(Cause.CONFLICT, problem, halt.point, halt=halt)
-        point, known = (grade.point, grade.multipliers) if grade else (halt.point, run.multipliers)
+            return Event(Trigger.PASSED, problem, grade.point, grade)
+        if grade is None and method_exit.certificate is not None:
+            return Event(Trigger.LOCALLY_INFEASIBLE, problem, method_exit.point, method_exit=method_exit)
+        point, known = (grade.point, grade.multipliers) if grade else (method_exit.point, run.multipliers)
         known = known if grade or run.priced is problem else None
         grade = None if problem.violation_noise else judge.regrade(point, known, run.solver)
         if grade is None or not judge.is_acceptable(grade):
-            closer = restored(problem, run.solver, point)
+            closer = restore_feasibility(problem, run.solver, point)
             if closer is not point or problem.violation_noise:
                 point, grade = closer, judge.regrade(closer, known, run.solver)
-        cause = Cause.HALTED
-        if grade is not None and halt.mixture is not None and halt.mixture.error <= halt.mixture.tolerance:
-            cause = Cause.BALANCED
+        trigger = Trigger.METHOD_STOPPED
+        if (
+            grade is not None
+            and method_exit.aggregate is not None
+            and method_exit.aggregate.error <= method_exit.aggregate.tolerance
+        ):
+            trigger = Trigger.NONSMOOTH_STATIONARY
         elif grade is not None and judge.is_acceptable(grade):
-            cause = Cause.ACCEPTABLE
-        return Evidence(cause, problem, point, grade, halt if halt.reason else Halt(point, CEASED))
+            trigger = Trigger.ACCEPTABLE
+        return Event(
+            trigger, problem, point, grade, method_exit if method_exit.certificate is None else MethodExit(point)
+        )
 
     def _is_out_of_patience(self, point: Point, grade: Grade | None) -> bool:
         """Takes in the next iterate, with its grade if it has one. True once no better candidate is to be expected."""
@@ -96,7 +101,7 @@ class Watch:
                 self.candidate = grade
             if mark is None or grade.ratio < 0.5 * mark.ratio or (passes and point.v < 0.5 * mark.point.v):
                 self._mark = grade
-                has_remedy = point.stride and not self.problem.resolution.central  # finer differences
+                has_remedy = point.difference_step and not self.problem.accuracy.central  # finer differences
                 is_brief = judge.is_within_goal(point) and (passes or has_remedy)
                 self._patience = run.nit // 4 + (POLISHING if is_brief else LONG_RUN)
         if self.candidate is None:
@@ -106,13 +111,13 @@ class Watch:
 
     def _has_stopped(self, iterate: Iterate) -> bool:
         point, last, self._last = iterate.point, self._last, iterate.point
-        if self._differ(point, self._changed, UNSEEN if point.stride else 4.0, STEP_GAIN):
+        if self._differ(point, self._changed, UNSEEN if point.difference_step else 4.0, STEP_GAIN):
             self._idle, self._changed = 0, point
         else:  # a method that stays at one point is changing its parameters, and is given longer
             self._idle += 1
             if self._idle >= (5 * MOST_IDLE if point is last else MOST_IDLE):
                 return True
-        if point.stride and point.v <= MET and point is not last and self._is_unresolved(iterate):
+        if point.difference_step and point.v <= MET and point is not last and self._is_unresolved(iterate):
             return True
         if self.run.options.xtol and self._is_within_xtol(iterate):
             return True
@@ -123,24 +128,28 @@ class Watch:
         point, step = iterate.point, iterate.step
         if not iterate.may_stop:
             return False
-        is_unseen = abs(inner(point.g, step.d)) + step.largest * point.v < UNSEEN * EPS * abs(point.f)
+        is_unseen = abs(inner(point.g, step.d)) + step.multiplier_norm * point.v < UNSEEN * EPS * abs(point.f)
         self._unseen = self._unseen + 1 if is_unseen else 0
-        return self._unseen >= 2 or (not self.problem.resolution.central and step.length < point.stride * point.size)
+        return self._unseen >= 2 or (
+            not self.problem.accuracy.central and step.norm < point.difference_step * point.typical_norm
+        )
 
     def _crawls(self, point: Point) -> bool:
         """Whether a whole window has brought next to nothing: in the objective, in x, or beyond the errors."""
         marked, self._window = self._window, point
-        if max(point.v, marked.v) < 1e-7 and abs(point.f - marked.f) < WINDOW_FALL * norm_inf(point.g * point.sizes):
+        if max(point.v, marked.v) < 1e-7 and abs(point.f - marked.f) < WINDOW_FALL * norm_inf(
+            point.g * point.typical_x
+        ):
             return True
-        if norm_inf((point.x - marked.x) / point.sizes) < WINDOW_MOVE and point.v > 0.5 * marked.v - 1e-12:
+        if norm_inf((point.x - marked.x) / point.typical_x) < WINDOW_MOVE and point.v > 0.5 * marked.v - 1e-12:
             return True
         return not self._differ(point, marked, WINDOW_ROUNDINGS, WINDOW_GAIN)
 
     def _differ(self, point: Point, other: Point, roundings: float, share: float) -> bool:
         """Whether the objective or the violation has changed by more than so many roundings, or than the noise."""
         problem, df, dv = self.problem, abs(point.f - other.f), abs(point.v - other.v)
-        if problem.resolution.roughness and point.slope and self.run.multipliers is not None:
-            price = max(point.slope, norm_inf(self.run.multipliers[problem.n :]))
+        if problem.accuracy.roughness and point.gradient_norm and self.run.multipliers is not None:
+            price = max(point.gradient_norm, norm_inf(self.run.multipliers[problem.n :]))
             return not df + price * dv <= 2 * (problem.value_error(point) + price * problem.violation_noise)
         if dv > share * point.v + 1e-14 + problem.violation_noise or point.v == inf:
             return True
@@ -149,44 +158,48 @@ class Watch:
     def _is_within_xtol(self, iterate: Iterate) -> bool:
         step, x_scales = iterate.step, self.problem.scales.x
         is_short = norm_inf(step.d if x_scales is None else step.d * x_scales) < self.run.options.xtol
-        return is_short and step.length < NEGLIGIBLE_STEP * iterate.point.size
+        return is_short and step.norm < NEGLIGIBLE_STEP * iterate.point.typical_norm
 
-    def _doubt(self, iterate: Iterate) -> Cause | None:
+    def _doubt(self, iterate: Iterate) -> Trigger | None:
         """A reason to look for a remedy though the method could go on."""
         run, point, start = self.run, iterate.point, self.start
         if self.candidate is not None:
             return None
         if (
-            iterate.step.largest > STRAINED * point.slope
+            iterate.step.multiplier_norm > LARGE_MULTIPLIERS * point.gradient_norm
             and self.count >= self._next_strain
-            and point.v < NEAR * point.size
+            and point.v < NEAR * point.typical_norm
         ):
             self._next_strain = 2 * self.count + 1
-            return Cause.STRAINED
+            return Trigger.LARGE_MULTIPLIERS
         is_due = self.count % WINDOW == 1
-        if is_due and (cause := self._trouble(point)) is not None:
-            return cause
+        if is_due and (trigger := self._trouble(point)) is not None:
+            return trigger
         if (
-            (is_due or point.size > FAR_OUT or point.slope > STEEPEST)
+            (is_due or point.typical_norm > FAR_OUT or point.gradient_norm > STEEPEST)
             and run.options.scaling
             and has_drifted(self.problem, point, run.first)
         ):
-            return Cause.DRIFTED
+            return Trigger.SCALING_OUTDATED
         if start.f != start.f and isfinite(point.f):  # the objective had no say in the units
-            return Cause.DRIFTED
+            return Trigger.SCALING_OUTDATED
         return None
 
-    def _trouble(self, point: Point) -> Cause | None:
+    def _trouble(self, point: Point) -> Trigger | None:
         """A quasi-Newton model may rightly take long, but not while infeasible or with runaway multipliers."""
-        hessian = self.run.memory.hessian
+        hessian = self.run.method_state.hessian
         cuts, self._cuts = hessian.cuts - self._cuts, hessian.cuts
         multipliers = hessian.multipliers
-        is_wild = multipliers is None or norm_inf(multipliers) > RUNAWAY * point.slope
+        is_wild = multipliers is None or norm_inf(multipliers) > RUNAWAY * point.gradient_norm
         is_slow = self.count >= VERY_LONG and (hessian.is_exact or point.v > EVIDENT or is_wild)
         if self.count < LEAST_SHARE * self.run.nit:
             return None
         # A quasi-Newton model learns from each cut, so it is given more of them.
         if is_slow or cuts > MOST_CUTS * (1 if hessian.is_exact else 3):
-            return Cause.STRUGGLING
+            return Trigger.POOR_MODEL
         # Beside the differences of a window, a look at the functions costs little.
-        return Cause.SLOW if cuts > (0 if point.stride and self.problem.n >= WINDOW / 2 else MOST_CUTS) else None
+        return (
+            Trigger.SLOW_PROGRESS
+            if cuts > (0 if point.difference_step and self.problem.n >= WINDOW / 2 else MOST_CUTS)
+            else None
+        )

@@ -12,18 +12,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from .._differences.accuracy import Resolution
+from .._differences.accuracy import Accuracy
 from .._differences.jacobian import Differences
 from .._hessian.exact import hessian_model
 from .._linalg.arrays import Array, norm_1, norm_inf
 from .._qp.solver import QPSolver
 from .._scaled.point import Point, Scales
-from .._scaled.problem import Problem
+from .._scaled.problem import ScaledProblem
 from .._scaled.variable_scaling import guess_scales
-from .._sqp.protocol import Iterates, Memory
+from .._sqp.protocol import Iterates, MethodState
 from .._status import Status, Stop
-from .._user.problem import Model
-from .events import Finish, Restart
+from .._user.problem import UserProblem
+from .events import Finish, Reason, Restart
 from .options import Options
 from .output import messages
 from .output.callbacks import Callback
@@ -41,28 +41,30 @@ REPEATABLE = 1e-7  # a row's change between two calls at one point, relative to 
 
 class Method(NamedTuple):
     name: str
-    iterate: Callable[[Problem, QPSolver, Point, Memory, Any], Iterates]
+    iterate: Callable[[ScaledProblem, QPSolver, Point, MethodState, Any], Iterates]
     columns: tuple[str, ...]
     keeps_feasible: bool
 
 
 class Run:
     judge: Judge
-    memory: Memory
+    method_state: MethodState
     first: Point  # where the method last began with nothing learnt
     start_x: Array  # in the user's units, as is
     start_f: float
 
-    def __init__(self, method: Method, model: Model, differences: Differences, options: Options, callback: Any) -> None:
-        self.method, self.model, self.options = method, model, options
-        self.callback = None if callback is None else Callback(callback, model.budget.run)
+    def __init__(
+        self, method: Method, user: UserProblem, differences: Differences, options: Options, callback: Any
+    ) -> None:
+        self.method, self.user, self.options = method, user, options
+        self.callback = None if callback is None else Callback(callback, user.budget.run)
         self.log = Log(method.columns, options.verbose >= 2) if options.history or options.verbose >= 2 else None
-        self.warm = None if options.warm_start is None else WarmStart(options.warm_start, model)
-        self.maxiter = max(3000, 10 * model.n) if options.maxiter is None else options.maxiter
+        self.warm = None if options.warm_start is None else WarmStart(options.warm_start, user)
+        self.maxiter = max(3000, 10 * user.n) if options.maxiter is None else options.maxiter
         self.solver = QPSolver(options.qp_solver)
-        scales = (self.warm and self.warm.scales) or (guess_scales(model) if options.scaling else Scales())
+        scales = (self.warm and self.warm.scales) or (guess_scales(user) if options.scaling else Scales())
         central = differences.starts_central or (self.warm is not None and self.warm.state["central"])
-        self.problem = self.priced = Problem(model, differences, scales, Resolution(central))
+        self.problem = self.priced = ScaledProblem(user, differences, scales, Accuracy(central))
         self.nit = 0
         self.point: Point | None = None  # the last iterate
         self.multipliers: Array | None = None  # in the units of `priced`
@@ -72,41 +74,44 @@ class Run:
         problem, point, old = restart.problem, restart.point, self.problem
         if not self.restarts:
             self.start_x, self.start_f = point.user_x, point.f / problem.scales.f if isfinite(point.f) else inf
-            if self.log is not None and self._may_start_inside():
+            if self.log is not None and self.may_use_interior_point():
                 self.log.columns += ("barrier",)
         elif len(self.restarts) > MOST_RESTARTS:
             raise Stop(Status.STALLED, messages.stalled(f"{MOST_RESTARTS} new starts have not led to an answer"))
         elif self.nit >= self.maxiter and self.point is not None and point.key != self.point.key:
             raise Stop(Status.ITERATION_LIMIT, messages.iteration_limit(self.maxiter))
-        goes_on = restart.learnt is not None and bool(self.restarts)
+        goes_on = restart.saved_state is not None and bool(self.restarts)
         self.judge = Judge(problem, self.options, self.start_f, self.judge.trail if goes_on else ())
-        self.memory = Memory(hessian_model(problem, self.solver))
-        if restart.learnt is not None:
-            self.memory.load(restart.learnt)
+        self.method_state = MethodState(hessian_model(problem, self.solver))
+        if restart.saved_state is not None:
+            self.method_state.load(restart.saved_state)
         self.point = point if self.point is None or self.point.key == point.key else problem.adopt(self.point, old)
         self.problem, self.first = problem, self.first if goes_on else point
         self.restarts.append(restart)
 
-    def starts_inside(self, restart: Restart) -> bool:
+    def starts_with_interior_point(self, restart: Restart) -> bool:
         """Whether interior-point steps come first: at the first start at which a large problem's objective is known."""
         is_first = not any(isfinite(earlier.point.f) for earlier in self.restarts[:-1]) and isfinite(restart.point.f)
-        return is_first and self._may_start_inside() and self.memory.hessian.is_exact
+        return is_first and self.may_use_interior_point() and self.method_state.hessian.is_exact
 
-    def _may_start_inside(self) -> bool:
-        return bool(self.options.interior_start and self.model.sparse and self.warm is None)
+    def may_use_interior_point(self) -> bool:
+        return bool(self.options.interior_start and self.user.sparse and self.warm is None)
 
-    def has_gained_since(self, reason: str, point: Point) -> bool:
+    def has_gained_since(self, reason: Reason, point: Point) -> bool:
         """Whether `point` is clearly better than where the run last started again for this reason, if it ever did."""
         problem = self.problem
         for restart in reversed(self.restarts):
             if restart.reason == reason:
                 f = restart.point.f * problem.scales.f / restart.problem.scales.f
-                before, now = norm_1(restart.problem.true_excess(restart.point)), norm_1(problem.true_excess(point))
-                is_lower = f - point.f > max(GAIN * point.slope, problem.least_gain(point))
+                before, now = (
+                    norm_1(restart.problem.user_violation(restart.point)),
+                    norm_1(problem.user_violation(point)),
+                )
+                is_lower = f - point.f > max(GAIN * point.gradient_norm, problem.least_significant_decrease(point))
                 return is_lower or (now < 0.9 * before and point.v > 1e-9)
         return True
 
-    def count(self, reason: str) -> int:
+    def count(self, reason: Reason) -> int:
         return sum(restart.reason == reason for restart in self.restarts)
 
     def is_feasible(self, point: Point) -> bool:
@@ -130,16 +135,16 @@ class Run:
             self.callback(point.user_x, lambda: self.result(point, None))
 
     def check_limits(self, point: Point) -> None:
-        if point.size > 1e3 or point.f < -1e3:  # no run gets very far without passing here
+        if point.typical_norm > 1e3 or point.f < -1e3:  # no run gets very far without passing here
             f, size, first = point.f / self.problem.scales.f, norm_inf(point.user_x), self.restarts[0]
             is_low = f < (first.point.f - UNBOUNDED**1.5) / first.problem.scales.f
             is_far = size > UNBOUNDED * max(1.0, norm_inf(self.start_x)) and f < self.start_f
-            if (is_low or is_far) and point.v <= NEARLY_MET * point.size:
+            if (is_low or is_far) and point.v <= NEARLY_MET * point.typical_norm:
                 raise Stop(Status.UNBOUNDED, messages.unbounded(f, size))
         if self.nit >= self.maxiter:
             raise Stop(Status.ITERATION_LIMIT, messages.iteration_limit(self.maxiter))
-        if self.model.budget.limited:
-            self.model.budget.check()
+        if self.user.budget.limited:
+            self.user.budget.check()
 
     def finish(self, finish: Finish) -> OptimizeResult:
         if finish.problem is not None:
@@ -161,16 +166,16 @@ class Run:
 
     def _rows_change_at(self, point: Point) -> bool:
         """Makes the closing calls. True if they show that the constraints read what the objective leaves behind."""
-        problem, rows = self.problem, self.model.leave_at(point.user_x, point.key)
+        problem, rows = self.problem, self.user.leave_at(point.user_x, point.key)
         if rows is None:
             return False
         change = np.abs(rows * problem.value_scales()[1:] - point.c)
-        return norm_inf(change) > REPEATABLE * point.size + 2 * problem.violation_noise
+        return norm_inf(change) > REPEATABLE * point.typical_norm + 2 * problem.violation_noise
 
     def result(self, point: Point | None, finish: Finish | None) -> OptimizeResult:
         """The final result, or without `finish`, the state so far."""
         last, status = self.point or point, None if finish is None else int(finish.status)
-        x = self.model.x0 if last is None else last.user_x
+        x = self.user.x0 if last is None else last.user_x
         return build_result(
             self.problem,
             point,
@@ -182,5 +187,5 @@ class Run:
             nqp=self.solver.count,
             conflict=[] if finish is None else finish.conflict,
             history=list(self.log.rows) if self.log is not None and self.options.history else [],
-            state=save_state(self.method.name, self.problem, x, self.memory if self.restarts else None),
+            state=save_state(self.method.name, self.problem, x, self.method_state if self.restarts else None),
         )

@@ -9,35 +9,35 @@ import numpy as np
 
 from .._linalg.arrays import Array, norm_inf
 from .._scaled.point import Point, Scales
-from .._scaled.problem import Problem
-from .._sqp.protocol import Memory
-from .._user.problem import Model
+from .._scaled.problem import ScaledProblem
+from .._sqp.protocol import MethodState
+from .._user.problem import UserProblem
 
 VERSION = 2
 READABLE = (1, 2)  # format 1 has no origin among its scales, and a noise level that is no longer read
 OTHER_UNITS = 1e3  # the factor between two runs' figures that shows them to be of another problem
 
 
-def save_state(method: str, problem: Problem, user_x: Array, memory: Memory | None) -> dict[str, Any]:
+def save_state(method: str, problem: ScaledProblem, user_x: Array, method_state: MethodState | None) -> dict[str, Any]:
     """`x` is the last iterate, which after a failure may not be the best point. All else is in scaled units."""
-    model, scales = problem.model, problem.scales
+    user, scales = problem.user, problem.scales
     state = {
         "version": VERSION,
         "method": method,
-        "sizes": [block.lower.size for block in model.blocks],
-        "equal": model.equal,
-        "x0": model.given_start,
+        "sizes": [block.lower.size for block in user.blocks],
+        "equal": user.equal,
+        "x0": user.given_start,
         "x": user_x.copy(),
         "scales": list(scales),
-        "central": problem.resolution.central and problem.resolution.errors is None,
+        "central": problem.accuracy.central and problem.accuracy.errors is None,
     }
-    return state if memory is None else state | memory.save()
+    return state if method_state is None else state | method_state.save()
 
 
 class WarmStart:
     """The `warm_start` option, checked against the problem at hand."""
 
-    def __init__(self, result: Any, model: Model) -> None:
+    def __init__(self, result: Any, user: UserProblem) -> None:
         state = result.get("state") if isinstance(result, Mapping) else None
         if not isinstance(state, Mapping) or "version" not in state:
             raise TypeError("warm_start must be a result, or a callback's intermediate_result, from sqpmethods")
@@ -46,16 +46,16 @@ class WarmStart:
                 f"warm_start has state format {state['version']}, and this release reads formats {READABLE}. "
                 "Upgrade sqpmethods, or start from warm_start.x alone."
             )
-        sizes = [block.lower.size for block in model.blocks]
-        if state["x"].size != model.n or list(state["sizes"]) != sizes:
+        sizes = [block.lower.size for block in user.blocks]
+        if state["x"].size != user.n or list(state["sizes"]) != sizes:
             raise ValueError(
                 f"warm_start has another shape: {state['x'].size} variables and constraints of sizes "
-                f"{state['sizes']}, where this problem has {model.n} and {sizes}"
+                f"{state['sizes']}, where this problem has {user.n} and {sizes}"
             )
         self.state = state
         # The earlier call's x0, or its answer, both mean "go on from there". Any other x0 is meant as given.
-        resumes = any(np.array_equal(model.given_start, known) for known in (state["x0"], result["x"]))
-        self.x = np.clip(state["x"], model.xl, model.xu) if resumes else model.x0
+        resumes = any(np.array_equal(user.given_start, known) for known in (state["x0"], result["x"]))
+        self.x = np.clip(state["x"], user.xl, user.xu) if resumes else user.x0
         self.scales = Scales(*state["scales"]) if resumes or self._suits(Scales(*state["scales"])) else None
         self._level = np.nan_to_num(abs(result["fun"])), np.nan_to_num(result["grad"])
 
@@ -66,7 +66,7 @@ class WarmStart:
         has_shrunk = (now > 0) & (OTHER_UNITS * now < then) & (then > 0.1)
         return not np.any(has_shrunk | (now > OTHER_UNITS * np.maximum(then, 1.0)))
 
-    def learnt(self, method: str, problem: Problem, point: Point) -> dict[str, Any] | None:
+    def saved_state(self, method: str, problem: ScaledProblem, point: Point) -> dict[str, Any] | None:
         """What the earlier run learnt, unless the objective's units have changed since."""
         if self.scales is None or "hessian" not in self.state:
             return None
@@ -74,7 +74,7 @@ class WarmStart:
         then = problem.scales.f * max(
             f, norm_inf(gradient if problem.scales.x is None else gradient * problem.scales.x)
         )
-        now = max(point.slope, np.nan_to_num(abs(point.f)))
+        now = max(point.gradient_norm, np.nan_to_num(abs(point.f)))
         if now > OTHER_UNITS * max(then, 1.0) or OTHER_UNITS * now < min(then, 1.0) * (then > 1 / OTHER_UNITS):
             return None
         return {**self.state, "numbers": self.state["numbers"] if self.state["method"] == method else []}

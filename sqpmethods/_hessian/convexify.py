@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg.lapack import dpotrf
 
-from .._linalg.arrays import Array, Matrix, generic_vector
+from .._linalg.arrays import Array, Matrix, pseudorandom_vector
 from .._linalg.kkt_dense import Factorisation
 from .._linalg.sparse_plus_low_rank import Hessian, diagonal_of, magnitude, shifted
 
@@ -43,26 +43,26 @@ def convexify_dense(H: Array, J: Array, held: Array, least: float, floor: float,
 
 
 def is_nearly_convex(
-    H: Hessian, J: Matrix, held: Array, kkt: Factorisation, softness: float = 0.0, faint: float = FAINT
+    H: Hessian, J: Matrix, held: Array, kkt: Factorisation, dual_regularization: float = 0.0, faint: float = FAINT
 ) -> bool:
     """Whether H + J.T J / μ has no negative curvature worth the name, on what `held` leaves free."""
     size = magnitude(H)
-    if not size or kkt.factor(H, J, held, softness):
+    if not size or kkt.factor(H, J, held, dual_regularization):
         return True
-    return kkt.factor(shifted(H, faint * np.abs(diagonal_of(H)) + ROUNDING * size), J, held, softness)
+    return kkt.factor(shifted(H, faint * np.abs(diagonal_of(H)) + ROUNDING * size), J, held, dual_regularization)
 
 
 def least_curvature(
-    H: Hessian, J: Matrix, held: Array, softness: float, kkt: Factorisation, faint: float = FAINT
+    H: Hessian, J: Matrix, held: Array, dual_regularization: float, kkt: Factorisation, faint: float = FAINT
 ) -> tuple[float, Array | None]:
     """How far below zero the least eigenvalue of H + J.T J / μ lies, on what `held` leaves free, and its vector.
 
     The inertia of the KKT matrix tells whether there is one. Inverse iteration, shifted just past it, finds it.
     """
-    if is_nearly_convex(H, J, held, kkt, softness, faint):
+    if is_nearly_convex(H, J, held, kkt, dual_regularization, faint):
         return 0.0, None
-    n, shift = J.shape[1], _convexifying_shift(H, J, held, softness, kkt)
-    rhs, curvature = np.append(generic_vector(n, 0), np.zeros(J.shape[0])), 0.0
+    n, shift = J.shape[1], _convexifying_shift(H, J, held, dual_regularization, kkt)
+    rhs, curvature = np.append(pseudorandom_vector(n, 0), np.zeros(J.shape[0])), 0.0
     for sweep in range(30):
         u = np.zeros(n) if (solution := kkt.solve(rhs)) is None else solution[:n]
         if not (square := float(u.dot(u))):
@@ -73,11 +73,11 @@ def least_curvature(
     return (-curvature, rhs[:n]) if curvature < 0 else (0.0, None)
 
 
-def _convexifying_shift(H: Hessian, J: Matrix, held: Array, softness: float, kkt: Factorisation) -> float:
+def _convexifying_shift(H: Hessian, J: Matrix, held: Array, dual_regularization: float, kkt: Factorisation) -> float:
     """Within a factor of four, the least δ for which H + δ I is convex there. `kkt` is left factored for it."""
     low, high = ROUNDING * magnitude(H), 4 * J.shape[1] * magnitude(H)  # no eigenvalue is as large as that
     while high > 4 * low:
         middle = (low * high) ** 0.5
-        low, high = (low, middle) if kkt.factor(shifted(H, middle), J, held, softness) else (middle, high)
-    kkt.factor(shifted(H, high), J, held, softness)
+        low, high = (low, middle) if kkt.factor(shifted(H, middle), J, held, dual_regularization) else (middle, high)
+    kkt.factor(shifted(H, high), J, held, dual_regularization)
     return high

@@ -11,9 +11,9 @@ from .._linalg.sparse_plus_low_rank import Hessian, shifted
 from .._qp.problem import Step
 from .._scaled.function_scaling import ORDINARY_SLOPES
 from .._scaled.point import Point
-from .._scaled.problem import Problem
+from .._scaled.problem import ScaledProblem
 from .initial_diagonal import first_diagonal, is_worth_measuring
-from .updates import BFGS, LimitedBFGS
+from .updates import LBFGS, HybridSR1BFGS
 
 CUT = 0.25  # a step that the line search cut to less than this share shows that the model lacks curvature
 
@@ -40,7 +40,7 @@ class HessianModel:
 
     is_exact = False
 
-    def __init__(self, problem: Problem, weight: float = 1.0) -> None:
+    def __init__(self, problem: ScaledProblem, weight: float = 1.0) -> None:
         self.problem, self.weight = problem, weight
         self.multipliers: Array | None = None
         self.damping = Damping()
@@ -49,7 +49,7 @@ class HessianModel:
         self.cuts = 0  # steps that the line search has cut short
         self._recent_cuts = 0
 
-    def convex(self, point: Point, y: Array | None = None) -> Hessian:
+    def for_subproblem(self, point: Point, y: Array | None = None) -> Hessian:
         """A positive definite model at `point`, for the multipliers `y` or else the last ones."""
         if self._secant is None:
             self._secant = self._first_matrix(point)
@@ -57,13 +57,13 @@ class HessianModel:
 
     def exact(self, point: Point, y: Array | None = None) -> Hessian:
         """The best model at `point`, convex or not."""
-        return self.convex(point, y)
+        return self.for_subproblem(point, y)
 
     def is_convex_at(self, point: Point, multipliers: Array) -> bool:
         """Whether the Lagrangian is known to be convex along the limits that these multipliers hold."""
         return False
 
-    def bent_down(self, point: Point, multipliers: Array) -> Array | None:
+    def negative_curvature_direction(self, point: Point, multipliers: Array) -> Array | None:
         """A direction along those limits in which it is known to have negative curvature."""
         return None
 
@@ -76,33 +76,35 @@ class HessianModel:
         if self._secant is not None:
             self._secant.update(new.x - old.x, self._gradient_change(old, new, self.weight, y, norm_inf(y))[0])
 
-    def _first_matrix(self, point: Point) -> BFGS | LimitedBFGS:
+    def _first_matrix(self, point: Point) -> HybridSR1BFGS | LBFGS:
         problem, guess = self.problem, float(self.first_curvature(point))
-        if problem.model.sparse:
-            return LimitedBFGS(problem.n, guess)
+        if problem.user.sparse:
+            return LBFGS(problem.n, guess)
         is_measured = self.weight and is_worth_measuring(problem, point)
-        return BFGS(problem.n, first_diagonal(problem, point, guess) if is_measured else guess)
+        return HybridSR1BFGS(problem.n, first_diagonal(problem, point, guess) if is_measured else guess)
 
     def _start(self, curvature: float) -> None:
-        self._secant = (LimitedBFGS if self.problem.model.sparse else BFGS)(self.problem.n, float(curvature))
+        self._secant = (LBFGS if self.problem.user.sparse else HybridSR1BFGS)(self.problem.n, float(curvature))
 
     def first_curvature(self, point: Point) -> float:
         """The curvature that makes the first step about as long as x, or for the violation, ten times that."""
         if self.weight:
-            changes = self.problem.resolution.changes
-            measured = 0.0 if changes is None else changes.item(0) * self.problem.scales.f / point.size
-            return max(point.slope or 1.0, ORDINARY_SLOPES[0], measured) / point.size
-        pull = transposed_product(point.J, np.sign(point.excess[self.problem.n :]))
-        return 0.1 * (norm_inf(pull) or 1.0) / point.size
+            changes = self.problem.accuracy.changes
+            measured = 0.0 if changes is None else changes.item(0) * self.problem.scales.f / point.typical_norm
+            return max(point.gradient_norm or 1.0, ORDINARY_SLOPES[0], measured) / point.typical_norm
+        pull = transposed_product(point.J, np.sign(point.signed_violation[self.problem.n :]))
+        return 0.1 * (norm_inf(pull) or 1.0) / point.typical_norm
 
     def update(self, old: Point, new: Point, step: Step, length: float) -> None:
         """Learns from a move to `new`, which the line search cut to `length` times the step."""
         self.multipliers = step.multipliers
         if self._secant is not None:
             base = self._unlearnt or old
-            change, rows = self._gradient_change(base, new, self.weight, step.y, step.largest)
+            change, rows = self._gradient_change(base, new, self.weight, step.y, step.multiplier_norm)
             # A change that noise could explain is left to grow over the next steps.
-            is_lost = self.problem.resolution.roughness and norm_inf(change) <= 0.25 * new.blur * (1 + step.largest)
+            is_lost = self.problem.accuracy.roughness and norm_inf(change) <= 0.25 * new.gradient_error * (
+                1 + step.multiplier_norm
+            )
             self._unlearnt = base if is_lost else None
             if not is_lost:
                 self._secant.update(new.x - base.x, change, rows)
@@ -122,7 +124,7 @@ class HessianModel:
     def _gradient_change(self, old: Point, new: Point, weight: float, y: Array, priced: float) -> tuple[Array, Any]:
         """Also the rows' part of it, if they have one."""
         change = new.g - old.g if weight else np.zeros(self.problem.n)
-        if not (priced and self.problem.model.functions):
+        if not (priced and self.problem.user.functions):
             return change, None
         if type(new.J) is np.ndarray:
             rows = y.dot(new.J - old.J)
@@ -138,7 +140,7 @@ class HessianModel:
     def load(self, saved: dict[str, Any]) -> None:
         self.multipliers, self.damping.level = saved["multipliers"], saved["damping"]
         self._recent_cuts = 2 if self.damping.level else 0
-        if self._secant is None and not self.is_exact and ("pairs" if self.problem.model.sparse else "matrix") in saved:
+        if self._secant is None and not self.is_exact and ("pairs" if self.problem.user.sparse else "matrix") in saved:
             self._start(1.0)
         if self._secant is not None:
             self._secant.load(saved)

@@ -13,77 +13,79 @@ from scipy.sparse.linalg import LinearOperator
 from .._differences.hessian import find_curvature
 from .._linalg.arrays import EPS, Array, scaled, with_data
 from .._scaled.point import Point
-from .._scaled.problem import Problem
+from .._scaled.problem import ScaledProblem
 from .._user.functions import Function
-from .._user.problem import Model
+from .._user.problem import UserProblem
 
 
-def has_hessian(problem: Problem, function: Function) -> bool:
+def has_hessian(problem: ScaledProblem, function: Function) -> bool:
     """On the sparse path, any function with a `jac` has one if it proves sparse. That is found out once."""
-    model, point = problem.model, problem.best
-    if not model.sparse:
+    user, point = problem.user, problem.best
+    if not user.sparse:
         return function.hess is not None
     if callable(function.hess):
         return function.curvature is not False
     if function.hess is None and not problem.differences.detects:
         return False
-    if function.jac is None or point is None or (function is model.objective and not isfinite(point.f)):
+    if function.jac is None or point is None or (function is user.objective and not isfinite(point.f)):
         return False
     if function.curvature is None:
-        function.curvature = find_curvature(model, function, point.user_x, problem.user_sizes(point)) or False
+        function.curvature = find_curvature(user, function, point.user_x, problem.user_typical_x(point)) or False
     return bool(function.curvature)
 
 
-def describe_hessians(model: Model) -> list[dict[str, Any]]:
+def describe_hessians(user: UserProblem) -> list[dict[str, Any]]:
     """The patterns that were found, as a result lists them."""
-    if not model.sparse:
+    if not user.sparse:
         return []
-    owners = [([], model.objective), *(([i], block.body) for i, block in enumerate(model.blocks))]
+    owners = [([], user.objective), *(([i], block.body) for i, block in enumerate(user.blocks))]
     found = [(indices, body.curvature.colouring) for indices, body in owners if getattr(body, "curvature", None)]
     shared = {"hessian": True, "given": False, "widenings": 0}
     return [{"constraints": i, "nonzeros": each.pattern.nnz, "colours": each.count, **shared} for i, each in found]
 
 
 def hessian_terms(
-    problem: Problem, point: Point, weight: float, y: Array, functions: Iterable[Function]
+    problem: ScaledProblem, point: Point, weight: float, y: Array, functions: Iterable[Function]
 ) -> Iterator[Any]:
     """The terms that `functions` add to the Hessian of weight * f + y @ c."""
-    model, scales = problem.model, problem.scales
+    user, scales = problem.user, problem.scales
     weights = y if scales.c is None else y * scales.c
     for function in functions:
-        own = np.array([weight * scales.f]) if function is problem.model.objective else weights[function.rows]
+        own = np.array([weight * scales.f]) if function is problem.user.objective else weights[function.rows]
         if not np.count_nonzero(own):
-            if model.sparse and function.curvature:
+            if user.sparse and function.curvature:
                 yield function.curvature.zeros()
-            elif model.sparse and not function.nhev and sp.issparse(term := function.hessian(point.user_x, own + 1)):
+            elif user.sparse and not function.nhev and sp.issparse(term := function.hessian(point.user_x, own + 1)):
                 yield with_data(term, np.zeros(term.data.size))  # its pattern, for the one symbolic factorisation
             continue
         if function.curvature is None:
             given = callable(function.hess)
             term = function.hessian(point.user_x, own) if given else _differenced_hessian(problem, function, point, own)
-            if isinstance(term, LinearOperator) and model.sparse:
-                function.curvature = find_curvature(model, function, point.user_x, problem.user_sizes(point)) or False
+            if isinstance(term, LinearOperator) and user.sparse:
+                function.curvature = (
+                    find_curvature(user, function, point.user_x, problem.user_typical_x(point)) or False
+                )
             elif isinstance(term, LinearOperator):
                 term = np.asarray(term @ np.eye(problem.n), dtype=float)
         if function.curvature is False:
             continue
         if function.curvature:
-            term = function.curvature.hessian(point.user_x, problem.user_sizes(point), own)
+            term = function.curvature.hessian(point.user_x, problem.user_typical_x(point), own)
         yield term if scales.x is None else scaled(term, scales.x, scales.x)
 
 
-def _differenced_hessian(problem: Problem, function: Function, point: Point, weights: Array) -> Array:
-    model, x = problem.model, point.user_x
+def _differenced_hessian(problem: ScaledProblem, function: Function, point: Point, weights: Array) -> Array:
+    user, x = problem.user, point.user_x
 
     def gradient(at: Array) -> Array:
         key = at.tobytes()
-        if function is not model.objective:
+        if function is not user.objective:
             return weights @ function.derivative(at, key)
-        allowed = model.kept is None or model.admits(model.constraints(at, key))
+        allowed = user.keep_feasible is None or user.may_call_objective(user.constraints(at, key))
         return weights * function.derivative(at, key) if allowed else np.full(problem.n, nan)
 
-    central, movable = function.hess == "3-point", (model.xl < model.xu).nonzero()[0]
-    steps = EPS ** (1 / 3 if central else 1 / 2) * problem.user_sizes(point)
+    central, movable = function.hess == "3-point", (user.xl < user.xu).nonzero()[0]
+    steps = EPS ** (1 / 3 if central else 1 / 2) * problem.user_typical_x(point)
     hessian = np.zeros((problem.n, problem.n))
     hessian[movable] = problem.differences.slopes(
         lambda points: np.array([gradient(at) for at in points]).reshape(-1, problem.n),

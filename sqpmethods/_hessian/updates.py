@@ -10,7 +10,7 @@ from scipy.linalg.blas import dger
 from scipy.linalg.lapack import dposv
 
 from .._linalg.arrays import Array, inner, norm_inf
-from .._linalg.sparse_plus_low_rank import SparseHessian, identity
+from .._linalg.sparse_plus_low_rank import SparsePlusLowRank, identity
 
 DAMPING = 0.2  # Powell's: one update lowers the curvature along s to no less than this share
 MOST_GROWTH = 10.0  # of the matrix, by an update along which the curvature was not positive
@@ -27,7 +27,7 @@ def damped(w: Array, Bs: Array, sw: float, sBs: float) -> tuple[Array, float]:
     return share * w + (1 - share) * Bs, DAMPING * sBs
 
 
-class BFGS:
+class HybridSR1BFGS:
     """Symmetric rank-one updates wherever they keep the matrix safely positive definite, and damped BFGS elsewhere.
 
     The first keep what earlier steps taught, so they find a quadratic's Hessian without exact line searches. Each
@@ -79,7 +79,7 @@ class BFGS:
             self.matrix, self.is_fresh = np.array(saved["matrix"], dtype=float, order="C"), False
 
 
-class LimitedBFGS:
+class LBFGS:
     """Damped BFGS over the last few pairs, as a multiple of I plus two rank-one terms for each."""
 
     def __init__(self, n: int, curvature: float) -> None:
@@ -105,7 +105,7 @@ class LimitedBFGS:
             for place, vector, sign in ((2 * k, Bs, -1), (2 * k + 1, w, 1)):
                 square = float(vector.dot(vector))
                 vectors[place], weights[place] = vector / sqrt(square), sign * square / vector.dot(s)
-        self.matrix = SparseHessian(identity(self.n, self.curvature, sparse=True).matrix, vectors, weights)
+        self.matrix = SparsePlusLowRank(identity(self.n, self.curvature, sparse=True).matrix, vectors, weights)
 
     def save(self) -> dict[str, Any]:
         return {"curvature": self.curvature, "pairs": np.array(self.pairs)}

@@ -121,10 +121,10 @@ def transposed_product(matrix: Matrix, vector: Array) -> Array:
     return matrix.T @ vector
 
 
-def generic_vector(n: int, index: int) -> Array:
+def pseudorandom_vector(n: int, index: int) -> Array:
     """The same for every run, and with no symmetry that a problem could share."""
     return np.sin(np.arange(1.0, n + 1) ** 2 * (1.7 + 0.7390851332 * index) + index)
 
 
-def row_excess(values: Array, lower: Array, upper: Array) -> Array:
+def bound_violation(values: Array, lower: Array, upper: Array) -> Array:
     return values - np.minimum(np.maximum(values, lower), upper)

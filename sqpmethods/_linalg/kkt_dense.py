@@ -19,7 +19,7 @@ SPARE_ROWS = 200  # held, beyond two for each variable, at which they are elimin
 
 
 class Factorisation(Protocol):
-    def factor(self, H: Hessian, J: Matrix, held: Array, softness: float) -> bool:
+    def factor(self, H: Hessian, J: Matrix, held: Array, dual_regularization: float) -> bool:
         """Factors for the limits marked in `held`. True if H + J.T J / μ is positive definite on what is free."""
 
     def solve(self, rhs: Array) -> Array | None:
@@ -41,19 +41,24 @@ class DenseKKT:
         self._indefinite = 0
         self._J: Array | None = None
         self._held = np.zeros(0, dtype=bool)
-        self._softness = 0.0
+        self._dual_regularization = 0.0
         self._convex = False
         self._condensed: CondensedKKT | None = None
 
-    def factor(self, H: Array, J: Array, held: Array, softness: float) -> bool:
+    def factor(self, H: Array, J: Array, held: Array, dual_regularization: float) -> bool:
         n = len(H)
         self._condensed = CondensedKKT() if np.count_nonzero(held) > 2 * n + SPARE_ROWS else None
         if self._condensed is not None:
-            return self._condensed.factor(H, J, held, softness)
+            return self._condensed.factor(H, J, held, dual_regularization)
         same_H = H is self._H and held[:n].tobytes() == self._held[:n].tobytes()
-        if same_H and J is self._J and softness == self._softness and held.tobytes() == self._held.tobytes():
+        if (
+            same_H
+            and J is self._J
+            and dual_regularization == self._dual_regularization
+            and held.tobytes() == self._held.tobytes()
+        ):
             return self._convex
-        self._H, self._J, self._held, self._softness = H, J, held, softness
+        self._H, self._J, self._held, self._dual_regularization = H, J, held, dual_regularization
         if not same_H:
             self._free = free = (~held[:n]).nonzero()[0]
             self._reduced = H if free.size == n else H.take(free, 0).take(free, 1)
@@ -74,7 +79,7 @@ class DenseKKT:
         else:
             schur = np.zeros((k, k), order="F")
         diagonal = schur.T.ravel()[:: k + 1]
-        diagonal += self._softness + DUAL_REGULARISATION * (diagonal + (1e-6 * norm_inf(diagonal) or 1.0))
+        diagonal += self._dual_regularization + DUAL_REGULARISATION * (diagonal + (1e-6 * norm_inf(diagonal) or 1.0))
         self._schur, failed = dpotrf(schur, lower=1, clean=0, overwrite_a=1)
         return not failed
 
@@ -82,8 +87,8 @@ class DenseKKT:
         free, k = self._free.size, self._rows.size
         matrix = np.zeros((free + k, free + k), order="F")
         matrix[:free, :free], matrix[free:, :free] = self._reduced, self._normals
-        softness = self._softness or 10 * DUAL_REGULARISATION / (magnitude(self._reduced) or 1.0)
-        np.fill_diagonal(matrix[free:, free:], -softness)
+        dual_regularization = self._dual_regularization or 10 * DUAL_REGULARISATION / (magnitude(self._reduced) or 1.0)
+        np.fill_diagonal(matrix[free:, free:], -dual_regularization)
         ldl, pivots, failed = dsytrf(matrix, lower=1, lwork=64 * (free + k))
         paired = pivots < 0  # a 2-by-2 pivot has one eigenvalue of each sign
         if failed or np.count_nonzero(paired) // 2 + np.count_nonzero(ldl.diagonal()[~paired] < 0) != k:
@@ -103,7 +108,7 @@ class DenseKKT:
         if d.size:
             residual = top - self._reduced.dot(d) - y.dot(self._normals)
             if y.size:
-                dd, dy = self._solve_once(residual, bottom - self._normals.dot(d) + self._softness * y)
+                dd, dy = self._solve_once(residual, bottom - self._normals.dot(d) + self._dual_regularization * y)
                 d, y = d + dd, y + dy
                 residual = residual - self._reduced.dot(dd) - dy.dot(self._normals)
             # Only the first block is checked. Whether the held rows are met is the caller's question.

@@ -14,7 +14,7 @@ from scipy.linalg.lapack import dpotrf, dpotrs
 
 from .arrays import Array, Matrix, inner, norm_inf, with_data
 from .pattern import Pattern
-from .sparse_plus_low_rank import Hessian, SparseHessian, diagonal_of, magnitude
+from .sparse_plus_low_rank import Hessian, SparsePlusLowRank, diagonal_of, magnitude
 
 # Both are relative. They let a singular H and dependent rows be factored, and iterative refinement takes them out.
 PRIMAL_REGULARISATION, DUAL_REGULARISATION = 1e-10, 1e-11
@@ -28,16 +28,16 @@ class NewtonSystem(ABC):
 
     _held: tuple[bytes, float] | None = None  # what `factor` was last given, while that factorisation stands
 
-    def factor(self, H: Hessian, J: Matrix, held: Array, softness: float) -> bool:
+    def factor(self, H: Hessian, J: Matrix, held: Array, dual_regularization: float) -> bool:
         self.load(H, J)
-        if self._held != (held.tobytes(), softness):
+        if self._held != (held.tobytes(), dual_regularization):
             m, n = J.shape
             size = float(np.abs(diagonal_of(H)).mean()) or magnitude(H) or 1.0
-            regularisation = [PRIMAL_REGULARISATION * size, -max(DUAL_REGULARISATION / size - softness, 0.0)]
+            regularisation = [PRIMAL_REGULARISATION * size, -max(DUAL_REGULARISATION / size - dual_regularization, 0.0)]
             self._free = np.concatenate([~held[:n], held[n:]])
-            diagonals = np.repeat([[0.0, -softness], regularisation], [n, m], axis=1)
+            diagonals = np.repeat([[0.0, -dual_regularization], regularisation], [n, m], axis=1)
             self._is_minimum = self.decompose(diagonals[0], diagonals[1], self._free)
-            self._held = held.tobytes(), softness
+            self._held = held.tobytes(), dual_regularization
         return self._is_minimum
 
     def solve(self, rhs: Array) -> Array | None:
@@ -99,7 +99,7 @@ class SparseKKT(NewtonSystem):
         self._data: Any = None
         self._live: Any = None  # that for which `_cut`, the entries to leave out, were found
 
-    def load(self, H: SparseHessian, J: Matrix, weight: float = 1.0) -> None:
+    def load(self, H: SparsePlusLowRank, J: Matrix, weight: float = 1.0) -> None:
         if H is self._loaded[0] and J is self._loaded[1] and weight == self._loaded[2]:
             return
         if self._loaded[0] is None:

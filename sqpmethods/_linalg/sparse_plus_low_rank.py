@@ -11,10 +11,10 @@ import scipy.sparse as sp
 
 from .arrays import Array, Matrix, norm_inf, with_data
 
-Hessian = Any  # a dense array or a `SparseHessian`; both have `dot`, `+`, and `*` by a number
+Hessian = Any  # a dense array or a `SparsePlusLowRank`; both have `dot`, `+`, and `*` by a number
 
 
-class SparseHessian:
+class SparsePlusLowRank:
     """matrix + vectors.T @ diag(weights) @ vectors.
 
     Unless it is known to be positive `definite`, the factorisations check its inertia.
@@ -43,25 +43,29 @@ class SparseHessian:
         product = self.matrix @ p
         return product + (self.weights * self.vectors.dot(p)).dot(self.vectors) if self.weights.size else product
 
-    def __mul__(self, factor: float) -> SparseHessian:
-        return SparseHessian(
+    def __mul__(self, factor: float) -> SparsePlusLowRank:
+        return SparsePlusLowRank(
             with_data(self.matrix, self.matrix.data * factor), self.vectors, self.weights * factor, self.definite
         )
 
     __rmul__ = __mul__
 
-    def __add__(self, other: SparseHessian) -> SparseHessian:
+    def __add__(self, other: SparsePlusLowRank) -> SparsePlusLowRank:
         vectors, weights = np.vstack([self.vectors, other.vectors]), np.append(self.weights, other.weights)
         definite = self.definite and other.definite
-        return SparseHessian(sparse_sum([self.matrix, other.matrix]), vectors, weights, definite)
+        return SparsePlusLowRank(sparse_sum([self.matrix, other.matrix]), vectors, weights, definite)
 
-    def plus_diagonal(self, diagonal: Array, definite: bool) -> SparseHessian:
-        return SparseHessian(sparse_sum([self.matrix, diagonal_matrix(diagonal)]), self.vectors, self.weights, definite)
+    def plus_diagonal(self, diagonal: Array, definite: bool) -> SparsePlusLowRank:
+        return SparsePlusLowRank(
+            sparse_sum([self.matrix, diagonal_matrix(diagonal)]), self.vectors, self.weights, definite
+        )
 
-    def padded(self) -> SparseHessian:
+    def padded(self) -> SparsePlusLowRank:
         """With one more variable, which has next to no curvature."""
         matrix = sp.block_diag([self.matrix, diagonal_matrix(np.full(1, 1e-12 * magnitude(self)))], format="csr")
-        return SparseHessian(sp.csr_array(matrix), np.pad(self.vectors, ((0, 0), (0, 1))), self.weights, self.definite)
+        return SparsePlusLowRank(
+            sp.csr_array(matrix), np.pad(self.vectors, ((0, 0), (0, 1))), self.weights, self.definite
+        )
 
 
 def diagonal_matrix(diagonal: Array) -> Matrix:
@@ -82,14 +86,14 @@ def sparse_sum(terms: Sequence[Matrix]) -> Matrix:
 
 def identity(n: int, multiple: float, sparse: bool | None) -> Hessian:
     if sparse:
-        return SparseHessian(diagonal_matrix(np.full(n, multiple)))
+        return SparsePlusLowRank(diagonal_matrix(np.full(n, multiple)))
     matrix = np.zeros((n, n))
     matrix.ravel()[:: n + 1] = multiple
     return matrix
 
 
 def shifted(H: Hessian, shift: float | Array) -> Hessian:
-    if isinstance(H, SparseHessian):
+    if isinstance(H, SparsePlusLowRank):
         return H.plus_diagonal(np.zeros(H.matrix.shape[0]) + shift, H.definite)
     matrix = np.array(H, order="C")
     matrix.ravel()[:: len(H) + 1] += shift
@@ -98,9 +102,9 @@ def shifted(H: Hessian, shift: float | Array) -> Hessian:
 
 def diagonal_of(H: Hessian) -> Array:
     """Leaving aside the low-rank terms."""
-    return (H.matrix if isinstance(H, SparseHessian) else H).diagonal()
+    return (H.matrix if isinstance(H, SparsePlusLowRank) else H).diagonal()
 
 
 def magnitude(H: Hessian) -> float:
     """The largest entry, leaving aside the low-rank terms."""
-    return norm_inf(H.matrix.data if isinstance(H, SparseHessian) else H.ravel())
+    return norm_inf(H.matrix.data if isinstance(H, SparsePlusLowRank) else H.ravel())

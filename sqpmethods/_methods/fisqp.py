@@ -14,18 +14,33 @@ from typing import NamedTuple
 import numpy as np
 
 from .._hessian.quasi_newton import HessianModel
-from .._linalg.arrays import Array, inner, norm_1, norm_inf, row_excess
+from .._linalg.arrays import Array, bound_violation, inner, norm_1, norm_inf
 from .._linalg.sparse_plus_low_rank import Hessian
 from .._qp.problem import QP, Step
 from .._qp.solver import QPSolver
 from .._scaled.point import Point
-from .._scaled.problem import Problem
-from .._sqp.kkt_error import NEARLY_FEASIBLE
-from .._sqp.line_search import FARTHEST, assess, correction, land, length_range, linear_violation, merit_error
+from .._scaled.problem import ScaledProblem
+from .._sqp.kkt_error import NEGLIGIBLE_INFEASIBILITY
+from .._sqp.line_search import (
+    FARTHEST,
+    evaluate_trial,
+    linear_violation,
+    merit_error,
+    second_order_correction,
+    snap_to_bounds,
+    step_length_range,
+)
 from .._sqp.parameters import PaperConstants, constant
-from .._sqp.penalty import GREATEST_PENALTY, blend, certificate_among, consistent_step, least_violation_step, relaxed
-from .._sqp.projection import locate_inside
-from .._sqp.protocol import NO_DESCENT, NO_STEP, Halt, Iterate, Iterates, Memory
+from .._sqp.penalty import (
+    MAX_PENALTY,
+    blend,
+    certificate_among,
+    consistent_step,
+    decreased_penalty,
+    least_violation_step,
+)
+from .._sqp.projection import locate_keeping_feasible
+from .._sqp.protocol import ExitReason, Iterate, Iterates, MethodExit, MethodState
 
 SUMMARY = """Minimise by FiSQP, a filter SQP method with no restoration phase.
 
@@ -61,34 +76,36 @@ class Constants(PaperConstants):
     )
 
 
-def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, constants: Constants) -> Iterates:
+def iterate(
+    problem: ScaledProblem, solver: QPSolver, point: Point, method_state: MethodState, constants: Constants
+) -> Iterates:
     """Algorithm 1."""
-    hessian = memory.hessian
+    hessian = method_state.hessian
     convex = HessianModel(problem) if constants.bfgs_predictor and hessian.is_exact else hessian
-    penalty, radius = memory.penalty or constants.initial_penalty, constants.max_radius
+    penalty, radius = method_state.penalty or constants.initial_penalty, constants.max_radius
     entries, in_penalty_mode, kind = [Entry(MOST_VIOLATION * max(1.0, point.v), -inf)], False, None
     while True:
         qp, predictor = consistent_step(solver, point, convex)  # (2.12a)
         steering = predictor  # Ours: if it lies within the radius, it solves the LP too.
-        if point.v > NEARLY_FEASIBLE and (predictor is None or predictor.length > radius):
+        if point.v > NEGLIGIBLE_INFEASIBILITY and (predictor is None or predictor.norm > radius):
             steering = least_violation_step(problem, solver, point, radius)  # line 5, (2.10)
             if steering is not None and (steering.violation or predictor is None):  # line 8, (2.12b)
-                elastic = QP(qp.H, qp.g, qp.J, qp.lower, qp.upper, problem.prices(penalty, point))
+                elastic = QP(qp.H, qp.g, qp.J, qp.lower, qp.upper, problem.penalty_weights(penalty, point))
                 if (step := solver.solve(elastic, convex.multipliers)) is not None:  # it may be unbounded
                     qp, predictor = elastic, step
         if steering is None or predictor is None:
-            return Halt(point, NO_STEP)
+            return MethodExit(point, ExitReason.QP_FAILED)
         if (
             steering.violation
             and (y := certificate_among(problem, point, predictor.y / penalty, steering.y)) is not None
         ):
-            return Halt(point, certificate=y)  # line 7
+            return MethodExit(point, certificate=y)  # line 7
         yield Iterate(point, predictor, (penalty, kind))  # line 9
 
         possible = point.v - steering.violation
         s, gain = _direction(problem, point, steering, predictor, constants)  # line 11
         if not predictor.violation:
-            penalty = relaxed(memory, penalty, 4 * predictor.largest)
+            penalty = decreased_penalty(method_state, penalty, 4 * predictor.multiplier_norm)
         penalty = _descent_penalty(penalty, -inner(point.g, s), gain, possible, constants)  # line 12
         H = hessian.exact(point, predictor.y) if hessian.is_exact else qp.H
         trials = _Trials(problem, solver, qp, point, predictor, s)
@@ -96,13 +113,13 @@ def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, co
             trials.accelerate(H, constants.accelerator_radius)  # line 13
         pairs = _Pairs(problem, point, s, H, gain, possible, penalty, entries, constants)
         if (found := pairs.search(trials, in_penalty_mode)) is None:  # lines 15 to 33
-            return Halt(point, NO_DESCENT)
+            return MethodExit(point, ExitReason.LINE_SEARCH_FAILED)
         trial, length, kind = found
         if kind in "vb":
             entries.append(pairs.own_entry(length))
         in_penalty_mode = kind == "b" or (kind == "p" and not all(entry.admits(trial) for entry in entries))
         penalty = _raised_penalty(qp, point, predictor, s, gain, possible, penalty, constants)  # line 34
-        memory.penalty, radius = penalty, _next_radius(norm_inf(trial.x - point.x), length, constants)
+        method_state.penalty, radius = penalty, _next_radius(norm_inf(trial.x - point.x), length, constants)
         hessian.update(point, trial, predictor, length)
         if convex is not hessian:
             convex.update(point, trial, predictor, length)
@@ -110,12 +127,12 @@ def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, co
 
 
 def _direction(
-    problem: Problem, point: Point, steering: Step, predictor: Step, constants: Constants
+    problem: ScaledProblem, point: Point, steering: Step, predictor: Step, constants: Constants
 ) -> tuple[Array, float]:
     """(2.15) and (2.16): the search direction, and its gain in linearised violation."""
     goal = point.v - constants.eta_v * (point.v - steering.violation)
     if predictor.violation <= goal or predictor is steering:
-        return land(problem, point, predictor), point.v - predictor.violation
+        return snap_to_bounds(problem, point, predictor), point.v - predictor.violation
     weight, violation = blend(point, steering.d, predictor.d, goal)
     return weight * steering.d + (1 - weight) * predictor.d, point.v - violation
 
@@ -125,7 +142,7 @@ def _descent_penalty(penalty: float, f_gain: float, gain: float, possible: float
     spare = gain - constants.eta_sigma * possible
     if spare <= 0 or f_gain + penalty * spare >= 0:
         return penalty
-    return min(max(penalty + constants.penalty_increase, -f_gain / spare), GREATEST_PENALTY)
+    return min(max(penalty + constants.penalty_increase, -f_gain / spare), MAX_PENALTY)
 
 
 def _raised_penalty(
@@ -140,7 +157,7 @@ def _raised_penalty(
 
     if decrease(s, gain) < constants.eta_phi * decrease(predictor.d, point.v - predictor.violation):
         penalty += constants.penalty_increase
-    return min(10 * penalty, GREATEST_PENALTY) if point.v - predictor.violation < WASTED * possible else penalty
+    return min(10 * penalty, MAX_PENALTY) if point.v - predictor.violation < WASTED * possible else penalty
 
 
 def _next_radius(moved: float, length: float, constants: Constants) -> float:
@@ -162,7 +179,7 @@ class Entry(NamedTuple):
 class _Trials:
     """The trial points of one line search."""
 
-    problem: Problem
+    problem: ScaledProblem
     solver: QPSolver
     qp: QP
     point: Point
@@ -176,15 +193,18 @@ class _Trials:
         step = self.solver.solve_on(QP(H, qp.g, qp.J, qp.lower, qp.upper, qp.weights), self.predictor.multipliers)
         if step is None or (distance := float(np.linalg.norm(step.d - d))) <= 1e-6 * norm_inf(d):
             return  # the predictor had the exact model already
-        accelerator = d + min(1.0, radius / distance, FARTHEST * self.point.size / distance) * (step.d - d)
-        beyond_bounds = norm_1(row_excess(accelerator, qp.lower[: d.size], qp.upper[: d.size]))
-        if beyond_bounds + norm_1(qp.excess(accelerator)) <= self.predictor.violation + NEARLY_FEASIBLE:
+        accelerator = d + min(1.0, radius / distance, FARTHEST * self.point.typical_norm / distance) * (step.d - d)
+        beyond_bounds = norm_1(bound_violation(accelerator, qp.lower[: d.size], qp.upper[: d.size]))
+        if (
+            beyond_bounds + norm_1(qp.signed_violation(accelerator))
+            <= self.predictor.violation + NEGLIGIBLE_INFEASIBILITY
+        ):
             self.accelerator = accelerator
 
     def along(self, factor: float) -> Iterator[tuple[Point, float, bool]]:
         """Each point with its step length, and whether it lies along the search direction itself."""
         problem, point, bend = self.problem, self.point, None
-        length, shortest = length_range(problem, point, self.s)
+        length, shortest = step_length_range(problem, point, self.s)
         tolerated = max(point.v, STRAYED)  # Ours.
         while length >= shortest:
             if self.accelerator is not None and (trial := self._at(length * self.accelerator)).v <= tolerated:
@@ -192,10 +212,10 @@ class _Trials:
             trial = self._at(length * self.s if bend is None else length * self.s + length**2 * bend)
             if trial.key == point.key:
                 return
-            yield trial, length, length < 1 or not problem.model.functions
-            if length == 1 and problem.model.functions:  # Ours: a second-order correction.
+            yield trial, length, length < 1 or not problem.user.functions
+            if length == 1 and problem.user.functions:  # Ours: a second-order correction.
                 step = (
-                    correction(self.solver, self.qp, point, trial, self.predictor.multipliers)
+                    second_order_correction(self.solver, self.qp, point, trial, self.predictor.multipliers)
                     if 0 < trial.v < inf
                     else None
                 )
@@ -206,14 +226,16 @@ class _Trials:
             length *= factor
 
     def _at(self, d: Array) -> Point:
-        return assess(self.problem, self.point, locate_inside(self.problem, self.solver, self.point, d))
+        return evaluate_trial(
+            self.problem, self.point, locate_keeping_feasible(self.problem, self.solver, self.point, d)
+        )
 
 
 @dataclass(eq=False, repr=False)
 class _Pairs:
     """Definitions 2.14 to 2.17: the four ways in which a trial point can be accepted."""
 
-    problem: Problem
+    problem: ScaledProblem
     point: Point
     s: Array
     H: Hessian

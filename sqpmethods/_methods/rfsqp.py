@@ -17,13 +17,20 @@ from .._linalg.arrays import EPS, Array, inner, norm_inf, row_maxima
 from .._qp.problem import QP, Step
 from .._qp.solver import QPSolver
 from .._scaled.point import Point
-from .._scaled.problem import Problem
-from .._sqp.kkt_error import NEARLY_FEASIBLE, is_least_violation, reachable_limits
-from .._sqp.line_search import assess, correction, land, length_range, merit_error, shorter
+from .._scaled.problem import ScaledProblem
+from .._sqp.kkt_error import NEGLIGIBLE_INFEASIBILITY, bounds_admitting_zero, is_least_violation
+from .._sqp.line_search import (
+    backtracked_length,
+    evaluate_trial,
+    merit_error,
+    second_order_correction,
+    snap_to_bounds,
+    step_length_range,
+)
 from .._sqp.parameters import PaperConstants, constant
-from .._sqp.penalty import feasibility_step, relaxed, step_past_rounding, unpriced
-from .._sqp.projection import locate_inside, pulled_inside, rounding_margins
-from .._sqp.protocol import NO_DESCENT, NO_INTERIOR, NO_STEP, Halt, Iterate, Iterates, Memory
+from .._sqp.penalty import decreased_penalty, feasibility_step, step_past_rounding, without_multipliers
+from .._sqp.projection import locate_keeping_feasible, project_keep_feasible, rounding_margins
+from .._sqp.protocol import ExitReason, Iterate, Iterates, MethodExit, MethodState
 
 SUMMARY = """Minimise by RFSQP, an SQP method whose iterates all satisfy the inequalities.
 
@@ -52,19 +59,21 @@ class Constants(PaperConstants):
     d_max: float = constant(10.0, "D", "Step 3", "longest least-squares estimate to trust, relative to ε_ℓ")
 
 
-def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, constants: Constants) -> Iterates:
+def iterate(
+    problem: ScaledProblem, solver: QPSolver, point: Point, method_state: MethodState, constants: Constants
+) -> Iterates:
     """Algorithm RFSQP, with a step of the first phase wherever it has none to offer."""
-    hessian, feasibility = memory.hessian, None
-    tilts, penalty = _Tilts(problem, constants), memory.penalty or 0.0
+    hessian, feasibility = method_state.hessian, None
+    tilts, penalty = _Tilts(problem, constants), method_state.penalty or 0.0
     while True:
         found, step = None, None
-        if problem.admits(point):
+        if problem.may_call_objective(point):
             room = _Room(problem, point)
             qp, step = _tilted_step(solver, point, hessian, room, tilts, penalty)  # Step 1(i)
         if step is not None:
             yield Iterate(point, step, (2, tilts.greatest()))
-            memory.penalty = penalty = _equality_penalty(problem, memory, point, step, penalty)
-            d = land(problem, point, step)
+            method_state.penalty = penalty = _equality_penalty(problem, method_state, point, step, penalty)
+            d = snap_to_bounds(problem, point, step)
             full, bend = _maratos_correction(problem, solver, qp, point, step, d, room, tilts, constants)  # Step 1(ii)
             found = _arc_search(problem, solver, point, d, bend, full, penalty, constants)  # Step 2
         if found is not None and step is not None:
@@ -72,13 +81,18 @@ def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, co
             hessian.update(point, trial, step, length)  # Step 3(ii)
             tilts.update(solver, hessian, trial, step, length, blocking)  # Step 3(iii)
             point = trial
-            if length > JAMMED or point.v <= NEARLY_FEASIBLE:
+            if length > JAMMED or point.v <= NEGLIGIBLE_INFEASIBILITY:
                 continue
-        if point.v <= NEARLY_FEASIBLE and problem.admits(point):
-            return Halt(point, _why_stuck(problem, solver, point, NO_STEP if step is None else NO_DESCENT))
+        if point.v <= NEGLIGIBLE_INFEASIBILITY and problem.may_call_objective(point):
+            return MethodExit(
+                point,
+                _why_stuck(
+                    problem, solver, point, ExitReason.QP_FAILED if step is None else ExitReason.LINE_SEARCH_FAILED
+                ),
+            )
         feasibility = feasibility or hessian_model(problem, solver, weight=0.0)
         outcome = yield from _first_phase(problem, solver, point, feasibility, is_new=found is not None or step is None)
-        if isinstance(outcome, Halt):
+        if isinstance(outcome, MethodExit):
             return outcome
         point = outcome
 
@@ -86,9 +100,11 @@ def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, co
 class _Tilts:
     """Section 4: each row's tilt is its factor C times `size`. Ours: a row that acts linearly needs none."""
 
-    def __init__(self, problem: Problem, constants: Constants) -> None:
+    def __init__(self, problem: ScaledProblem, constants: Constants) -> None:
         self.constants, self.equal = constants, problem.equal
-        self.nonlinear = self.curved = problem.model.is_nonlinear() & (False if problem.kept is None else problem.kept)
+        self.nonlinear = self.curved = problem.user.is_nonlinear() & (
+            False if problem.keep_feasible is None else problem.keep_feasible
+        )
         self.count = np.count_nonzero(self.curved)
         self.is_sure = not self.count  # that every row which may be curved is so
         self.factors, self.size = np.ones(problem.m), constants.epsilon_l**2
@@ -98,7 +114,7 @@ class _Tilts:
 
     def observe(self, point: Point, full: Point, d: Array, room: _Room, error: float) -> None:
         """Notes which rows kept to their linearisation, as far as rounding and the `error` of differences can tell."""
-        if (length := norm_inf(d)) > TELLING * point.size and not self.is_sure:
+        if (length := norm_inf(d)) > TELLING * point.typical_norm and not self.is_sure:
             bends = np.abs(full.c - point.c - point.J.dot(d)) > (10 * error + 1e-11) * length * room.slopes
             self.curved = self.nonlinear & bends
             self.count = np.count_nonzero(self.curved)
@@ -122,7 +138,7 @@ class _Tilts:
         length = sqrt(inner(step.d, step.d))
         if length >= constants.epsilon_l:
             return constants.epsilon_l
-        estimate = solver.solve_on(QP(hessian.convex(point), point.g, point.J, point.lower, point.upper), held)
+        estimate = solver.solve_on(QP(hessian.for_subproblem(point), point.g, point.J, point.lower, point.upper), held)
         if estimate is None or np.count_nonzero((estimate.multipliers * held < 0) > self.equal):  # λᴱ ≥ 0
             return length
         estimated = sqrt(inner(estimate.d, estimate.d))
@@ -132,19 +148,19 @@ class _Tilts:
 class _Room:
     """Moves the limits of a QP's inequalities inside: past rounding at least, and never past one another."""
 
-    def __init__(self, problem: Problem, point: Point) -> None:
+    def __init__(self, problem: ScaledProblem, point: Point) -> None:
         self.problem = problem
-        if problem.kept is not None:
+        if problem.keep_feasible is not None:
             self.slopes = row_maxima(point.J)
             self.rounding = rounding_margins(point, self.slopes)
 
     def inward(self, qp: QP, extra: Array | None = None) -> QP:
         problem = self.problem
-        if problem.kept is None:
+        if problem.keep_feasible is None:
             return qp
         margins = np.zeros(qp.lower.size)
-        margins[problem.n :] = np.minimum(self.rounding if extra is None else self.rounding + extra, problem.leeway)
-        return QP(qp.H, qp.g, qp.J, qp.lower + margins, qp.upper - margins, None, qp.softness)
+        margins[problem.n :] = np.minimum(self.rounding if extra is None else self.rounding + extra, problem.max_margin)
+        return QP(qp.H, qp.g, qp.J, qp.lower + margins, qp.upper - margins, None, qp.dual_regularization)
 
 
 def _tilted_step(
@@ -152,7 +168,7 @@ def _tilted_step(
 ) -> tuple[QP, Step | None]:
     """The QP of Section 4, with γ at its optimal value: the predicted change of the merit, g @ d - penalty * v."""
     n, guess = point.x.size, hessian.multipliers
-    qp = QP(hessian.convex(point), point.g, point.J, point.lower, point.upper)
+    qp = QP(hessian.for_subproblem(point), point.g, point.J, point.lower, point.upper)
     if tilts.count:
         eta = tilts.curved * tilts.factors * tilts.size
         inner_qp = room.inward(qp, eta * (penalty * point.v) if point.v else None)
@@ -164,59 +180,68 @@ def _tilted_step(
             step = None
     else:
         step = solver.solve(room.inward(qp), guess)
-    if step is None and room.problem.kept is not None:
+    if step is None and room.problem.keep_feasible is not None:
         step = solver.solve(qp, guess)
-    if step is None and point.v <= NEARLY_FEASIBLE:
+    if step is None and point.v <= NEGLIGIBLE_INFEASIBILITY:
         return step_past_rounding(solver, qp, point)
     return qp, step
 
 
-def _equality_penalty(problem: Problem, memory: Memory, point: Point, step: Step, penalty: float) -> float:
+def _equality_penalty(
+    problem: ScaledProblem, method_state: MethodState, point: Point, step: Step, penalty: float
+) -> float:
     """Ours: the weight of the equalities' violation in the merit function, above their multipliers."""
-    needed = 1.1 * (step.largest if problem.kept is None else norm_inf(step.y[~problem.kept]))
+    needed = 1.1 * (step.multiplier_norm if problem.keep_feasible is None else norm_inf(step.y[~problem.keep_feasible]))
     if point.v:
         needed = max(needed, LEAST_PENALTY)
-    return needed if needed > penalty else relaxed(memory, penalty, needed)
+    return needed if needed > penalty else decreased_penalty(method_state, penalty, needed)
 
 
 def _maratos_correction(
-    problem: Problem, solver: QPSolver, qp: QP, point: Point, step: Step, d: Array, room: _Room, tilts: _Tilts,
+    problem: ScaledProblem, solver: QPSolver, qp: QP, point: Point, step: Step, d: Array, room: _Room, tilts: _Tilts,
     constants: Constants,
 ) -> tuple[Point | None, Array | None]:  # fmt: skip
     """QPᶜ: the arc's end if it is known, and its bend, which ends a little inside the rows that x + d shows curved."""
-    if not problem.model.functions or length_range(problem, point, d, step.length)[0] < 1:
+    if not problem.user.functions or step_length_range(problem, point, d, step.norm)[0] < 1:
         return None, None
     full, inward = problem.locate(point.x + d), None
-    if problem.kept is not None and full.v < inf:
-        tilts.observe(point, full, d, room, point.blur)
-    is_close = full.v <= 1e-14 + 1e-2 * point.v and not (tilts.count and step.largest and step.length > UNBENT)
-    if full.v == inf or (is_close and problem.admits(full)):
+    if problem.keep_feasible is not None and full.v < inf:
+        tilts.observe(point, full, d, room, point.gradient_error)
+    is_close = full.v <= 1e-14 + 1e-2 * point.v and not (tilts.count and step.multiplier_norm and step.norm > UNBENT)
+    if full.v == inf or (is_close and problem.may_call_objective(full)):
         return full, None
     if tilts.count:
-        length = step.length / point.size
-        inward = tilts.curved * room.slopes * (point.size * min(1e-2 * length, length**constants.tau))
+        length = step.norm / point.typical_norm
+        inward = tilts.curved * room.slopes * (point.typical_norm * min(1e-2 * length, length**constants.tau))
         cost, gain = inner(np.abs(step.y), inward), max(0.0, -inner(point.g, d))
         if cost > MOST_COST * gain:  # Ours.
             inward *= MOST_COST * gain / cost
-    corrected = correction(solver, room.inward(qp, inward), point, full, step.multipliers)
+    corrected = second_order_correction(solver, room.inward(qp, inward), point, full, step.multipliers)
     if corrected is None:
         return full, None
-    bent = problem.locate(point.x + (moved := land(problem, point, corrected)))
-    if problem.admits(bent) and -MOST_COST * inner(point.g, d) < step.largest * bent.v < 0.5 * step.largest * full.v:
+    bent = problem.locate(point.x + (moved := snap_to_bounds(problem, point, corrected)))
+    if (
+        problem.may_call_objective(bent)
+        and -MOST_COST * inner(point.g, d) < step.multiplier_norm * bent.v < 0.5 * step.multiplier_norm * full.v
+    ):
         # Ours: equalities that are still missed at a real cost get a second correction.
-        again = correction(solver, room.inward(qp, inward), point, bent, step.multipliers) if bent.v > point.v else None
+        again = (
+            second_order_correction(solver, room.inward(qp, inward), point, bent, step.multipliers)
+            if bent.v > point.v
+            else None
+        )
         if again is not None:
-            return None, land(problem, point, again) - d
+            return None, snap_to_bounds(problem, point, again) - d
     return bent, moved - d
 
 
 def _arc_search(
-    problem: Problem, solver: QPSolver, point: Point, d: Array, bend: Array | None, full: Point | None, penalty: float,
-    constants: Constants,
+    problem: ScaledProblem, solver: QPSolver, point: Point, d: Array, bend: Array | None, full: Point | None,
+    penalty: float, constants: Constants,
 ) -> tuple[Point, float, Array | None] | None:  # fmt: skip
     """The first point of the arc that is feasible and lower, its length, and the rows that shortened it."""
     predicted, blocking = max(0.0, penalty * point.v - inner(point.g, d)), None
-    length, shortest = length_range(problem, point, d)
+    length, shortest = step_length_range(problem, point, d)
     error = merit_error(problem, point, penalty)
     level = point.f + penalty * point.v + error
     # Past the first halving, a trial is worth its calls only if the gain that it promises would show.
@@ -224,65 +249,74 @@ def _arc_search(
         move = d if length == 1 else length * d
         move = move if bend is None else move + length**2 * bend
         trial, full = full or problem.locate(point.x + move), None
-        if not problem.admits(trial):  # the constraints come first, and the objective only if they hold
-            blocking = (trial.excess[problem.n :] != 0) | (False if blocking is None else blocking)
-            trial = pulled_inside(problem, solver, point, trial)
+        if not problem.may_call_objective(trial):  # the constraints come first, and the objective only if they hold
+            blocking = (trial.signed_violation[problem.n :] != 0) | (False if blocking is None else blocking)
+            trial = project_keep_feasible(problem, solver, point, trial)
         if trial.key == point.key:
             return None
-        change = assess(problem, point, trial).f + penalty * trial.v - level
+        change = evaluate_trial(problem, point, trial).f + penalty * trial.v - level
         is_lower = change <= -constants.alpha * length * predicted and not _rises(problem, point, trial)
         if is_lower and problem.differentiate(trial):
             return trial, length, blocking
-        length = min(constants.beta * length, shorter(length, predicted, change) if change < inf else inf)
+        length = min(constants.beta * length, backtracked_length(length, predicted, change) if change < inf else inf)
     return None
 
 
-def _rises(problem: Problem, point: Point, trial: Point) -> bool:
+def _rises(problem: ScaledProblem, point: Point, trial: Point) -> bool:
     """Without nonlinear equalities the objective must fall from a feasible point, but for measured noise."""
     if trial.f <= point.f + problem.noise or point.v > 1e-12:
         return False
-    return not np.count_nonzero(problem.model.is_nonlinear() & problem.equal[problem.n :])
+    return not np.count_nonzero(problem.user.is_nonlinear() & problem.equal[problem.n :])
 
 
-def _why_stuck(problem: Problem, solver: QPSolver, point: Point, reason: str) -> str:
-    if problem.kept is None:
+def _why_stuck(problem: ScaledProblem, solver: QPSolver, point: Point, reason: ExitReason) -> ExitReason:
+    if problem.keep_feasible is None:
         return reason
-    qp = QP(HessianModel(problem).convex(point), point.g, point.J, *reachable_limits(point))
+    qp = QP(HessianModel(problem).for_subproblem(point), point.g, point.J, *bounds_admitting_zero(point))
     room = _Room(problem, point)
-    return NO_INTERIOR if solver.solve(room.inward(qp, 1e6 * room.rounding)) is None else reason
+    return ExitReason.NO_INTERIOR if solver.solve(room.inward(qp, 1e6 * room.rounding)) is None else reason
 
 
 def _first_phase(
-    problem: Problem, solver: QPSolver, point: Point, hessian: HessianModel, is_new: bool
-) -> Generator[Iterate, None, Point | Halt]:
+    problem: ScaledProblem, solver: QPSolver, point: Point, hessian: HessianModel, is_new: bool
+) -> Generator[Iterate, None, Point | MethodExit]:
     """Ours: one SQP step on the 1-norm of the violation, which needs no objective. Returns the point or a halt."""
     qp, step = feasibility_step(problem, solver, point, hessian)
     if step is None:
-        return Halt(point, NO_STEP)
+        return MethodExit(point, ExitReason.QP_FAILED)
     if is_least_violation(problem, point, step.y):
-        return Halt(point, certificate=step.y, is_minimum=hessian.is_convex_at(point, step.multipliers))
+        return MethodExit(point, certificate=step.y, is_minimum=hessian.is_convex_at(point, step.multipliers))
     if is_new:
-        yield Iterate(point, unpriced(step), (1, None), may_stop=False)
-    d, bend, gain = land(problem, point, step), None, point.v - step.violation
-    length, shortest = length_range(problem, point, d)
-    may_correct, was_inside = length == 1 and bool(problem.model.functions), problem.admits(point)
+        yield Iterate(point, without_multipliers(step), (1, None), may_stop=False)
+    d, bend, gain = snap_to_bounds(problem, point, step), None, point.v - step.violation
+    length, shortest = step_length_range(problem, point, d)
+    may_correct, was_inside = length == 1 and bool(problem.user.functions), problem.may_call_objective(point)
     aims_inside = was_inside or not step.violation
     while length >= shortest:
         move = length * d if bend is None else length * d + length**2 * bend
-        trial = locate_inside(problem, solver, point, move) if aims_inside else problem.locate(point.x + move)
+        trial = locate_keeping_feasible(problem, solver, point, move) if aims_inside else problem.locate(point.x + move)
         is_lower = trial.v <= (1 + 4 * EPS) * point.v - ARMIJO * length * gain and trial.key != point.key
         if is_lower and _is_usable(problem, trial, was_inside):
             hessian.update(point, trial, step, length)
             return trial
-        if may_correct and trial.v < inf and (corrected := correction(solver, qp, point, trial, step.multipliers)):
+        if (
+            may_correct
+            and trial.v < inf
+            and (corrected := second_order_correction(solver, qp, point, trial, step.multipliers))
+        ):
             bend = corrected.d - d
         else:
-            length = shorter(length, gain, trial.v - point.v)
+            length = backtracked_length(length, gain, trial.v - point.v)
         may_correct = False
-    return Halt(point, NO_DESCENT if point.v > NEARLY_FEASIBLE else _why_stuck(problem, solver, point, NO_DESCENT))
+    return MethodExit(
+        point,
+        ExitReason.LINE_SEARCH_FAILED
+        if point.v > NEGLIGIBLE_INFEASIBILITY
+        else _why_stuck(problem, solver, point, ExitReason.LINE_SEARCH_FAILED),
+    )
 
 
-def _is_usable(problem: Problem, trial: Point, was_inside: bool) -> bool:
+def _is_usable(problem: ScaledProblem, trial: Point, was_inside: bool) -> bool:
     """Once inside the inequalities the iterates stay there, and there the objective must be defined."""
-    is_allowed = problem.complete(trial).f < inf if problem.admits(trial) else not was_inside
+    is_allowed = problem.complete(trial).f < inf if problem.may_call_objective(trial) else not was_inside
     return is_allowed and problem.differentiate(trial)

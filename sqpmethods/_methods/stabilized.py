@@ -17,12 +17,19 @@ from .._linalg.sparse_plus_low_rank import Hessian, magnitude
 from .._qp.problem import QP, Step
 from .._qp.solver import QPSolver
 from .._scaled.point import Point
-from .._scaled.problem import Problem
-from .._sqp.kkt_error import NEARLY_FEASIBLE, STATIONARY, is_least_violation
-from .._sqp.line_search import FARTHEST, assess, correction, land, length_range, merit_error
+from .._scaled.problem import ScaledProblem
+from .._sqp.kkt_error import INFEASIBILITY_TOLERANCE, NEGLIGIBLE_INFEASIBILITY, is_least_violation
+from .._sqp.line_search import (
+    FARTHEST,
+    evaluate_trial,
+    merit_error,
+    second_order_correction,
+    snap_to_bounds,
+    step_length_range,
+)
 from .._sqp.parameters import PaperConstants, constant
-from .._sqp.projection import locate_inside
-from .._sqp.protocol import NO_DESCENT, NO_STEP, Halt, Iterate, Iterates, Memory
+from .._sqp.projection import locate_keeping_feasible
+from .._sqp.protocol import ExitReason, Iterate, Iterates, MethodExit, MethodState
 from .stabilized_merit import Merit
 
 SUMMARY = """Minimise by stabilized SQP, on a primal-dual augmented Lagrangian.
@@ -67,14 +74,16 @@ class _Move(NamedTuple):
     curvature: float = 0.0
 
 
-def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, constants: Constants) -> Iterates:
+def iterate(
+    problem: ScaledProblem, solver: QPSolver, point: Point, method_state: MethodState, constants: Constants
+) -> Iterates:
     """Algorithm 5."""
-    hessian = memory.hessian
+    hessian = method_state.hessian
     y = np.zeros(problem.m) if hessian.multipliers is None else hessian.multipliers[problem.n :]
-    regularization = memory.numbers.get("regularization", constants.initial_regularization)
+    regularization = method_state.numbers.get("regularization", constants.initial_regularization)
     merit = Merit(y, regularization, has_slacks=not problem.all_equal)
     marks, rate = _Marks(constants.phi_max, constants.phi_max, constants.initial_tau), _Rate()
-    mu, patience = memory.numbers.get("mu", constants.initial_mu), PATIENCE
+    mu, patience = method_state.numbers.get("mu", constants.initial_mu), PATIENCE
     while True:
         residual = _residual(point, y)  # (1.2)
         r, saddle, step = sqrt(inner(residual, residual)), None, None
@@ -91,14 +100,14 @@ def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, co
             qp = merit.subproblem(point, H)
             step = _local_step(solver, qp, active, r**constants.lambda_)
         if step is None or merit.slope(point, y, step.d, step.y - y) >= 0:
-            B, ceiling = hessian.convex(point, y), min(1.0, r) if kind in "VO" else 0.0
+            B, ceiling = hessian.for_subproblem(point, y), min(1.0, r) if kind in "VO" else 0.0
             qp, step = _global_step(problem, solver, point, B, hessian.multipliers, merit, ceiling)  # (2.6)
             if step is None:
-                return infeasible or Halt(point, NO_STEP)
-        memory.numbers.update(regularization=merit.mu, mu=mu)
+                return infeasible or MethodExit(point, ExitReason.QP_FAILED)
+        method_state.numbers.update(regularization=merit.mu, mu=mu)
         yield Iterate(point, step, (merit.mu, kind), may_stop=saddle is None)  # (2.30)
 
-        move = _Move(land(problem, point, step), step.y)
+        move = _Move(snap_to_bounds(problem, point, step), step.y)
         fades = saddle is not None and saddle.fades(merit.mu, constants)  # (2.28)
         if saddle is not None and not fades and saddle.outlasts(point, step):
             move = saddle.added_to(move, point, y, merit)  # Step 4, Algorithm 3
@@ -106,7 +115,7 @@ def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, co
         if found is None:
             if fades:  # α = 0, and the next estimate of the curvature has the new μᴿ
                 continue
-            return infeasible or Halt(point, NO_DESCENT)
+            return infeasible or MethodExit(point, ExitReason.LINE_SEARCH_FAILED)
         trial, new_y, length, mu = found
         hessian.update(point, trial, step, length)
         rate.follow(merit, point, trial, step, y, length, constants)  # Ours.
@@ -127,19 +136,25 @@ def _epsilon_active(point: Point, y: Array, r: float, mu: float, constants: Cons
     return active
 
 
-def _infeasibility(problem: Problem, point: Point) -> Halt | None:
+def _infeasibility(problem: ScaledProblem, point: Point) -> MethodExit | None:
     """The halt at a point that meets (2.32), with the multipliers of (2.31) scaled to a largest entry of one."""
-    if point.v <= NEARLY_FEASIBLE:
+    if point.v <= NEGLIGIBLE_INFEASIBILITY:
         return None
-    excess = point.excess[problem.n :]
+    excess = point.signed_violation[problem.n :]
     weights = excess / norm_inf(excess)
-    return Halt(point, certificate=weights, norm=2) if is_least_violation(problem, point, weights, norm=2) else None
+    return (
+        MethodExit(point, certificate=weights, norm=2) if is_least_violation(problem, point, weights, norm=2) else None
+    )
 
 
 def _has_stragglers(point: Point) -> bool:
     """Whether some rows are violated too little for (2.32) to tell if they are in conflict, or only not yet met."""
-    excess = np.abs(point.excess)
-    return bool(np.count_nonzero((excess > NEARLY_FEASIBLE * point.v) & (excess < sqrt(STATIONARY) * point.v)))
+    excess = np.abs(point.signed_violation)
+    return bool(
+        np.count_nonzero(
+            (excess > NEGLIGIBLE_INFEASIBILITY * point.v) & (excess < sqrt(INFEASIBILITY_TOLERANCE) * point.v)
+        )
+    )
 
 
 # Section 2.2: the multiplier estimate and the regularisation
@@ -160,7 +175,7 @@ def _update_parameters(
     """Returns the kind of the iterate."""
     eta, omega = 0.0, max(r, xi)  # (2.13)
     if point.v:
-        optimality = residual + (excess := point.excess)
+        optimality = residual + (excess := point.signed_violation)
         eta, omega = sqrt(inner(excess, excess)), max(sqrt(inner(optimality, optimality)), xi)
     phi_v, phi_o = eta + constants.beta * omega, constants.beta * eta + omega
     is_v, is_o = phi_v <= 0.5 * marks.v, phi_o <= 0.5 * marks.o  # (2.14)
@@ -185,7 +200,7 @@ def _is_merit_minimiser(merit: Merit, point: Point, y: Array, xi: float, tau: fl
     n, (by_x, by_y) = point.x.size, merit.gradient(point, y)
     size = max(1.0, norm_inf(y))
     # Past this the objective is already negligible, and a smaller μᴿ would only outrun the model of the Hessian.
-    pull = min(size, max(1.0, point.slope / STATIONARY))
+    pull = min(size, max(1.0, point.gradient_norm / INFEASIBILITY_TOLERANCE))
     projected = np.minimum(np.maximum(-by_x / pull, point.lower[:n]), point.upper[:n])
     return max(norm_inf(projected), norm_inf(by_y) / (merit.mu * size), xi / size) <= tau
 
@@ -213,10 +228,10 @@ class _Rate:
     def follow(
         self, merit: Merit, point: Point, trial: Point, step: Step, y: Array, length: float, constants: Constants
     ) -> None:
-        self.step = step.length if length == 1 else 0.0
+        self.step = step.norm if length == 1 else 0.0
         if self.factor:
             return
-        if not self.step or point.v <= NEARLY_FEASIBLE or trial.v < LINEAR[0] * point.v:
+        if not self.step or point.v <= NEGLIGIBLE_INFEASIBILITY or trial.v < LINEAR[0] * point.v:
             self.streak = 0
             return
         missed, dual_step = norm_1(merit.misses(step)), norm_inf(step.y - y)
@@ -233,7 +248,7 @@ class _Rate:
 
 def _local_step(solver: QPSolver, qp: QP, active: Array, tolerance: float) -> Step | None:
     """(2.20): the minimiser on the ε-active set, if it is feasible and its signs are nearly right, (2.22)."""
-    if (step := solver.solve_on(qp, active)) is None or step.length > FARTHEST:
+    if (step := solver.solve_on(qp, active)) is None or step.norm > FARTHEST:
         return None
     values = np.append(step.d, qp.J.dot(step.d))
     outside = (active == 0) & ((values < qp.lower) | (values > qp.upper))
@@ -246,21 +261,27 @@ def _local_step(solver: QPSolver, qp: QP, active: Array, tolerance: float) -> St
 
 
 def _global_step(
-    problem: Problem, solver: QPSolver, point: Point, H: Hessian, guess: Array | None, merit: Merit, ceiling: float
+    problem: ScaledProblem,
+    solver: QPSolver,
+    point: Point,
+    H: Hessian,
+    guess: Array | None,
+    merit: Merit,
+    ceiling: float,
 ) -> tuple[QP, Step | None]:
     """The convex QP. Ours: μᴿ rises, up to `ceiling`, while the multipliers show the need."""
     if merit.mu <= TINY and ceiling:  # the plain QP is cheaper, and serves if the regularisation would not move it
         step = solver.solve(qp := QP(H, point.g, point.J, point.lower, point.upper), guess)
         if (
             step is not None
-            and norm_inf(merit.misses(step)) <= UNMOVED * step.length
+            and norm_inf(merit.misses(step)) <= UNMOVED * step.norm
             and not _cancels(problem, point, step)
         ):
             return qp, step
     step = solver.solve(qp := merit.subproblem(point, H), guess)
     if step is None or CANCELLING * merit.mu > ceiling or not _cancels(problem, point, step):
         return qp, step
-    violation, left = np.linalg.norm(point.excess), np.linalg.norm(merit.misses(step))
+    violation, left = np.linalg.norm(point.signed_violation), np.linalg.norm(merit.misses(step))
     allowed = min(violation, left + MOST_GIVEN_UP * (violation - left))
     while CANCELLING * merit.mu <= ceiling and _cancels(problem, point, step):
         # An estimate that mostly cancels is of the order of 1 / μᴿ, so it shrinks in step.
@@ -272,11 +293,11 @@ def _global_step(
     return qp, step
 
 
-def _cancels(problem: Problem, point: Point, step: Step) -> bool:
+def _cancels(problem: ScaledProblem, point: Point, step: Step) -> bool:
     """Whether the pulls of rows and bounds mostly cancel one another, as when nearly dependent ones disagree."""
-    if step.largest <= 2 * point.slope or point.v <= NEARLY_FEASIBLE or problem.m < 2:
+    if step.multiplier_norm <= 2 * point.gradient_norm or point.v <= NEGLIGIBLE_INFEASIBILITY or problem.m < 2:
         return False
-    if not problem.model.functions:  # linear rows have no errors of linearisation over which to disagree
+    if not problem.user.functions:  # linear rows have no errors of linearisation over which to disagree
         return False
     net = norm_inf(transposed_product(point.J, step.y) + step.multipliers[: point.x.size])
     return norm_inf(transposed_product(abs(point.J), np.abs(step.y))) > CANCELLING * net
@@ -297,7 +318,9 @@ class _Saddle(NamedTuple):
         xi, u = least_curvature(H, point.J, active != 0, mu, solver.kkt(H))
         if u is None or xi <= FLAT * (stiffest := magnitude(H)):
             return None
-        if 0.5 * xi <= STATIONARY * point.slope * norm_inf(u / point.sizes) ** 2:  # too little to gain within the sizes
+        if (
+            0.5 * xi <= INFEASIBILITY_TOLERANCE * point.gradient_norm * norm_inf(u / point.typical_x) ** 2
+        ):  # too little to gain within the sizes
             return None
         Ju, is_held = point.J.dot(u), active[u.size :] != 0
         Ju[np.abs(Ju) <= 100 * EPS * abs(point.J).dot(np.abs(u))] = 0.0  # rounding, which 1 / μᴿ would magnify
@@ -309,7 +332,7 @@ class _Saddle(NamedTuple):
 
     def outlasts(self, point: Point, step: Step) -> bool:
         """Ours: whether ξ is more than the Hessian's change over the rest of the way could undo."""
-        return self.xi > self.stiffest * min(EVIDENT, 10 * step.length / point.size)
+        return self.xi > self.stiffest * min(EVIDENT, 10 * step.norm / point.typical_norm)
 
     def added_to(self, move: _Move, point: Point, y: Array, merit: Merit) -> _Move:
         """(2.23) to (2.25): turned downhill, and made as long as the limits and the descent step allow."""
@@ -317,7 +340,7 @@ class _Saddle(NamedTuple):
         sign = -1.0 if merit.slope(point, y, self.u, w) > 0 else 1.0
         change, reached = sign * np.append(self.u, self.slack_changes), np.append(move.p, point.J.dot(move.p))
         room = np.where(change > 0, point.upper - reached, point.lower - reached)[change != 0] / change[change != 0]
-        longest = max(ESCAPE / norm_inf(self.u / point.sizes), sqrt(inner(move.p, move.p)))
+        longest = max(ESCAPE / norm_inf(self.u / point.typical_x), sqrt(inner(move.p, move.p)))
         length = max(0.0, min(longest, room.min(initial=inf)))
         return _Move(move.p + sign * length * self.u, move.y + sign * length * w, -self.xi * length**2)
 
@@ -326,28 +349,32 @@ class _Saddle(NamedTuple):
 
 
 def _flexible_search(
-    problem: Problem, solver: QPSolver, qp: QP, point: Point, y: Array, step: Step, move: _Move, merit: Merit,
+    problem: ScaledProblem, solver: QPSolver, qp: QP, point: Point, y: Array, step: Step, move: _Move, merit: Merit,
     mu: float, constants: Constants,
 ) -> tuple[Point, Array, float, float] | None:  # fmt: skip
     """Algorithm 4: the new x and y, the step length, and the next μ by (2.29)."""
     (p, full_y, curvature), small = move, merit.mu
     mu, levels = max(mu, small), {}
     slope = -abs(inner(step.d, qp.H.dot(step.d)))  # no steeper than (1.9) would give
-    error = merit_error(problem, point, step.largest + point.v / small)
-    (length, shortest), bend = length_range(problem, point, p, 0.0 if curvature else step.length), None
-    may_correct = length == 1 and bool(problem.model.functions)
+    error = merit_error(problem, point, step.multiplier_norm + point.v / small)
+    (length, shortest), bend = step_length_range(problem, point, p, 0.0 if curvature else step.norm), None
+    may_correct = length == 1 and bool(problem.user.functions)
     while length >= shortest:
         d, new_y = (p, full_y) if length == 1 else (length * p, y + length * (full_y - y))
-        trial = locate_inside(problem, solver, point, d if bend is None else d + length**2 * bend)
+        trial = locate_keeping_feasible(problem, solver, point, d if bend is None else d + length**2 * bend)
         if trial.key == point.key:
             return (point, new_y, 1.0, mu) if length == 1 and norm_1(new_y - y) > 1e-12 * norm_1(y) else None
         needed = constants.gamma_s * (length * slope + 0.5 * length**2 * curvature)  # (2.26)
-        for each in (mu, small) if assess(problem, point, trial).f < inf else ():  # (2.27)
+        for each in (mu, small) if evaluate_trial(problem, point, trial).f < inf else ():  # (2.27)
             if each not in levels:
                 levels[each] = merit.value(point, y, each) + error
             if merit.value(trial, new_y, each) <= levels[each] + needed and problem.differentiate(trial):
                 return trial, new_y, length, mu if each == mu else max(0.5 * mu, small)
-        if may_correct and trial.v < inf and (corrected := correction(solver, qp, point, trial, step.multipliers)):
+        if (
+            may_correct
+            and trial.v < inf
+            and (corrected := second_order_correction(solver, qp, point, trial, step.multipliers))
+        ):
             bend = corrected.d - step.d  # Ours: a second-order correction.
         else:
             length *= 0.5

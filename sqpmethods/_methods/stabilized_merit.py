@@ -51,7 +51,7 @@ class Merit:
     def subproblem(self, point: Point, H: Hessian) -> QP:
         """(1.14), the stabilized form of (2.6)."""
         shift = np.concatenate([np.zeros(point.x.size), self.mu * self.estimate])
-        return QP(H, point.g, point.J, point.lower - shift, point.upper - shift, softness=self.mu)
+        return QP(H, point.g, point.J, point.lower - shift, point.upper - shift, dual_regularization=self.mu)
 
     def misses(self, step: Step) -> Array:
         """How far the regularisation lets a step of the subproblem miss each linearised row."""

@@ -7,11 +7,11 @@ from .._linalg.arrays import inner
 from .._qp.problem import QP, Step
 from .._qp.solver import QPSolver
 from .._scaled.point import Point
-from .._scaled.problem import Problem
+from .._scaled.problem import ScaledProblem
 from .._sqp.line_search import backtrack, linear_violation
 from .._sqp.parameters import PaperConstants, constant
-from .._sqp.penalty import GREATEST_PENALTY, certificate_among, consistent_step, least_violation_step, relaxed
-from .._sqp.protocol import NO_DESCENT, NO_STEP, Halt, Iterate, Iterates, Memory
+from .._sqp.penalty import MAX_PENALTY, certificate_among, consistent_step, decreased_penalty, least_violation_step
+from .._sqp.protocol import ExitReason, Iterate, Iterates, MethodExit, MethodState
 
 SUMMARY = """Minimise by an exact penalty SQP method that steers its own penalty.
 
@@ -33,47 +33,52 @@ class Constants(PaperConstants):
     max_radius: float = constant(1e3, "Δ_max", "Step 7", "greatest radius")
 
 
-def iterate(problem: Problem, solver: QPSolver, point: Point, memory: Memory, constants: Constants) -> Iterates:
+def iterate(
+    problem: ScaledProblem, solver: QPSolver, point: Point, method_state: MethodState, constants: Constants
+) -> Iterates:
     """Algorithm I."""
-    hessian = memory.hessian
-    penalty = memory.penalty or constants.initial_penalty
-    radius = memory.numbers.get("radius", constants.initial_radius)
+    hessian = method_state.hessian
+    penalty = method_state.penalty or constants.initial_penalty
+    radius = method_state.numbers.get("radius", constants.initial_radius)
     while True:
-        qp = QP(hessian.convex(point), point.g, point.J, point.lower, point.upper, problem.prices(penalty, point))
+        qp = QP(
+            hessian.for_subproblem(point),
+            point.g,
+            point.J,
+            point.lower,
+            point.upper,
+            problem.penalty_weights(penalty, point),
+        )
         step = solver.solve(qp, hessian.multipliers)  # Step 1, (2.6)
         if step is None:  # Ours: without curvature the model may be unbounded, until the penalty is high enough.
             qp, step = consistent_step(solver, point, hessian)
         if step is not None and step.violation:  # Step 2
             if (best := least_violation_step(problem, solver, point, radius)) is None:  # Step 3, (2.8)
-                return Halt(point, NO_STEP)
+                return MethodExit(point, ExitReason.QP_FAILED)
             if (certificate := certificate_among(problem, point, step.y / penalty, best.y)) is not None:  # (2.10)
-                return Halt(point, certificate=certificate)
-            while (
-                step is not None
-                and penalty < GREATEST_PENALTY
-                and _must_steer(qp, point, step, best, penalty, constants)
-            ):
+                return MethodExit(point, certificate=certificate)
+            while step is not None and penalty < MAX_PENALTY and _must_steer(qp, point, step, best, penalty, constants):
                 penalty *= constants.penalty_factor  # Steps 4 and 5
-                qp = QP(qp.H, qp.g, qp.J, qp.lower, qp.upper, problem.prices(penalty, point))
+                qp = QP(qp.H, qp.g, qp.J, qp.lower, qp.upper, problem.penalty_weights(penalty, point))
                 step = solver.solve(qp, constants.penalty_factor * step.multipliers)
-        elif step is not None and step.largest > penalty:  # violated by less than the QP solver can tell
-            penalty = min(constants.penalty_factor * step.largest, GREATEST_PENALTY)
+        elif step is not None and step.multiplier_norm > penalty:  # violated by less than the QP solver can tell
+            penalty = min(constants.penalty_factor * step.multiplier_norm, MAX_PENALTY)
         elif step is not None:
-            penalty = relaxed(memory, penalty, 2 * step.largest)
+            penalty = decreased_penalty(method_state, penalty, 2 * step.multiplier_norm)
         if step is None:
-            return Halt(point, NO_STEP)
-        memory.penalty, memory.numbers["radius"] = penalty, radius
+            return MethodExit(point, ExitReason.QP_FAILED)
+        method_state.penalty, method_state.numbers["radius"] = penalty, radius
         yield Iterate(point, step, (penalty, radius))
 
         predicted = _model_decrease(qp, point, step, penalty, 1.0)
         found = backtrack(problem, solver, qp, point, step, penalty, predicted, constants.eta)  # Step 6, (2.14)
         if found is None:
-            return Halt(point, NO_DESCENT)
+            return MethodExit(point, ExitReason.LINE_SEARCH_FAILED)
         trial, length = found
         if length < 1:
             predicted = _model_decrease(qp, point, step, penalty, length)
         actual = point.f - trial.f + penalty * (point.v - trial.v)
-        radius = _next_radius(length * step.length, actual, predicted, constants)  # Step 7
+        radius = _next_radius(length * step.norm, actual, predicted, constants)  # Step 7
         hessian.update(point, trial, step, length)
         point = trial
 

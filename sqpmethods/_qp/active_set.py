@@ -32,7 +32,7 @@ def solve_on(qp: QP, sides: Array, kkt: Factorisation) -> Step | None:
     """The minimiser with the given limits as equalities and no others. None if H is not convex there."""
     n = qp.g.size
     held = np.abs(sides) == 1
-    if not kkt.factor(qp.H, qp.J, held, qp.softness):
+    if not kkt.factor(qp.H, qp.J, held, qp.dual_regularization):
         return None
     rhs = np.where(held, np.where(sides > 0, qp.upper, qp.lower), 0.0)
     fixed, g = rhs[:n].copy(), qp.g
@@ -65,8 +65,8 @@ def correct_sides(qp: QP, sides: Array, kkt: Factorisation, corrections: int, is
         if (step := solve_on(qp, sides, kkt)) is None:
             return None
         values = np.concatenate([step.d, qp.J.dot(step.d)])
-        if qp.softness:
-            values[n:] -= qp.softness * step.y
+        if qp.dual_regularization:
+            values[n:] -= qp.dual_regularization * step.y
         slack = FEASIBILITY * max(1.0, norm_inf(values))
         beyond = (values > qp.upper + slack).astype(np.int8) - (values < qp.lower - slack)
         better = _next_sides(qp, sides, step, beyond, values)

@@ -18,7 +18,7 @@ SPARE_SOFT_ROWS = 300  # beyond two for each variable. Its memory grows as their
 
 
 def solve_daqp(qp: QP, guess: Array | None = None) -> Step | None:
-    if qp.weights is None and not qp.softness:
+    if qp.weights is None and not qp.dual_regularization:
         sense = np.zeros(qp.lower.size, np.intc)
         d, _, flag, info = daqp.solve(
             qp.H, qp.g, qp.J, qp.upper, qp.lower, sense, dual_start=guess,
@@ -40,12 +40,12 @@ def _solve_soft(qp: QP, guess: Array | None) -> tuple[Array, int, dict[str, Any]
     n, size = qp.g.size, qp.lower.size
     sense, rho, w = np.zeros(size, dtype=np.intc), np.ones(size), np.zeros(size)
     if qp.weights is None:
-        sense[n:], rho[n:] = SOFT, qp.softness
+        sense[n:], rho[n:] = SOFT, qp.dual_regularization
     else:
         elastic = qp.weights < np.inf
         sense[n:] = SOFT * elastic
         w[n:] = np.where(elastic, qp.weights, 1.0)
-        rho[n:] = 1e10 * max(1.0, norm_inf(qp.excess(np.zeros(n)))) / w[n:]
+        rho[n:] = 1e10 * max(1.0, norm_inf(qp.signed_violation(np.zeros(n)))) / w[n:]
     model = daqp.Model()
     model.settings = {"primal_tol": FEASIBILITY, "zero_tol": ZERO, "progress_tol": PROGRESS, "eps_prox": 0.0}
     flag, _ = model.setup(qp.H, qp.g, qp.J, qp.upper, qp.lower, sense, dual_start=None if w[-1] else guess)
@@ -53,9 +53,11 @@ def _solve_soft(qp: QP, guess: Array | None) -> tuple[Array, int, dict[str, Any]
         return qp.g, flag, {}
     model.soft_weights(rho, rho, w, w)
     d, _, flag, info = model.solve()
-    if qp.softness and flag > 0:  # daqp drops a row of zeros, which still has a price
-        excess = qp.excess(d)
-        np.copyto(info["lam"][n:], excess / qp.softness, where=(info["lam"][n:] == 0) & (np.abs(excess) > 1e-9))
+    if qp.dual_regularization and flag > 0:  # daqp drops a row of zeros, which still has a price
+        excess = qp.signed_violation(d)
+        np.copyto(
+            info["lam"][n:], excess / qp.dual_regularization, where=(info["lam"][n:] == 0) & (np.abs(excess) > 1e-9)
+        )
     return d, flag, info
 
 
@@ -73,12 +75,12 @@ def solve_screened(qp: QP, guess: Array | None) -> Step | None:
         rows = chosen.nonzero()[0]
         limits = np.concatenate([np.arange(n), n + rows])
         weights = None if qp.weights is None else qp.weights[rows]
-        part = QP(qp.H, qp.g, qp.J[rows], qp.lower[limits], qp.upper[limits], weights, qp.softness)
+        part = QP(qp.H, qp.g, qp.J[rows], qp.lower[limits], qp.upper[limits], weights, qp.dual_regularization)
         if (step := solve_daqp(part, None if guess is None else guess[limits])) is None:
             return None
         guess = np.zeros(n + m)
         guess[limits] = step.multipliers
-        misses = np.abs(qp.excess(step.d)) * ~chosen
+        misses = np.abs(qp.signed_violation(step.d)) * ~chosen
         violated = (misses > FEASIBILITY).nonzero()[0]
         if not violated.size:
             return Step(step.d, guess)

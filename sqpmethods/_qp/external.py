@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._linalg.arrays import Array, norm_inf
-from .._linalg.sparse_plus_low_rank import SparseHessian, diagonal_matrix, magnitude
+from .._linalg.sparse_plus_low_rank import SparsePlusLowRank, diagonal_matrix, magnitude
 from .problem import QP, Inconsistent, Step
 
 
@@ -24,7 +24,7 @@ class ExplicitQP:
 
     def __init__(self, qp: QP, slack_curvature: float = 0.0) -> None:
         self.n, self.m = n, _ = qp.g.size, qp.lower.size - qp.g.size
-        H = qp.H if isinstance(qp.H, SparseHessian) else SparseHessian(sp.csr_array(qp.H))
+        H = qp.H if isinstance(qp.H, SparsePlusLowRank) else SparsePlusLowRank(sp.csr_array(qp.H))
         self.unit = unit = max(norm_inf(qp.g), 1e-3 * magnitude(H), _least_weight(qp) * 1e-6)
         slacks, price, curvature, floor = _slacks(qp)
         curvature = np.maximum(curvature, slack_curvature * price)
@@ -59,8 +59,13 @@ def _least_weight(qp: QP) -> float:
 def _slacks(qp: QP) -> tuple[Any, Array, Array, Array]:
     """Their columns in the rows, prices, curvatures and lower bounds."""
     n, m = qp.g.size, qp.lower.size - qp.g.size
-    if qp.softness:  # scaled by √μ, to have unit curvature
-        return diagonal_matrix(np.full(m, -np.sqrt(qp.softness))), np.zeros(m), np.ones(m), np.full(m, -np.inf)
+    if qp.dual_regularization:  # scaled by √μ, to have unit curvature
+        return (
+            diagonal_matrix(np.full(m, -np.sqrt(qp.dual_regularization))),
+            np.zeros(m),
+            np.ones(m),
+            np.full(m, -np.inf),
+        )
     weights = np.full(m, np.inf) if qp.weights is None else qp.weights
     below, above = (((weights < np.inf) & np.isfinite(limits[n:])).nonzero()[0] for limits in (qp.lower, qp.upper))
     rows = np.append(below, above)
@@ -116,7 +121,7 @@ def solve_qpsolvers(qp: QP, name: str) -> Step | None:
     equal = form.low == form.high
     below, above = ~equal & (form.low > -np.inf), ~equal & (form.high < np.inf)
     wants_dense = name in qpsolvers.dense_solvers and not (
-        isinstance(qp.H, SparseHessian) and name in qpsolvers.sparse_solvers
+        isinstance(qp.H, SparsePlusLowRank) and name in qpsolvers.sparse_solvers
     )
     convert = (lambda matrix: matrix.toarray()) if wants_dense else sp.csc_matrix
     parts: dict[str, Any] = {}

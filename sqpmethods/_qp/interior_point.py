@@ -31,10 +31,12 @@ ORDINARY_MISS = 30.0  # of a row; where one is missed by more, d is measured in 
 
 def solve_interior(qp: QP, system: NewtonSystem, guess: Array | None) -> Step | None:
     """Starts as close to the multipliers in `guess` as they are to solving `qp`."""
-    if (length := norm_inf(qp.excess(np.zeros(qp.g.size))) / ORDINARY_MISS) > 2:
-        shrunk = QP(qp.H * length, qp.g, qp.J, qp.lower / length, qp.upper / length, qp.weights, qp.softness / length)
+    if (length := norm_inf(qp.signed_violation(np.zeros(qp.g.size))) / ORDINARY_MISS) > 2:
+        shrunk = QP(
+            qp.H * length, qp.g, qp.J, qp.lower / length, qp.upper / length, qp.weights, qp.dual_regularization / length
+        )
         if (step := solve_interior(shrunk, system, guess)) is not None:
-            step.d, step.length = length * step.d, length * step.length
+            step.d, step.norm = length * step.d, length * step.norm
         return step
     path = _Path(qp, system, guess)
     step = path.follow()
@@ -56,10 +58,10 @@ class _Path:
         self.barrier = barrier = Barrier(
             self.n, qp.lower, qp.upper, None if qp.weights is None else qp.weights / self.unit
         )
-        self.newton = Newton(system, barrier, qp.softness * self.unit)
+        self.newton = Newton(system, barrier, qp.dual_regularization * self.unit)
         self.d, self.anchor, self.kept_shift = np.zeros(self.n), np.zeros(self.n), 0.0
         self.d[barrier.fixed] = qp.lower[barrier.fixed]
-        self.violation = norm_inf(qp.excess(self.d))
+        self.violation = norm_inf(qp.signed_violation(self.d))
 
         multipliers = np.zeros(qp.lower.size) if guess is None else guess / self.unit
         self._measure(multipliers)
@@ -71,7 +73,7 @@ class _Path:
         """The limits as seen from d, the Lagrangian's gradient, and the size of the model's change."""
         qp, d, y = self.qp, self.d, multipliers[self.n :]
         rows, curvature = qp.J.dot(d), qp.H.dot(d)
-        values = np.concatenate([d, rows - self.newton.softness * y if qp.softness else rows])
+        values = np.concatenate([d, rows - self.newton.dual_regularization * y if qp.dual_regularization else rows])
         self.limits, self.multipliers = (qp.lower - values, qp.upper - values), multipliers
         self.gradient = (qp.g + curvature) / self.unit + multipliers[: self.n] + transposed_product(qp.J, y)
         if self.kept_shift:
@@ -117,7 +119,7 @@ class _Path:
         """Farkas' lemma: the hard rows, weighed by their multipliers, ask for more than any step can give."""
         qp, n, y = self.qp, self.n, self.multipliers[self.n :]
         y = y if qp.weights is None else y * (qp.weights == inf)
-        if qp.softness or (size := norm_inf(y)) < 1e2:
+        if qp.dual_regularization or (size := norm_inf(y)) < 1e2:
             return False
         pull, reach = transposed_product(qp.J, y), FARTHEST * max(1.0, norm_inf(self.d))
         least = pull.dot(np.clip(np.where(pull > 0, qp.lower[:n], qp.upper[:n]), -reach, reach))
@@ -128,5 +130,5 @@ class _Path:
         d = np.clip(self.d, self.qp.lower[: self.n], self.qp.upper[: self.n])
         self.multipliers[self.barrier.fixed] = -self.gradient[self.barrier.fixed]
         step = Step(d, self.unit * without_idle(self.multipliers, *self.limits))
-        step.is_inside = True
+        step.is_interior = True
         return step

@@ -30,8 +30,8 @@ SPREAD = 10.0  # the factor by which a corrector lets a product differ from the 
 class Newton:
     """`shift` is the multiple of I that the last step added to H, and `mu` the mean product that it aimed for."""
 
-    def __init__(self, system: NewtonSystem, barrier: Barrier, softness: float = 0.0) -> None:
-        self.system, self.barrier, self.softness = system, barrier, softness
+    def __init__(self, system: NewtonSystem, barrier: Barrier, dual_regularization: float = 0.0) -> None:
+        self.system, self.barrier, self.dual_regularization = system, barrier, dual_regularization
         self.shift = self.mu = self._last_shift = 0.0
         self._fall = 3.0  # of the shift at its next first try; it grows while those succeed
         n, m = barrier.n, barrier.size - barrier.n
@@ -60,7 +60,7 @@ class Newton:
         self._diagonal = barrier.per_limit(self._stiffness)
         rows = self._diagonal[barrier.n :]
         self._compliance = 1 / np.where(rows, rows, inf)
-        rows[:] = -self.softness - self._compliance
+        rows[:] = -self.dual_regularization - self._compliance
 
     def _factor(self, least_shift: float) -> bool:
         """With H shifted by as little as gives the matrix the inertia of a minimum."""

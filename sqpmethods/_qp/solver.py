@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from .._linalg.arrays import Array, Matrix, norm_1, norm_inf, transposed_product
 from .._linalg.kkt_dense import DenseKKT, Factorisation
 from .._linalg.kkt_systems import CondensedKKT, SparseKKT
-from .._linalg.sparse_plus_low_rank import Hessian, SparseHessian, identity, magnitude, shifted
+from .._linalg.sparse_plus_low_rank import Hessian, SparsePlusLowRank, identity, magnitude, shifted
 from .active_set import correct_sides, guess_sides, solve_on
 from .daqp import SPARE_SOFT_ROWS, solve_daqp, solve_screened
 from .external import installed_solvers, solve_piqp, solve_qpsolvers
@@ -38,7 +38,7 @@ def check_backend(name: Any) -> None:
         raise ValueError(f"qp_solver must be one of the installed {sorted(installed_solvers())}, but is {name!r}")
 
 
-def faint_softness(H: Hessian) -> float:
+def least_dual_regularization(H: Hessian) -> float:
     """Enough to let dependent rows disagree by rounding, and too little to move the step."""
     return 1e-10 / (magnitude(H) or 1.0)
 
@@ -63,7 +63,7 @@ class QPSolver:
         if qp.weights is None:
             self._conflicting = None
         solve = self._solve if qp.weights is None else self._solve_elastic
-        is_boxed = self.region.radius < inf and isinstance(qp.H, SparseHessian) and not qp.H.definite
+        is_boxed = self.region.radius < inf and isinstance(qp.H, SparsePlusLowRank) and not qp.H.definite
         if is_boxed and (step := solve(boxed := self.region.around(qp), guess)) is not None:
             return without_box(step, qp, boxed)
         # Hard rows that need a longer step than the trust region allows are granted it.
@@ -79,10 +79,12 @@ class QPSolver:
         is_likely = is_likely or (guess is not None and not np.count_nonzero(np.abs(guess[n:]) >= weights))
         if is_likely and (qp.J is not self._conflicting or least == inf):
             hard = self._solve(QP(qp.H, qp.g, qp.J, qp.lower, qp.upper), guess, persist=least == inf)
-            if least == inf or (hard and (hard.largest <= least or not np.count_nonzero(np.abs(hard.y) > weights))):
+            if least == inf or (
+                hard and (hard.multiplier_norm <= least or not np.count_nonzero(np.abs(hard.y) > weights))
+            ):
                 return hard
         is_mixed = least < norm_inf(weights) == inf
-        step = None if is_mixed and isinstance(qp.H, SparseHessian) else self._solve(qp, guess)
+        step = None if is_mixed and isinstance(qp.H, SparsePlusLowRank) else self._solve(qp, guess)
         if step is None and is_mixed:
             # Hard rows that are nearly dependent defeat every solver. Very dear elastic ones do not.
             qp.weights = np.minimum(weights, DEAR * weights[weights < inf].max())
@@ -106,7 +108,7 @@ class QPSolver:
     def solve_tilted(self, qp: QP, tilts: Array, guess: Array | None) -> Step | None:
         """The solution with J d - tilts * (g @ d) in place of J d."""
         n, m = qp.g.size, tilts.size
-        if not isinstance(qp.H, SparseHessian):
+        if not isinstance(qp.H, SparsePlusLowRank):
             return self.solve(QP(qp.H, qp.g, qp.J - np.multiply.outer(tilts, qp.g), qp.lower, qp.upper), guess)
         # That would fill a sparse J, so the product becomes one more variable, with one more row to define it.
         J = sp.block_array([[qp.J, sp.csr_array(-tilts[:, None])], [sp.csr_array(qp.g[None]), -np.ones((1, 1))]])
@@ -128,7 +130,7 @@ class QPSolver:
         return step if step is not None and isfinite(norm_1(step.d)) else None
 
     def kkt(self, H: Hessian) -> Factorisation:
-        if isinstance(H, SparseHessian):
+        if isinstance(H, SparsePlusLowRank):
             return self.sparse_system()
         self._dense = self._dense or DenseKKT()
         return self._dense
@@ -138,7 +140,7 @@ class QPSolver:
         return self._sparse
 
     def _solve(self, qp: QP, guess: Array | None, persist: bool = True) -> Step | None:
-        is_hard = qp.weights is None and not qp.softness
+        is_hard = qp.weights is None and not qp.dual_regularization
         is_small = self.backend is None and qp.g.size <= SMALL and qp.lower.size <= 4 * SMALL
         try:
             # Near a cusp daqp takes a row and a bound for dependent, and the active-set solve does not.
@@ -152,8 +154,8 @@ class QPSolver:
                 step = self._shortcut(qp, guess, 1)
         if step is None:
             return self._second_try(qp) if persist else None
-        if is_hard and (self.is_degenerate or step.largest > 100) and (slope := norm_inf(qp.g)):
-            self.is_degenerate = step.largest > max(100.0, LARGE_MULTIPLIER * slope)
+        if is_hard and (self.is_degenerate or step.multiplier_norm > 100) and (slope := norm_inf(qp.g)):
+            self.is_degenerate = step.multiplier_norm > max(100.0, LARGE_MULTIPLIER * slope)
             return self._stabilised(qp, step) if self.is_degenerate else step
         return step
 
@@ -163,15 +165,15 @@ class QPSolver:
         terms = transposed_product(abs(qp.J), np.abs(step.y)) * (step.multipliers[:n] == 0)
         if norm_inf(terms) <= CANCELLING * (norm_inf(qp.g) + norm_inf(qp.H.dot(step.d))):
             return step
-        softness = faint_softness(qp.H)
-        soft = self._solve(QP(qp.H, qp.g, qp.J, qp.lower, qp.upper, None, softness), None)
-        return step if soft is None else soft if softness * norm_inf(soft.y) <= SLIGHT_MISS else None
+        dual_regularization = least_dual_regularization(qp.H)
+        soft = self._solve(QP(qp.H, qp.g, qp.J, qp.lower, qp.upper, None, dual_regularization), None)
+        return step if soft is None else soft if dual_regularization * norm_inf(soft.y) <= SLIGHT_MISS else None
 
     def _first_try(self, qp: QP, guess: Array | None) -> Step | None:
         if self.backend not in (None, "daqp"):
             solve = solve_piqp if self.backend == "piqp" else partial(solve_qpsolvers, name=self.backend)
             return self._polished(qp, _attempt(solve, qp))
-        if isinstance(qp.H, SparseHessian):
+        if isinstance(qp.H, SparsePlusLowRank):
             return self._solve_sparse(qp, guess)
         step = None if self.backend else self._shortcut(qp, guess, DENSE_CORRECTIONS)
         if (step := step or _attempt(solve_screened, qp, guess)) is not None:
@@ -196,7 +198,7 @@ class QPSolver:
     def _second_try(self, qp: QP) -> Step | None:
         """A dense QP goes to quadprog and then piqp. A sparse H need not suit those, and is shifted instead."""
         try:
-            if isinstance(qp.H, SparseHessian):
+            if isinstance(qp.H, SparsePlusLowRank):
                 return self._solve_sparse(replace(qp, H=shifted(qp.H, LAST_SHIFT * magnitude(qp.H))), None)
             step = _attempt(solve_daqp, qp) if self.backend else None
             if step is None and qp.lower.size <= MOST_FOR_QUADPROG:
@@ -221,4 +223,4 @@ def _attempt(solve: Callable[..., Step | None], *arguments: Any) -> Step | None:
         raise
     except Exception:  # no user code runs in here, and each back end fails in its own way
         return None
-    return step if step is not None and isfinite(norm_1(step.d) + step.largest) else None
+    return step if step is not None and isfinite(norm_1(step.d) + step.multiplier_norm) else None

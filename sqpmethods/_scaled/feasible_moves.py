@@ -7,12 +7,12 @@ import numpy as np
 from .._differences.formulas import interior_direction
 from .._linalg.arrays import Array, dense, norm_1, norm_inf
 from .point import Point
-from .problem import Problem
+from .problem import ScaledProblem
 
 MOST_LIMITS = 200  # near the point, for a way between them to be sought
 
 
-def move_within(problem: Problem, point: Point, d: Array) -> Array:
+def move_within(problem: ScaledProblem, point: Point, d: Array) -> Array:
     """d, with each entry turned that has more room the other way, and then all if the rows favour that.
 
     Where a kept row is in the way, a move as long that leads inside, since only there the objective may be asked.
@@ -21,7 +21,7 @@ def move_within(problem: Problem, point: Point, d: Array) -> Array:
         return inward
     lower, upper, n = point.lower, point.upper, problem.n
     back = -d
-    if problem.model.has_bounds:
+    if problem.user.has_bounds:
         d, back = d.clip(lower[:n], upper[:n]), back.clip(lower[:n], upper[:n])
         is_turned = np.abs(back) > np.abs(d)
         d, back = np.where(is_turned, back, d), np.where(is_turned, d, back)
@@ -31,19 +31,19 @@ def move_within(problem: Problem, point: Point, d: Array) -> Array:
     return back if behind < 0.5 * ahead else d
 
 
-def move_inside(problem: Problem, point: Point, d: Array) -> Array | None:
+def move_inside(problem: ScaledProblem, point: Point, d: Array) -> Array | None:
     """A move as long as d, away from the kept rows and bounds within its reach. None if no kept row is."""
-    if problem.kept is None or not (length := norm_inf(d / point.sizes)):
+    if problem.keep_feasible is None or not (length := norm_inf(d / point.typical_x)):
         return None
-    n, reach = problem.n, np.append(np.abs(d), abs(point.J).dot(np.abs(d)) * problem.kept)
+    n, reach = problem.n, np.append(np.abs(d), abs(point.J).dot(np.abs(d)) * problem.keep_feasible)
     sides = [(-1.0, (-point.lower < reach).nonzero()[0]), (1.0, (point.upper < reach).nonzero()[0])]
     sides = [(sign, near[(reach[near] > 0) & ~problem.equal[near]]) for sign, near in sides]
     if not any((near >= n).any() for _, near in sides) or sum(near.size for _, near in sides) > MOST_LIMITS:
         return None
     parts = [(sign, near[near < n], near[near >= n] - n) for sign, near in sides]
     normals = np.vstack([s * np.vstack([j[:, None] == np.arange(n), dense(point.J[i])]) for s, j, i in parts])
-    normals = normals * point.sizes * ~problem.equal[:n]
+    normals = normals * point.typical_x * ~problem.equal[:n]
     if (p := interior_direction(normals / np.maximum(np.linalg.norm(normals, axis=1), 1e-300)[:, None])) is None:
         return None
-    mixed = p + 0.5 * d / point.sizes / np.linalg.norm(d / point.sizes)  # which no normal can turn outwards
-    return mixed * point.sizes * (length / norm_inf(mixed))
+    mixed = p + 0.5 * d / point.typical_x / np.linalg.norm(d / point.typical_x)  # which no normal can turn outwards
+    return mixed * point.typical_x * (length / norm_inf(mixed))

@@ -10,10 +10,10 @@ from math import frexp, inf, ldexp
 
 import numpy as np
 
-from .._linalg.arrays import Array, generic_vector, row_maxima
+from .._linalg.arrays import Array, pseudorandom_vector, row_maxima
 from .feasible_moves import move_within
 from .point import Point, Scales
-from .problem import Problem
+from .problem import ScaledProblem
 
 ORDINARY_SLOPES = (1 / 16, 128.0)
 ROUNDING = 1e-13  # a row with no slope that misses its limit by less is taken to be on it
@@ -46,12 +46,12 @@ def _power_near(size: float) -> float:
     return ldexp(1.0, max(-MOST_BITS, min(MOST_BITS, frexp(size * 2**0.5)[1] - 1)))
 
 
-def fit_function_scales(problem: Problem, point: Point) -> Scales:
+def fit_function_scales(problem: ScaledProblem, point: Point) -> Scales:
     """Scales for the objective and the rows, from their slopes at `point`."""
     old = problem.scales
-    f_scale, slope = 1.0, point.slope / old.f
+    f_scale, slope = 1.0, point.gradient_norm / old.f
     size = abs(point.f) / old.f
-    if (slope < ORDINARY_SLOPES[0] or slope < FLAT * size) and size == size and (slope or point.stride):
+    if (slope < ORDINARY_SLOPES[0] or slope < FLAT * size) and size == size and (slope or point.difference_step):
         # The point may be close to a stationary one, so the change over a real step counts too.
         secant = 10 * abs(_a_way_off(problem, point).f - point.f) / old.f
         slope = max(slope, min(secant, max(size, 1.0))) if secant == secant else slope
@@ -69,29 +69,31 @@ def fit_function_scales(problem: Problem, point: Point) -> Scales:
         if np.count_nonzero(suspect := (slopes > 0) & (slopes < FLAT_ROW)):  # and so does the change over a real step
             slopes = np.where(suspect, np.fmax(slopes, np.minimum(_secant_slopes(problem, point), 1.0)), slopes)
     units = units_near(slopes, ORDINARY_SLOPES)
-    if units is not None and problem.model.sparse:
+    if units is not None and problem.user.sparse:
         # Steep rows only come down to the ordinary range. Among thousands of like rows, one that was scaled to a slope
         # of one would need a hundred times the others' multipliers, and set the penalty for all.
         units = np.where(units > 1, units / ORDINARY_SLOPES[1], units)
     return Scales(old.x, f_scale, None if units is None else 1 / units, old.origin)
 
 
-def _secant_slopes(problem: Problem, point: Point) -> Array:
+def _secant_slopes(problem: ScaledProblem, point: Point) -> Array:
     """Of the rows, in the user's units."""
     return 10 * np.abs(_a_way_off(problem, point).c - point.c) / (1.0 if problem.scales.c is None else problem.scales.c)
 
 
-def _a_way_off(problem: Problem, point: Point) -> Point:
+def _a_way_off(problem: ScaledProblem, point: Point) -> Point:
     """About a tenth of the sizes away."""
-    return problem.evaluate(point.x + move_within(problem, point, REACH * generic_vector(problem.n, 0) * point.sizes))
+    return problem.evaluate(
+        point.x + move_within(problem, point, REACH * pseudorandom_vector(problem.n, 0) * point.typical_x)
+    )
 
 
-def has_drifted(problem: Problem, point: Point, start: Point) -> bool:
+def has_drifted(problem: ScaledProblem, point: Point, start: Point) -> bool:
     """Whether the units chosen at `start` no longer suit `point`."""
     if (
-        point.size > FARTHEST
-        or point.slope > STEEPEST
-        or (point.slope < FLATTEST * start.slope and problem.scales.f < 1)
+        point.typical_norm > FARTHEST
+        or point.gradient_norm > STEEPEST
+        or (point.gradient_norm < FLATTEST * start.gradient_norm and problem.scales.f < 1)
     ):
         return True
     if not problem.m:

@@ -9,7 +9,7 @@ import numpy as np
 from .._linalg.arrays import EPS, Array
 from .function_scaling import units_near
 from .point import Point
-from .problem import Problem
+from .problem import ScaledProblem
 from .variable_scaling import ORDINARY_VARIABLES, influences
 
 MOST_SURVEYED = 200  # variables, since each costs evaluations of its own
@@ -19,7 +19,7 @@ NOTABLE = 1e-2  # a change, relative to the greatest that any variable makes
 REAL = 1e3  # roundings, from which a change is more than rounding
 
 
-def survey(problem: Problem, point: Point) -> Array | None:
+def survey(problem: ScaledProblem, point: Point) -> Array | None:
     """New scales for the variables, measured at `point`.
 
     Each starts from the variable's own magnitude, which may be too small, and grows until a step of that
@@ -27,7 +27,7 @@ def survey(problem: Problem, point: Point) -> Array | None:
     """
     old = np.ones(problem.n) if problem.scales.x is None else problem.scales.x
     if problem.n > MOST_SURVEYED:
-        lengths = point.sizes
+        lengths = point.typical_x
         typical = np.maximum(np.median(lengths), np.minimum(1 / old, 1 / np.maximum(influences(problem, point), 1e-30)))
         return units_near(np.maximum(lengths, typical) * old, ORDINARY_VARIABLES)
     probe = _Probe(problem, point)
@@ -38,7 +38,7 @@ def survey(problem: Problem, point: Point) -> Array | None:
     changes[~np.isfinite(changes)] = 0.0
     # What counts as a real change of each function. One that a single variable moves is no measure of it.
     notable = np.maximum(NOTABLE * changes.max(axis=0, initial=0.0), 1e10 * probe.noise + 10 * probe.errors)
-    notable[1:] = np.maximum(notable[1:], 1e-3 * np.abs(point.excess[problem.n :]))
+    notable[1:] = np.maximum(notable[1:], 1e-3 * np.abs(point.signed_violation[problem.n :]))
     alone = np.count_nonzero(changes, axis=0) == 1
     alone[0] = False
     for j, change in zip(movable, changes, strict=True):
@@ -49,7 +49,7 @@ def survey(problem: Problem, point: Point) -> Array | None:
 class _Probe:
     """How much the objective and each row change when one variable moves."""
 
-    def __init__(self, problem: Problem, point: Point) -> None:
+    def __init__(self, problem: ScaledProblem, point: Point) -> None:
         self.problem, self.point = problem, point
         self.base = np.append(point.f, point.c)
         self.noise = np.maximum(EPS * np.abs(np.nan_to_num(self.base)), 1e-300)
@@ -64,7 +64,7 @@ class _Probe:
         x[j] += np.copysign(min(length, abs(room)), room)
         trial = self.problem.locate(x)
         f = np.nan
-        if isfinite(self.point.f) and self.problem.admits(trial):
+        if isfinite(self.point.f) and self.problem.may_call_objective(trial):
             f = self.problem.complete(trial).f
         elif trial.v < np.inf:  # the objective may not be asked, so its slope answers
             return np.append(self.point.g[j] * (x[j] - self.point.x[j]), trial.c - self.point.c)

@@ -30,37 +30,44 @@ class Point:
     """
 
     __slots__ = (
-        "J", "_sizes", "blur", "c", "f", "g", "key", "lower", "offset", "size", "slope", "stride", "upper", "user_x",
-        "v", "x",
+        "J", "_typical_x", "c", "difference_step", "f", "g", "gradient_error", "gradient_norm", "key", "lower",
+        "offset", "typical_norm", "upper", "user_x", "v", "x",
     )  # fmt: skip
+
     x: Array
     offset: Array  # x, less its origin
     user_x: Array
     key: bytes
-    size: float  # of the offset, and at least one
+    typical_norm: float  # of the offset, and at least one
     f: float
     c: Array
     lower: Array
     upper: Array
     v: float
     g: Array
-    slope: float  # the largest magnitude in g
+    gradient_norm: float  # the largest magnitude in g
     J: Matrix
-    stride: float  # of the differences that gave g and J, relative to the sizes; zero if there were none
-    blur: float  # the error that they leave in a slope
-    _sizes: Array | None
+    difference_step: float  # of the differences that gave g and J, relative to the sizes; zero if there were none
+    gradient_error: float  # the error that they leave in a slope
+    _typical_x: Array | None
 
     @property
-    def excess(self) -> Array:
+    def signed_violation(self) -> Array:
         """Of (x, c) over its limits: positive above, negative below."""
         return -np.minimum(np.maximum(self.lower, 0.0), self.upper)
 
     @property
-    def sizes(self) -> Array:
+    def typical_x(self) -> Array:
         """How far each variable must move for the move to count as large."""
-        if self._sizes is None:
-            self._sizes = np.maximum(np.abs(self.offset), 1.0)
-        return self._sizes
+        if self._typical_x is None:
+            self._typical_x = np.maximum(np.abs(self.offset), 1.0)
+        return self._typical_x
 
-    def set_derivatives(self, g: Array, J: Matrix, stride: float = 0.0, blur: float = 0.0) -> None:
-        self.g, self.J, self.slope, self.stride, self.blur = g, J, norm_inf(g), stride, blur
+    def set_derivatives(self, g: Array, J: Matrix, difference_step: float = 0.0, gradient_error: float = 0.0) -> None:
+        self.g, self.J, self.gradient_norm, self.difference_step, self.gradient_error = (
+            g,
+            J,
+            norm_inf(g),
+            difference_step,
+            gradient_error,
+        )

@@ -6,27 +6,29 @@ import numpy as np
 
 from .._linalg.arrays import Array, norm_1, norm_inf, transposed_product
 from .._scaled.point import Point
-from .._scaled.problem import Problem
+from .._scaled.problem import ScaledProblem
 
-NEARLY_FEASIBLE = 1e-9  # scaled violation at which no method looks for infeasibility
-STATIONARY = 1e-6  # the share of the violation that a unit step may still remove, at a point of least violation
+NEGLIGIBLE_INFEASIBILITY = 1e-9  # scaled violation at which no method looks for infeasibility
+INFEASIBILITY_TOLERANCE = (
+    1e-6  # the share of the violation that a unit step may still remove, at a point of least violation
+)
 
 
-def room(problem: Problem, point: Point, gradient: Array) -> Array:
+def room(problem: ScaledProblem, point: Point, gradient: Array) -> Array:
     """How far each variable can move against `gradient`, up to its size."""
-    if not problem.model.has_bounds:
-        return point.sizes
+    if not problem.user.has_bounds:
+        return point.typical_x
     n = problem.n
-    return np.minimum(point.sizes, np.abs(np.where(np.signbit(gradient), point.upper[:n], point.lower[:n])))
+    return np.minimum(point.typical_x, np.abs(np.where(np.signbit(gradient), point.upper[:n], point.lower[:n])))
 
 
-def limit_gaps(point: Point, y: Array) -> Array:
+def complementarity_gaps(point: Point, y: Array) -> Array:
     """For each row with a multiplier, the change that puts it on the limit of the multiplier's side."""
     n = point.x.size
     return np.where(y, np.where(np.signbit(y), point.lower[n:], point.upper[n:]), y)
 
 
-def optimality_error(problem: Problem, point: Point, y: Array, lenient: bool = False) -> tuple[float, float]:
+def optimality_error(problem: ScaledProblem, point: Point, y: Array, lenient: bool = False) -> tuple[float, float]:
     """The KKT error, and the objective's slope along the variables that can move.
 
     The error is the largest first-order change from moving one variable, or from putting one row on its limit.
@@ -37,12 +39,12 @@ def optimality_error(problem: Problem, point: Point, y: Array, lenient: bool = F
     reach = room(problem, point, gradient)
     error = norm_inf(gradient * reach)
     if has_prices:
-        gains = y * limit_gaps(point, y)
+        gains = y * complementarity_gaps(point, y)
         error = max(error, norm_inf(np.maximum(gains, 0.0) if lenient else gains))
     return error, norm_inf(point.g * reach)
 
 
-def infeasibility_error(problem: Problem, point: Point, y: Array) -> tuple[float, float]:
+def infeasibility_error(problem: ScaledProblem, point: Point, y: Array) -> tuple[float, float]:
     """Two parts of a bound, by duality, on the linearised violation that a step as large as x can remove.
 
     The first comes from the slope. The second is from rows that are not where their multipliers put them; it holds
@@ -50,20 +52,22 @@ def infeasibility_error(problem: Problem, point: Point, y: Array) -> tuple[float
     """
     gradient = transposed_product(point.J, y)
     slope = norm_1(gradient * room(problem, point, gradient))
-    return slope, abs(point.v + y.dot(limit_gaps(point, y)))
+    return slope, abs(point.v + y.dot(complementarity_gaps(point, y)))
 
 
-def is_least_violation(problem: Problem, point: Point, y: Array, tolerance: float = STATIONARY, norm: int = 1) -> bool:
+def is_least_violation(
+    problem: ScaledProblem, point: Point, y: Array, tolerance: float = INFEASIBILITY_TOLERANCE, norm: int = 1
+) -> bool:
     """For the 2-norm, y is a multiple of the violations."""
-    if point.v <= NEARLY_FEASIBLE:
+    if point.v <= NEGLIGIBLE_INFEASIBILITY:
         return False
     slope, gap = infeasibility_error(problem, point, y)
     # The rows are put on their limits far more exactly than the bound needs, unless interior steps leave them slack.
-    allowed = tolerance * point.v if problem.model.sparse else 100 * tolerance**2 * point.v + 1e-14
+    allowed = tolerance * point.v if problem.user.sparse else 100 * tolerance**2 * point.v + 1e-14
     if slope > tolerance * point.v or (norm == 1 and gap > allowed):
         return False
     # A violation that dwarfs the rows' slopes is only far from feasible, unless those slopes cancel.
-    return slope <= tolerance * max(1.0, norm_inf(transposed_product(abs(point.J), np.abs(y)) * point.sizes))
+    return slope <= tolerance * max(1.0, norm_inf(transposed_product(abs(point.J), np.abs(y)) * point.typical_x))
 
 
 def with_bound_multipliers(point: Point, y: Array) -> Array:
@@ -72,6 +76,6 @@ def with_bound_multipliers(point: Point, y: Array) -> Array:
     return np.append(np.where(np.where(pull > 0, -point.lower[:n], point.upper[:n]) < 1e-7, -pull, 0.0), y)
 
 
-def reachable_limits(point: Point) -> tuple[Array, Array]:
+def bounds_admitting_zero(point: Point) -> tuple[Array, Array]:
     """Step limits widened to admit d = 0, for a point so nearly feasible that only rounding can make rows conflict."""
     return np.minimum(point.lower, 0.0), np.maximum(point.upper, 0.0)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Generator
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from typing import Any, NamedTuple
 
 from .._hessian.quasi_newton import HessianModel
@@ -26,7 +27,18 @@ class Iterate:
     may_stop: bool = True
 
 
-class Mixture(NamedTuple):
+class ExitReason(Enum):
+    """Why a method can go no further."""
+
+    NO_PROGRESS = auto()
+    LINE_SEARCH_FAILED = auto()
+    QP_FAILED = auto()
+    NO_INTERIOR = auto()
+    BUNDLE_CONVERGED = auto()
+    OVERFLOW = auto()
+
+
+class AggregateSubgradient(NamedTuple):
     """How nearly the gradients around a kink balance, how nearly they must, and the multipliers with which they do."""
 
     error: float
@@ -35,7 +47,7 @@ class Mixture(NamedTuple):
 
 
 @dataclass(slots=True, eq=False, repr=False)
-class Halt:
+class MethodExit:
     """Why a method ends by itself. Success is the driver's to declare, so this is never it.
 
     With `certificate`, the rows' multipliers for the violation, the method holds `point` to be infeasible and
@@ -43,15 +55,15 @@ class Halt:
     """
 
     point: Point
-    reason: str = ""
+    reason: ExitReason = ExitReason.NO_PROGRESS
     certificate: Array | None = None
     norm: int = 1
-    mixture: Mixture | None = None
+    aggregate: AggregateSubgradient | None = None
     is_minimum: bool = False
 
 
 @dataclass(slots=True, eq=False, repr=False)
-class Memory:
+class MethodState:
     """What a method has learnt, kept across restarts and saved for a warm start. `penalty` weighs the violation."""
 
     hessian: HessianModel
@@ -68,7 +80,4 @@ class Memory:
         self.hessian.load(saved["hessian"])
 
 
-Iterates = Generator[Iterate, None, Halt]
-NO_DESCENT = "the line search found no better point"
-NO_STEP = "no solver could solve the subproblem"
-NO_INTERIOR = "the inequalities leave no interior here, so no step stays inside (write opposite ones as an equality)"
+Iterates = Generator[Iterate, None, MethodExit]

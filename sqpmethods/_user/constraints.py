@@ -21,11 +21,11 @@ CLASSES = (dict, LinearConstraint, NonlinearConstraint, Bounds)  # differential_
 class Block:
     """The rows of one constraint. `body` is the matrix of a linear one, or its function."""
 
-    __slots__ = ("body", "kept", "lower", "rows", "upper")
+    __slots__ = ("body", "keep_feasible", "lower", "rows", "upper")
 
     def __init__(self, body: Matrix | Function, first: int, lower: Array, upper: Array, kept: Array | None) -> None:
         self.body, self.lower, self.upper = body, lower, upper
-        self.kept = kept  # the rows marked keep_feasible, if any
+        self.keep_feasible = kept  # the rows marked keep_feasible, if any
         self.rows = slice(first, first + lower.size)
 
 

@@ -21,7 +21,7 @@ FEWEST_IF_GIVEN_SPARSE = 61  # where the user's own derivatives are sparse matri
 SPARSE_DENSITY = 0.05
 
 
-class Model:
+class UserProblem:
     """Limits are stacked as (x, c): `lower` and `upper` hold n bounds, then m row limits."""
 
     _last_stack: tuple[list[Matrix], Matrix] = ([], None)
@@ -51,8 +51,8 @@ class Model:
         self.objective = read_objective(fun, args, jac, hess, hessp, n, budget)
         given = list_constraints(constraints)
         # As in SLSQP, the objective is called before the constraints, unless they decide whether it may be.
-        self.rows_lead = keeps_inequalities or any(map(is_kept, given))
-        may_lead = not self.rows_lead and budget.maxfev >= 1 and norm_1(self.x0) < inf
+        self.constraints_first = keeps_inequalities or any(map(is_kept, given))
+        may_lead = not self.constraints_first and budget.maxfev >= 1 and norm_1(self.x0) < inf
         self.blocks = blocks = read_constraints(given, self.x0, budget, self.objective if may_lead else None)
         self.m = blocks[-1].rows.stop if blocks else 0
         self.lower, self.upper = self.xl, self.xu
@@ -64,26 +64,26 @@ class Model:
         self.functions = [block.body for block in blocks if isinstance(block.body, Function) and block.lower.size]
         self.linear = [block for block in blocks if not isinstance(block.body, Function)]
         self._bodies: list[Any] = [block.body for block in blocks if block.lower.size]
-        self.kept: Array | None = None  # rows outside which the objective is never called
+        self.keep_feasible: Array | None = None  # rows outside which the objective is never called
         self.sparse: bool | None = None  # settled by the first Jacobian
         self.is_huge = n > MOST_DENSE_VARIABLES or n * self.m > MOST_DENSE_ENTRIES  # for the dense path
         for i, block in enumerate(blocks):
-            if block.kept is not None:
+            if block.keep_feasible is not None:
                 self._keep(i)
         if keeps_inequalities and np.count_nonzero(inequalities := self.lower[n:] < self.upper[n:]):
-            self.kept = inequalities
+            self.keep_feasible = inequalities
 
     def _keep(self, index: int) -> None:
-        if self.kept is None:
-            self.kept = np.zeros(self.m, dtype=bool)
-        self.kept[self.blocks[index].rows] = self.blocks[index].kept
-        if not self.admits(self.constraints(self.x0, self.x0.tobytes())):
+        if self.keep_feasible is None:
+            self.keep_feasible = np.zeros(self.m, dtype=bool)
+        self.keep_feasible[self.blocks[index].rows] = self.blocks[index].keep_feasible
+        if not self.may_call_objective(self.constraints(self.x0, self.x0.tobytes())):
             raise ValueError(f"x0 violates constraints[{index}], which has keep_feasible=True")
 
-    def admits(self, c: Array) -> bool:
+    def may_call_objective(self, c: Array) -> bool:
         """Whether the objective may be called where the constraints have the values `c`."""
         inside = (self.lower[self.n :] <= c) & (c <= self.upper[self.n :])
-        return self.kept is None or not np.count_nonzero(self.kept > inside)
+        return self.keep_feasible is None or not np.count_nonzero(self.keep_feasible > inside)
 
     def is_nonlinear(self) -> Array:
         rows = np.zeros(self.m, dtype=bool)
@@ -91,16 +91,16 @@ class Model:
             rows[function.rows] = True
         return rows
 
-    def row_values(self, x: Array, key: bytes) -> list[Array]:
+    def constraint_values(self, x: Array, key: bytes) -> list[Array]:
         """The values of each constraint that has any. They may share memory with a function's memo."""
         return [body.led_value(x, key) if type(body) is Function else body.dot(x) for body in self._bodies]
 
     def constraints(self, x: Array, key: bytes) -> Array:
-        return np.concatenate([np.zeros(0), *self.row_values(x, key)])
+        return np.concatenate([np.zeros(0), *self.constraint_values(x, key)])
 
     def guarded_objective(self, x: Array, key: bytes) -> float:
         """The objective, or NaN without a call where a kept row is violated."""
-        if self.kept is not None and not self.admits(self.constraints(x, key)):
+        if self.keep_feasible is not None and not self.may_call_objective(self.constraints(x, key)):
             return nan
         return self.objective.value(x, key)
 
@@ -110,9 +110,9 @@ class Model:
         Where the rows have led the objective, returns their values when they follow it, which should be the same.
         """
         self.budget.lift()
-        if self.objective.nfev and (self.kept is None or self.admits(self.constraints(x, key))):
+        if self.objective.nfev and (self.keep_feasible is None or self.may_call_objective(self.constraints(x, key))):
             self.objective.visit(x, key)
-        if self.rows_lead and self.functions:
+        if self.constraints_first and self.functions:
             return self._rows_again(x, key)
         for function in self.functions:
             if function.last != key:
@@ -152,7 +152,9 @@ class Model:
         return FEWEST_IF_TIED if 2 * np.count_nonzero(self.equal) >= self.n else FEWEST_SPARSE_VARIABLES
 
     def _has_dense_hessian(self) -> bool:
-        if not callable(self.objective.hess) or not self.admits(self.constraints(self.x0, self.x0.tobytes())):
+        if not callable(self.objective.hess) or not self.may_call_objective(
+            self.constraints(self.x0, self.x0.tobytes())
+        ):
             return False
         hessian = self.objective.hessian(self.x0, np.ones(1))
         return type(hessian) is np.ndarray and _count_entries(hessian) > SPARSE_DENSITY * self.n**2
@@ -182,13 +184,13 @@ class Model:
         self._last_stack = parts, stacked(parts, self.n)
         return self._last_stack[1]
 
-    def name_row(self, row: int) -> tuple[int, int]:
+    def locate_component(self, row: int) -> tuple[int, int]:
         """The index of the constraint that holds `row`, and the row's place within it."""
         index = next(i for i, block in enumerate(self.blocks) if row < block.rows.stop)
         return index, row - self.blocks[index].rows.start
 
 
-def refuse_if_oversize(function: Function, entries: int) -> None:
+def refuse_if_too_large(function: Function, entries: int) -> None:
     """Before so many numbers are allocated to difference it."""
     if min(entries, function.size * function.n) > MOST_DENSE_ENTRIES:
         raise ValueError(

@@ -10,12 +10,12 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import Bounds, NonlinearConstraint
 
-from ..._linalg.arrays import Array, Matrix, generic_vector, norm_inf
+from ..._linalg.arrays import Array, Matrix, norm_inf, pseudorandom_vector
 from ..._user.budget import Budget
 from ..._user.constraints import is_kept, list_constraints, read_constraints
 from ..._user.functions import Function
 from ..._user.parse import read_bounds, read_jac, read_start
-from ..._user.problem import Model
+from ..._user.problem import UserProblem
 from .lifted import Lifted, lifted_constraint, with_column
 
 PROBE = 1e-3  # relative to x: long beside noise, and short beside the objectives' curvature
@@ -43,8 +43,8 @@ class _Objectives(Function):
         self.budget.check(self.nfev + calls + 1)
 
 
-class Epigraph(Model):
-    """Takes what `Model` takes, for x. The variable t comes last, and so does the block of the objectives' rows."""
+class Epigraph(UserProblem):
+    """Takes what `UserProblem` takes, for x. The variable t comes last, as do the constraints f_i <= t."""
 
     def __init__(
         self, largest: Largest, x0: Any, args: Any, jac: Any, hess: Any, hessp: Any, bounds: Any, constraints: Any,
@@ -55,9 +55,9 @@ class Epigraph(Model):
         x, given = np.clip(start, lower, upper) + 0.0, list_constraints(constraints)
         jac, scheme = read_jac(jac, "jac")
         self.largest, self.objectives = largest, _Objectives("{}", largest.fun, args, jac, None, x.size, budget)
-        rows_lead = keeps_inequalities or any(map(is_kept, given))
-        self._own = own = read_constraints(given, x, budget, None if rows_lead else self.objectives)
-        kept = [block.lower < block.upper if keeps_inequalities else block.kept for block in own]
+        constraints_first = keeps_inequalities or any(map(is_kept, given))
+        self._own = own = read_constraints(given, x, budget, None if constraints_first else self.objectives)
+        kept = [block.lower < block.upper if keeps_inequalities else block.keep_feasible for block in own]
         self._guards = [(block, rows) for block, rows in zip(own, kept, strict=True) if rows is not None]
         self._last_rows: Array | None = None
         level = self._first_level(x, lower, upper, keeps_inequalities)
@@ -89,7 +89,7 @@ class Epigraph(Model):
 
     def _change(self, x: Array, values: Array, lower: Array, upper: Array) -> float:
         """Of the objectives, over a move as large as x. NaN if that cannot be told."""
-        d = np.where(x, np.abs(x), np.minimum(upper - lower, 1.0)) * generic_vector(x.size, 0)
+        d = np.where(x, np.abs(x), np.minimum(upper - lower, 1.0)) * pseudorandom_vector(x.size, 0)
         if self.objectives.jac is not None:
             change = norm_inf(self.objectives.derivative(x, x.tobytes()).dot(d))
         elif self.objectives.budget.maxfev > 2 and self._is_inside(near := np.clip(x + PROBE * d, lower, upper)):
@@ -123,9 +123,9 @@ class Epigraph(Model):
             J = sp.vstack([J, -J]) if sp.issparse(J) else np.vstack([J, -J])
         return with_column(J, -1.0)
 
-    def row_values(self, x: Array, key: bytes) -> list[Array]:
+    def constraint_values(self, x: Array, key: bytes) -> list[Array]:
         """Outside the kept rows, the objectives' are taken to hold as they last did, so a step can be bent back."""
-        values = super().row_values(x, key)
+        values = super().constraint_values(x, key)
         if self._is_inside(x[:-1]):
             self._last_rows = values[-1]
         elif self._last_rows is not None:
@@ -138,9 +138,9 @@ class Epigraph(Model):
         if self._is_inside(x):
             self.objectives.visit(x, x.tobytes())
         for block in self._own:
-            if isinstance(block.body, Function) and (self.rows_lead or block.body.last != x.tobytes()):
+            if isinstance(block.body, Function) and (self.constraints_first or block.body.last != x.tobytes()):
                 rows[block.rows] = block.body.value(x, x.tobytes(), again=True)
-        return rows if self.rows_lead else None
+        return rows if self.constraints_first else None
 
 
 def _level_gradient(z: Array) -> Array:

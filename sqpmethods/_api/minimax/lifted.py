@@ -64,7 +64,7 @@ def with_column(matrix: Matrix, entry: float) -> Matrix:
 
 
 def lifted_constraint(block: Block) -> LinearConstraint | NonlinearConstraint:
-    body, kept = block.body, False if block.kept is None else block.kept
+    body, kept = block.body, False if block.keep_feasible is None else block.keep_feasible
     if not isinstance(body, Function):
         return LinearConstraint(with_column(body, 0.0), block.lower, block.upper, kept)
     lifted = Lifted(body)

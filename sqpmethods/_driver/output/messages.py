@@ -5,9 +5,20 @@ from __future__ import annotations
 from typing import Any
 
 from ..._diagnostics.iis import name_conflict
+from ..._sqp.protocol import ExitReason
 from ..._user.functions import Function
-from ..._user.problem import Model
+from ..._user.problem import UserProblem
 
+EXIT_REASONS = {
+    ExitReason.NO_PROGRESS: "the iterates have ceased to improve",
+    ExitReason.LINE_SEARCH_FAILED: "the line search found no better point",
+    ExitReason.QP_FAILED: "no solver could solve the subproblem",
+    ExitReason.NO_INTERIOR: (
+        "the inequalities leave no interior here, so no step stays inside (write opposite ones as an equality)"
+    ),
+    ExitReason.BUNDLE_CONVERGED: "the bundle method found no better point",
+    ExitReason.OVERFLOW: "the method's arithmetic overflowed",
+}
 UNPOLISHED = "The tolerance asked for is finer than the arithmetic allows here; the point passes the default test."
 KINK = "The point lies on a kink, so this was shown from the gradients of nearby points together."
 SMOOTHNESS = "Check that the functions are smooth and repeatable, pass derivatives, or try another method or x0."
@@ -95,9 +106,9 @@ def stalled(reason: str, advice: str = SMOOTHNESS) -> str:
     return f"Stalled: {reason}. {advice}"
 
 
-def wrong_derivative(entry: dict[str, Any], model: Model) -> str:
+def wrong_derivative(entry: dict[str, Any], user: UserProblem) -> str:
     owner = entry["constraint"]
-    function = model.objective if owner == "objective" else model.blocks[owner].body
+    function = user.objective if owner == "objective" else user.blocks[owner].body
     assert isinstance(function, Function)
     name = function.name.format("jac")
     what = f"entry {entry['column']} of {name} (the objective's gradient)"

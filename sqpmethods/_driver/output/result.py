@@ -15,8 +15,8 @@ from ..._api.minimax.result import without_level
 from ..._hessian.terms import describe_hessians
 from ..._linalg.arrays import Array, norm_inf
 from ..._scaled.point import Point
-from ..._scaled.problem import Problem
-from ..._user.problem import Model
+from ..._scaled.problem import ScaledProblem
+from ..._user.problem import UserProblem
 
 SHOWN = ("x", "fun", "success", "status", "message", "constr_violation", "optimality", "nit", "nfev", "njev")
 MOST_SHOWN = 24  # entries of x; of a longer one, only the ends
@@ -44,15 +44,17 @@ def _short(value: Any, indent: str) -> str:
     return f"{value:.10g}" if isinstance(value, float) else str(value)
 
 
-def build_result(problem: Problem, point: Point | None, multipliers: Array | None, **fields: Any) -> OptimizeResult:
+def build_result(
+    problem: ScaledProblem, point: Point | None, multipliers: Array | None, **fields: Any
+) -> OptimizeResult:
     """`multipliers` are in the user's units. What was never evaluated is NaN."""
-    model, scales, n = problem.model, problem.scales, problem.n
+    user, scales, n = problem.user, problem.scales, problem.n
     if multipliers is None:
         multipliers = np.zeros(n + problem.m)
-    x, f, c, violation, gradient, residual = model.x0, nan, None, nan, None, None
+    x, f, c, violation, gradient, residual = user.x0, nan, None, nan, None, None
     if point is not None:
         x, f, c = point.user_x, point.f / scales.f, point.c if scales.c is None else point.c / scales.c
-        violation = 0.0 if not point.v and not problem.is_relaxed else norm_inf(problem.true_excess(point))
+        violation = 0.0 if not point.v and not problem.is_relaxed else norm_inf(problem.user_violation(point))
         if point.J is not None and f == f:
             gradient = point.g / scales.f if scales.x is None else point.g / (scales.f * scales.x)
             residual = problem.user_residual(point, problem.scaled_multipliers(multipliers))
@@ -61,15 +63,15 @@ def build_result(problem: Problem, point: Point | None, multipliers: Array | Non
     if gradient is None or residual is None:
         gradient, residual = np.full(n, nan), np.full(n, nan)
     jac = gradient.copy()
-    if problem.differences.functions and model.has_bounds:  # as in SLSQP: a fixed variable leaves no room to difference
-        jac[model.equal[:n]] = nan
-        gradient = jac.copy() if model.objective.jac is None else gradient
+    if problem.differences.functions and user.has_bounds:  # as in SLSQP: a fixed variable leaves no room to difference
+        jac[user.equal[:n]] = nan
+        gradient = jac.copy() if user.objective.jac is None else gradient
     y = multipliers[n:]
-    values, prices = [c[block.rows].copy() for block in model.blocks], [y[block.rows].copy() for block in model.blocks]
-    if model.has_bounds:
+    values, prices = [c[block.rows].copy() for block in user.blocks], [y[block.rows].copy() for block in user.blocks]
+    if user.has_bounds:
         values.append(x.copy())
         prices.append(multipliers[:n].copy())
-    objective = model.objective
+    objective = user.objective
     result = Result(
         x=x.copy(),
         fun=f,
@@ -77,31 +79,31 @@ def build_result(problem: Problem, point: Point | None, multipliers: Array | Non
         nfev=objective.nfev,
         njev=objective.njev,
         nhev=objective.nhev,
-        multipliers=slsqp_multipliers(model, y),
+        multipliers=slsqp_multipliers(user, y),
         grad=gradient,
         v=prices,
         constr=values,
         constr_violation=violation if point is None or point.v < np.inf else nan,
         optimality=norm_inf(residual),
         lagrangian_grad=residual,
-        sparsity=problem.differences.describe() + describe_hessians(problem.model),
+        sparsity=problem.differences.describe() + describe_hessians(problem.user),
         niter=fields["nit"],
-        execution_time=perf_counter() - model.budget.started,
+        execution_time=perf_counter() - user.budget.started,
         **fields,
     )
-    return without_level(result, problem, point, multipliers) if type(model) is Epigraph else result
+    return without_level(result, problem, point, multipliers) if type(user) is Epigraph else result
 
 
-def slsqp_multipliers(model: Model, y: Array) -> Array:
+def slsqp_multipliers(user: UserProblem, y: Array) -> Array:
     """Equalities first, then each constraint's lower and upper sides; those of a mixed constraint come last."""
-    if model.all_equal:
+    if user.all_equal:
         return 0.0 - y
     equalities: list[float] = []
     plain: list[float] = []
     mixed: list[float] = []
-    blocks = model.blocks[:-1] if type(model) is Epigraph else model.blocks
-    rows = slice(model.n, model.n + (blocks[-1].rows.stop if blocks else 0))
-    lower, upper, prices = model.lower[rows].tolist(), model.upper[rows].tolist(), y[: rows.stop - model.n].tolist()
+    blocks = user.blocks[:-1] if type(user) is Epigraph else user.blocks
+    rows = slice(user.n, user.n + (blocks[-1].rows.stop if blocks else 0))
+    lower, upper, prices = user.lower[rows].tolist(), user.upper[rows].tolist(), y[: rows.stop - user.n].tolist()
     for block in blocks:
         count, below, above = len(equalities), [], []
         for i in range(block.rows.start, block.rows.stop):

@@ -6,36 +6,33 @@ A remedy takes the run and the evidence, and changes neither, though it may eval
 
 from __future__ import annotations
 
-from .. import finish as endings
-from ..events import ANSWER, FINAL, Cause
-from . import constraints as limits
-from . import derivatives as resolution
-from . import scaling as sizes
-from . import second_order as search
+from .. import finish
+from ..events import ANSWER, FINAL, Trigger
+from . import constraints, derivatives, scaling, second_order
 
-STUCK = (Cause.ACCEPTABLE, Cause.HALTED, Cause.STRUGGLING)
-FAILED = (Cause.CONFLICT, Cause.HALTED)
+STUCK = (Trigger.ACCEPTABLE, Trigger.METHOD_STOPPED, Trigger.POOR_MODEL)
+FAILED = (Trigger.LOCALLY_INFEASIBLE, Trigger.METHOD_STOPPED)
 
-REMEDIES = (
+STRATEGIES = (
     # Was the problem seen as it is?
-    (limits.wider_limits, (Cause.CONFLICT,)),
-    (limits.all_rows, (Cause.HALTED,)),
-    (limits.fewer_rows, (*STUCK, Cause.PASSED, Cause.STRAINED)),
-    (resolution.off_the_plateau, (*ANSWER, Cause.HALTED)),
-    (sizes.narrower_sizes, FINAL),
-    (resolution.new_resolution, (*STUCK, Cause.SLOW, Cause.PASSED, Cause.CONFLICT)),
-    (resolution.wider_patterns, FINAL),
-    (resolution.along_the_kinks, (*STUCK, Cause.SLOW)),
-    (resolution.finer_differences, (*FAILED, Cause.PASSED, Cause.ACCEPTABLE, Cause.STRAINED)),
-    (sizes.new_units, (Cause.DRIFTED,)),
-    (sizes.units_of_the_answer, (Cause.PASSED, Cause.ACCEPTABLE, Cause.HALTED)),
+    (constraints.relax_constraint_bounds, (Trigger.LOCALLY_INFEASIBLE,)),
+    (constraints.restore_dependent_equalities, (Trigger.METHOD_STOPPED,)),
+    (constraints.remove_dependent_equalities, (*STUCK, Trigger.PASSED, Trigger.LARGE_MULTIPLIERS)),
+    (derivatives.avoid_sentinel_value, (*ANSWER, Trigger.METHOD_STOPPED)),
+    (scaling.narrower_sizes, FINAL),
+    (derivatives.update_noise_level, (*STUCK, Trigger.SLOW_PROGRESS, Trigger.PASSED, Trigger.LOCALLY_INFEASIBLE)),
+    (derivatives.extend_sparsity_patterns, FINAL),
+    (derivatives.start_bundle_method, (*STUCK, Trigger.SLOW_PROGRESS)),
+    (derivatives.use_central_differences, (*FAILED, Trigger.PASSED, Trigger.ACCEPTABLE, Trigger.LARGE_MULTIPLIERS)),
+    (scaling.new_units, (Trigger.SCALING_OUTDATED,)),
+    (scaling.units_of_the_answer, (Trigger.PASSED, Trigger.ACCEPTABLE, Trigger.METHOD_STOPPED)),
     # Is there a better point that first derivatives do not show?
-    (search.way_down_nearby, ANSWER),
-    (search.less_violation_nearby, FAILED),
+    (second_order.follow_descent_direction, ANSWER),
+    (second_order.leave_stationary_violation, FAILED),
     # Did the method only lose its way?
-    (search.fresh_models, STUCK),
+    (second_order.reset_method, STUCK),
     # Then this is the end.
-    (endings.success, ANSWER),
-    (endings.infeasibility, FAILED),
-    (endings.stall, FAILED),
+    (finish.success, ANSWER),
+    (finish.infeasibility, FAILED),
+    (finish.stall, FAILED),
 )
