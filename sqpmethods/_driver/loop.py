@@ -17,7 +17,7 @@ from .events import Event, Finish, Restart
 from .progress import ProgressMonitor
 from .restarts import STRATEGIES
 from .start import start
-from .state import Run
+from .state import BUNDLE, INTERIOR_POINT, Run
 
 
 def run_solver(run: Run, constants: Any) -> OptimizeResult:
@@ -44,6 +44,7 @@ def _follow(run: Run, restart: Restart, constants: Any) -> Iterator[Event]:
     point = restart.point
     is_interior_point = run.starts_with_interior_point(restart)
     if (phase := interior_start if is_interior_point else restart.phase) is not None:
+        run.phase = INTERIOR_POINT if is_interior_point else BUNDLE
         steps, blanks = phase(run.problem, run.solver, point, run.method_state), (None,) * len(run.method.columns)
         while isinstance(outcome := _advance(run, steps), Iterate):  # a phase's column of the log follows the method's
             run.visit(
@@ -54,6 +55,7 @@ def _follow(run: Run, restart: Restart, constants: Any) -> Iterator[Event]:
             yield ProgressMonitor(run, outcome.point).on_exit(outcome)
             return
         point = outcome
+    run.phase = run.method.name
     iterates, monitor = (
         run.method.iterate(run.problem, run.solver, point, run.method_state, constants),
         ProgressMonitor(run, point),

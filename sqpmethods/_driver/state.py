@@ -32,6 +32,7 @@ from .output.result import build_result
 from .termination import Judge
 from .warm_start import WarmStart, save_state
 
+INTERIOR_POINT, BUNDLE = "interior_point", "bundle"  # the keys of `result.phases`, beside the method's name
 MOST_RESTARTS = 60  # far more than any solved problem has needed; it bounds remedies that undo each other
 UNBOUNDED = 1e20  # relative to x0; its power of 1.5 is the same for the fall of the objective
 GAIN = 1e-4  # of the objective's slope, or a tenth of the violation: what makes a remedy worth another try
@@ -66,6 +67,8 @@ class Run:
         central = differences.starts_central or (self.warm is not None and self.warm.state["central"])
         self.problem = self.priced = ScaledProblem(user, differences, scales, Accuracy(central))
         self.nit = 0
+        self.phases = {INTERIOR_POINT: 0, method.name: 0, BUNDLE: 0}  # the iterations that each solver has taken
+        self.phase = method.name  # the solver that is taking them now
         self.point: Point | None = None  # the last iterate
         self.multipliers: Array | None = None  # in the units of `priced`
         self.restarts: list[Restart] = []
@@ -128,7 +131,9 @@ class Run:
             self.multipliers, self.priced = multipliers, self.problem
         self.judge.observe(point)
         counts = counts or point.key != last.key
-        self.nit += counts
+        if counts:
+            self.nit += 1
+            self.phases[self.phase] += 1
         if self.log is not None and (counts or not self.log.rows):
             self.log.add(self.result(point, None), norm_inf(point.user_x - last.user_x), notes)
         if counts and self.callback is not None:
@@ -184,6 +189,7 @@ class Run:
             status=status,
             message="In progress." if finish is None else finish.message,
             nit=self.nit,
+            phases=dict(self.phases),
             nqp=self.solver.count,
             conflict=[] if finish is None else finish.conflict,
             history=list(self.log.rows) if self.log is not None and self.options.history else [],

@@ -13,7 +13,7 @@ from tests.problems import DISC, UNIQUE, VALLEY, Problem
 FIELDS = {
     *("x", "fun", "jac", "success", "status", "message", "nit", "nfev", "njev", "multipliers"),
     *("grad", "v", "constr", "constr_violation", "optimality", "lagrangian_grad", "nhev", "niter", "execution_time"),
-    *("nqp", "conflict", "sparsity", "history", "state"),
+    *("nqp", "conflict", "sparsity", "history", "state", "phases"),
 }
 
 
@@ -57,7 +57,7 @@ def test_each_ending(method, status):
     assert set(result) == FIELDS
     assert [name for name, value in result.items() if not is_plain(value)] == []
     assert result.x.shape == result.jac.shape == result.grad.shape == result.lagrangian_grad.shape
-    assert result.nit == result.niter
+    assert result.nit == result.niter == sum(result.phases.values())
     assert bool(result.conflict) == (status == Status.INFEASIBLE)
     assert b"sqpmethods" not in pickle.dumps({**result, "message": ""})
     text = report(result)

@@ -22,6 +22,7 @@ from .epigraph import Largest, StartsOutside
 # The fields that describe a run, and not the point that it returns.
 OF_THE_RUN = (
     "success", "status", "message", "nit", "niter", "nfev", "njev", "nhev", "nqp", "execution_time", "history", "state",
+    "phases",
 )  # fmt: skip
 
 
