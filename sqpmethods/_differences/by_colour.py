@@ -13,8 +13,9 @@ from scipy.optimize import OptimizeWarning
 from .._linalg.arrays import Array, Matrix, entry_rows, is_finite, norm_inf, pseudorandom_vector
 from .._user.problem import refuse_if_too_large
 from .batch import Batch
+from .bisection import Undefined, pattern_of
 from .colouring import colour_columns
-from .detect_sparsity import REACHES, Survey, Undefined, most_in_a_row, pattern_of
+from .detect_sparsity import REACHES, Survey, most_in_a_row
 from .formulas import Stencil, quotient, targets
 
 MOST_CONSTANT = 16  # full rows whose slopes are kept

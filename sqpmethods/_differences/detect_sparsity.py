@@ -5,12 +5,12 @@ from __future__ import annotations
 from math import isqrt
 
 import numpy as np
-import scipy.sparse as sp
 
 from .._linalg.arrays import Array, Matrix, is_finite, pseudorandom_vector
 from .._user.functions import Function
 from .._user.problem import refuse_if_too_large
 from .batch import Batch
+from .bisection import Undefined, bisect_pattern, pattern_of
 from .colouring import colour_columns
 from .formulas import targets
 
@@ -23,17 +23,9 @@ DENSE = 1 / 3  # the density from which colours would save less than it costs to
 GOLDEN = 0.6180339887  # its multiples spread evenly, and keep step with no structure
 
 
-class Undefined(Exception):
-    """A function is not finite at a point of the survey."""
-
-
 def most_in_a_row(n: int) -> int:
     """A row with more entries counts as full. Telling that it has costs about four times as many calls."""
     return max(SAMPLED, min(int(DENSE * n), 4 * isqrt(n)))
-
-
-def pattern_of(rows: Array, columns: Array, shape: tuple[int, int]) -> Matrix:
-    return sp.csr_array((np.ones(rows.size), (rows, columns)), shape=shape)
 
 
 class Survey:
@@ -105,18 +97,13 @@ class Survey:
         Those that share no row move together, so a band of any size takes some calls for each halving.
         """
         m, n = self.base.size, self.x.size
+
+        def depends(rows: Array, blocks: Array, block_of_column: Array) -> Array:
+            refuse_if_too_large(self.batch.largest, 4 * rows.size)
+            block_colours = colour_columns(pattern_of(rows, blocks, (m, max(1, block_of_column.max() + 1))))
+            colours = np.where(block_of_column < 0, -1, block_colours[block_of_column])
+            return np.abs(self._changes(colours, rows, block_colours[blocks])) > floors[rows]
+
         movable = (self.target != self.x).nonzero()[0]
-        blocks, is_full = np.zeros(rows.size, dtype=int), np.zeros(m, dtype=bool)
-        for level in reversed(range(max(1, (movable.size - 1).bit_length()))):
-            refuse_if_too_large(self.batch.largest, 8 * rows.size)  # with what follows
-            rows, blocks = rows.repeat(2), (2 * blocks[:, None] + [0, 1]).ravel()
-            exists = blocks << level < movable.size
-            rows, blocks = rows[exists], blocks[exists]
-            block_colours = colour_columns(pattern_of(rows, blocks, (m, (movable.size >> level) + 1)))
-            colours = np.full(n, -1)
-            colours[movable] = block_colours[np.arange(movable.size) >> level]
-            responds = np.abs(self._changes(colours, rows, block_colours[blocks])) > floors[rows]
-            is_full |= np.bincount(rows[responds], minlength=m) > most_in_a_row(n)
-            kept = responds & ~is_full[rows]
-            rows, blocks = rows[kept], blocks[kept]
-        return pattern_of(rows, movable[blocks], (m, n)), is_full
+        rows, columns, is_full = bisect_pattern(depends, rows, movable, (m, n), most_in_a_row(n))
+        return pattern_of(rows, columns, (m, n)), is_full

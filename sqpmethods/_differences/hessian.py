@@ -19,16 +19,13 @@ from .._linalg.arrays import (
 )
 from .._user.functions import Function
 from .._user.problem import UserProblem
+from .bisection import Undefined
 from .hessian_sparsity import Colouring, find_colouring, within_rows
 
 # Whether the pattern is sought away from x, since products vanish at x0, and how far relative to the sizes. The
 # later ones are for where the objective may not be called further out.
 SURVEYS = ((True, 1e-2), (True, 1e-5), (False, 1e-5))
 STALE = 1e-3  # the share of a change of the derivatives that old differences may fail to predict
-
-
-class Undefined(Exception):
-    """A derivative that the differences need is not finite, or lies where the objective may not be called."""
 
 
 class SparseCurvature:

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._linalg.arrays import Array, Matrix, entry_rows
+from .bisection import bisect_pattern, pattern_of
 from .colouring import colour_symmetric
 
 Probe = Callable[[Array], Array]  # which entries of the gradient change when the marked variables move
@@ -43,7 +44,7 @@ def find_colouring(probe: Probe, variables: Array, candidates: Matrix | None) ->
         return None
     seen = colouring.entries([probe(colouring.colours == colour) for colour in range(colouring.count)]) != 0
     if not seen.all():
-        colouring = Colouring(_pattern(entry_rows(candidates)[seen], candidates.indices[seen], variables.size))
+        colouring = Colouring(pattern_of(entry_rows(candidates)[seen], candidates.indices[seen], candidates.shape))
     return colouring if colouring.count <= MOST_COLOURS else None
 
 
@@ -67,24 +68,15 @@ def _bisected(probe: Probe, variables: Array) -> Matrix | None:
         np.count_nonzero(probe(np.arange(n) == j)) > FULL for j in indices[indices.size // 3 :: indices.size // 3 + 1]
     ):
         return None
-    blocks: Array = np.zeros(indices.size, dtype=np.int64)
-    rows, is_full = indices, np.zeros(n, dtype=bool)
-    for level in reversed(range((indices.size - 1).bit_length())):
-        rows, blocks = rows.repeat(2), (2 * blocks[:, None] + [0, 1]).ravel()
-        count = int(np.bincount(rows, minlength=1).max()) | 1  # odd, since structure comes in powers of two
-        groups: Array = np.full(n, -1)
-        groups[indices] = (np.arange(indices.size) >> level) % count
-        responses = np.array([probe(groups == group) for group in range(count)])
-        kept = responses[blocks % count, rows] & (blocks << level < indices.size)
-        is_full |= np.bincount(rows[kept], minlength=n) > FULL
-        if np.count_nonzero(is_full) > FULL:
-            return None
-        kept &= ~is_full[rows]
-        rows, blocks = rows[kept], blocks[kept]
-    full, columns = is_full.nonzero()[0], indices[blocks]
+
+    def depends(rows: Array, blocks: Array, block_of_column: Array) -> Array:
+        most_pairs = int(np.bincount(rows[blocks % 2 == 0], minlength=1).max())
+        count = 2 * most_pairs + 1  # odd, since structure comes in powers of two
+        groups = np.where(block_of_column < 0, -1, block_of_column % count)
+        return np.array([probe(groups == group) for group in range(count)])[blocks % count, rows]
+
+    rows, columns, is_full = bisect_pattern(depends, indices, indices, (n, n), FULL, FULL)
+    if (full := is_full.nonzero()[0]).size > FULL:
+        return None
     rows, columns = np.append(rows, full.repeat(full.size)), np.append(columns, np.tile(full, full.size))
-    return _pattern(np.append(rows, columns), np.append(columns, rows), n)
-
-
-def _pattern(rows: Array, columns: Array, n: int) -> Matrix:
-    return sp.csr_array((np.ones(rows.size), (rows, columns)), shape=(n, n))
+    return pattern_of(np.append(rows, columns), np.append(columns, rows), (n, n))
