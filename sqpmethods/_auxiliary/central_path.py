@@ -17,7 +17,7 @@ from .._qp.solver import QPSolver
 from .._scaled.point import Point
 from .._scaled.problem import ScaledProblem
 from .._sqp.kkt_error import is_least_violation
-from .._sqp.line_search import FARTHEST
+from .._sqp.line_search import MAX_RELATIVE_STEP
 from .._sqp.protocol import Iterate
 from .filter_line_search import Filter, Standing
 
@@ -151,7 +151,7 @@ class BarrierPath:
     def _search(self, direction: Direction, length: float) -> _Trial | None:
         problem, barrier, point, mu = self.problem, self.barrier, self.point, self.newton.mu
         length, slope = (
-            min(length, FARTHEST * point.typical_norm / (norm_inf(direction.d) or 1.0)),
+            min(length, MAX_RELATIVE_STEP * point.typical_norm / (norm_inf(direction.d) or 1.0)),
             self._slope(direction),
         )
         error = 10 * self.weight * problem.value_error(point) + 1e-15 * abs(self.filter.here.merit(mu))

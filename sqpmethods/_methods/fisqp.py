@@ -22,7 +22,7 @@ from .._scaled.point import Point
 from .._scaled.problem import ScaledProblem
 from .._sqp.kkt_error import NEGLIGIBLE_INFEASIBILITY
 from .._sqp.line_search import (
-    FARTHEST,
+    MAX_RELATIVE_STEP,
     evaluate_trial,
     linear_violation,
     merit_error,
@@ -162,7 +162,7 @@ def _raised_penalty(
 
 def _next_radius(moved: float, length: float, constants: Constants) -> float:
     """Ours: the LP may look well beyond a full step, and only a little beyond one that was cut."""
-    return min(max((FARTHEST if length == 1 else 2) * moved, constants.min_radius), constants.max_radius)
+    return min(max((MAX_RELATIVE_STEP if length == 1 else 2) * moved, constants.min_radius), constants.max_radius)
 
 
 class Entry(NamedTuple):
@@ -193,7 +193,9 @@ class _Trials:
         step = self.solver.solve_on(QP(H, qp.g, qp.J, qp.lower, qp.upper, qp.weights), self.predictor.multipliers)
         if step is None or (distance := float(np.linalg.norm(step.d - d))) <= 1e-6 * norm_inf(d):
             return  # the predictor had the exact model already
-        accelerator = d + min(1.0, radius / distance, FARTHEST * self.point.typical_norm / distance) * (step.d - d)
+        accelerator = d + min(1.0, radius / distance, MAX_RELATIVE_STEP * self.point.typical_norm / distance) * (
+            step.d - d
+        )
         beyond_bounds = norm_1(bound_violation(accelerator, qp.lower[: d.size], qp.upper[: d.size]))
         if (
             beyond_bounds + norm_1(qp.signed_violation(accelerator))

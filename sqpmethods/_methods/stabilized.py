@@ -20,7 +20,7 @@ from .._scaled.point import Point
 from .._scaled.problem import ScaledProblem
 from .._sqp.kkt_error import INFEASIBILITY_TOLERANCE, NEGLIGIBLE_INFEASIBILITY, is_least_violation
 from .._sqp.line_search import (
-    FARTHEST,
+    MAX_RELATIVE_STEP,
     evaluate_trial,
     merit_error,
     second_order_correction,
@@ -248,7 +248,7 @@ class _Rate:
 
 def _local_step(solver: QPSolver, qp: QP, active: Array, tolerance: float) -> Step | None:
     """(2.20): the minimiser on the ε-active set, if it is feasible and its signs are nearly right, (2.22)."""
-    if (step := solver.solve_on(qp, active)) is None or step.norm > FARTHEST:
+    if (step := solver.solve_on(qp, active)) is None or step.norm > MAX_RELATIVE_STEP:
         return None
     values = np.append(step.d, qp.J.dot(step.d))
     outside = (active == 0) & ((values < qp.lower) | (values > qp.upper))

@@ -13,7 +13,7 @@ from .._scaled.point import Point
 from .._scaled.problem import ScaledProblem
 from .projection import locate_keeping_feasible
 
-FARTHEST = 10.0  # that one iteration moves, relative to the size of x
+MAX_RELATIVE_STEP = 10.0  # that one iteration moves, relative to the size of x
 WILDEST = 30.0  # the most that one iteration multiplies a large violation by
 SHEER = 1e7  # a rise, relative to the fall that was predicted, that no parabola describes
 CORRECTIONS = 3  # of one step, while each at least halves the violation
@@ -34,7 +34,9 @@ def step_length_range(problem: ScaledProblem, point: Point, d: Array, size: floa
     `size` is the step's largest magnitude, if that is known.
     """
     reach = point.typical_norm / (size or norm_inf(d) or 1e-300)
-    longest = 1.0 if FARTHEST * reach >= 1 or halves_violation(problem, point, d) else FARTHEST * reach
+    longest = (
+        1.0 if MAX_RELATIVE_STEP * reach >= 1 or halves_violation(problem, point, d) else MAX_RELATIVE_STEP * reach
+    )
     if point.difference_step and not problem.accuracy.central:  # forward differences say nothing about a shorter step
         return longest, min(point.difference_step * reach, longest)
     return longest, min(SHORTEST * reach, 0.09 * longest)
