@@ -10,8 +10,8 @@ import numpy as np
 
 from .._hessian.quasi_newton import CUT, HessianModel
 from .._linalg.arrays import Array, inner, norm_1, norm_inf, transposed_product
-from .._qp.barrier import Barrier, Direction, Residuals, without_idle
-from .._qp.predictor_corrector import USABLE, Newton
+from .._qp.barrier import Barrier, Direction, Residuals, active_multipliers
+from .._qp.predictor_corrector import MAX_NEWTON_RESIDUAL, PredictorCorrector
 from .._qp.problem import Step
 from .._qp.solver import QPSolver
 from .._scaled.point import Point
@@ -59,10 +59,10 @@ class BarrierPath:
         self.weight = hessian.weight / (point.gradient_norm or 1.0)
         prices = None if self.weight else problem.penalty_weights(1.0, point)
         self.barrier = barrier = Barrier(problem.n, point.lower, point.upper, prices)
-        barrier.centre(point.lower, point.upper, mu, min(ROW_PUSH, mu))
-        self.newton = Newton(solver.sparse_system(), barrier)
-        self._measure(barrier.misses(point.lower, point.upper, barrier.slacks))
-        self.filter = Filter(self._standing(point, barrier.slacks, self.residuals.total_miss), point.v)
+        barrier.start_cold(point.lower, point.upper, mu, min(ROW_PUSH, mu))
+        self.newton = PredictorCorrector(solver.sparse_system(), barrier)
+        self._measure(barrier.reset_slacks(point.lower, point.upper, barrier.slacks))
+        self.filter = Filter(self._standing(point, barrier.slacks, self.residuals.primal_norm_1), point.v)
         self._last_mu = LAST_MU if self.weight else LAST_RESTORING_MU
         self.damping = 0.0  # the least shift of H. Like a trust region, it follows what the search accepts.
         self._record = self._lowest = inf
@@ -77,7 +77,7 @@ class BarrierPath:
 
     def answer(self) -> Array:
         """The multipliers, of those limits only that seem to be active."""
-        return without_idle(self.multipliers, self.point.lower, self.point.upper) / (self.weight or 1.0)
+        return active_multipliers(self.multipliers, self.point.lower, self.point.upper) / (self.weight or 1.0)
 
     def follow(self, goal: float = 0.0) -> Generator[Iterate, None, None]:
         """Until it has arrived, or the violation is below `goal`, or it gets no further."""
@@ -94,11 +94,11 @@ class BarrierPath:
         self.gradient = self.weight * point.g + multipliers[:n] + transposed_product(point.J, multipliers[n:])
         multipliers[fixed], self.gradient[fixed] = -self.gradient[fixed], 0.0
         self.residuals = Residuals(self.gradient, *misses)
-        self.size, self.mean = max(1.0, norm_1(multipliers) / multipliers.size), self.barrier.mean_product()
-        self.error = max(norm_inf(self.residuals.gradient) / self.size, self.residuals.largest_miss)
+        self.size, self.mean = max(1.0, norm_1(multipliers) / multipliers.size), self.barrier.complementarity()
+        self.error = max(norm_inf(self.residuals.gradient) / self.size, self.residuals.primal_norm_inf)
 
     def _standing(self, point: Point, slacks: Array, miss: float) -> Standing:
-        return Standing(miss, self.weight * point.f + self.barrier.price(slacks), float(np.log(slacks).sum()))
+        return Standing(miss, self.weight * point.f + self.barrier.penalty(slacks), float(np.log(slacks).sum()))
 
     def _is_stuck(self) -> bool:
         point, here, largest = self.point, self.filter.here, norm_inf(self.multipliers[self.problem.n :])
@@ -120,12 +120,12 @@ class BarrierPath:
         self.newton.system.load(self.hessian.exact(old, y), old.J, unit)
         if (direction := self._direction()) is None:
             return False
-        longest, dual = direction.lengths(max(0.99, 1 - max(self.newton.mu, self.error)))
+        longest, dual = direction.step_lengths(max(0.99, 1 - max(self.newton.mu, self.error)))
         if (trial := self._search(direction, longest)) is None:
             return False
         self._note_length(direction, trial.length, longest)
         self.hessian.learn(old, trial.point, y)
-        self.barrier.advance(self._without_shift(direction), trial.length, dual)
+        self.barrier.take_step(self._without_shift(direction), trial.length, dual)
         self.point, self.barrier.slacks = trial.point, trial.slacks
         self._measure(trial.misses)
         return True
@@ -138,14 +138,14 @@ class BarrierPath:
             self.damping = max(self.damping, norm_inf(residuals.gradient) / size)
             direction = newton.step(residuals, least_mu, self.damping)
         if direction is not None and self.barrier.sides and self._slope(direction) > 0:
-            return newton.towards(residuals, newton.mu)  # the correctors have turned it uphill
+            return newton.direction(residuals, newton.mu)  # the correctors have turned it uphill
         return direction
 
     def _slope(self, direction: Direction) -> float:
         """Of the merit. It matters only near feasibility, and is taken for zero elsewhere."""
         if not self.filter.is_nearly_feasible:
             return 0.0
-        slope = self.weight * inner(self.point.g, direction.d) + self.barrier.price(direction.slacks)
+        slope = self.weight * inner(self.point.g, direction.d) + self.barrier.penalty(direction.slacks)
         return slope - self.newton.mu * float((direction.slacks / self.barrier.slacks).sum())
 
     def _search(self, direction: Direction, length: float) -> _Trial | None:
@@ -157,7 +157,7 @@ class BarrierPath:
         error = 10 * self.weight * problem.value_error(point) + 1e-15 * abs(self.filter.here.merit(mu))
         for _ in range(MOST_HALVINGS):
             trial, slacks = problem.locate(point.x + length * direction.d), barrier.slacks + length * direction.slacks
-            misses = barrier.misses(trial.lower, trial.upper, slacks)
+            misses = barrier.reset_slacks(trial.lower, trial.upper, slacks)
             miss = norm_1(misses[0]) + norm_1(misses[1])
             if not self.filter.rules_out(miss) and is_defined(problem, trial):
                 there = self._standing(trial, slacks, miss)
@@ -185,5 +185,5 @@ class BarrierPath:
         if not (newton.shift and y.size):
             return direction
         unshifted = residuals._replace(gradient=residuals.gradient - newton.shift * direction.d)
-        calm = newton.towards(unshifted, direction.targets, USABLE)
+        calm = newton.direction(unshifted, direction.targets, MAX_NEWTON_RESIDUAL)
         return direction._replace(y=calm.y) if calm and norm_inf(y + calm.y) < norm_inf(y + direction.y) else direction

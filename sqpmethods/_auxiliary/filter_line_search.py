@@ -1,4 +1,4 @@
-"""Which trial points an interior-point step may go to: the filter of Wächter and Biegler (2006), with its constants."""
+"""The filter of Wächter and Biegler (2006), with a lower bound on the infeasibility than theirs."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Makes an exact Hessian fit for a convex QP, changing it as little as possible where the step will lie."""
+"""Convexifies a Hessian, or finds its negative curvature, on the null space of a working set."""
 
 from __future__ import annotations
 
@@ -6,24 +6,27 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf
 
 from .._linalg.arrays import Array, Matrix, pseudorandom_vector
-from .._linalg.kkt_dense import Factorisation
+from .._linalg.kkt import Factorisation
 from .._linalg.sparse_plus_low_rank import Hessian, diagonal_of, magnitude, shifted
 
-# Negative curvature may be only error while it is below this share of its own variables' curvature,
-FAINT = 1e-7
-ROUNDING = 1e-13  # or this share of the stiffest one's.
+CURVATURE_TOLERANCE = 1e-7  # Negative curvature below this fraction of its variables' diagonal entries is ignored.
+HESSIAN_ROUNDING = 1e-13  # Negative curvature below this fraction of the largest entry is rounding.
+MAX_INVERSE_ITERATIONS = 30  # In the search for an eigenvector.
 
 
-def convexify_dense(H: Array, J: Array, held: Array, least: float, floor: float, stiffest: float) -> Array:
-    """A positive definite H, split along the normals of the `held` limits and their null space.
+def convexify_dense(
+    H: Array, J: Array, working_set: Array, threshold: float, min_eigenvalue: float, max_growth: float
+) -> Array:
+    """A positive definite matrix that differs from H as little as possible on the working set's null space.
 
-    On the null space, curvature above `least` is untouched, and the rest is mirrored and raised to `floor`.
-    What else is needed goes along the normals, where it changes the multipliers but not the step.
+    Eigenvalues of the reduced Hessian above `threshold` stay. The others are replaced by their magnitudes, and
+    raised to at least `min_eigenvalue`. What else is needed is added in the range space, where it changes the
+    multipliers but not the step. No eigenvector adds more than `max_growth` times the size of H there.
     """
     n = len(H)
-    if not dpotrf(shifted(H, -least), lower=1)[1]:
+    if not dpotrf(shifted(H, -threshold), lower=1)[1]:
         return H
-    normals = np.vstack([held[:n].nonzero()[0][:, None] == np.arange(n), J[held[n:]]])
+    normals = np.vstack([working_set[:n].nonzero()[0][:, None] == np.arange(n), J[working_set[n:]]])
     lengths = np.maximum(np.linalg.norm(normals, axis=1), 1e-300)
     singular, basis = np.zeros(0), np.eye(n)
     if len(normals):
@@ -33,51 +36,73 @@ def convexify_dense(H: Array, J: Array, held: Array, least: float, floor: float,
 
     values, vectors = np.linalg.eigh(Z.T @ H @ Z)
     Z = Z @ vectors
-    raised = np.where(values > least, values, np.maximum(np.abs(values), max(floor, least)))
+    raised = np.where(values > threshold, values, np.maximum(np.abs(values), max(min_eigenvalue, threshold)))
     coupling = Y.T @ H @ Z
-    raised = np.maximum(raised, (coupling * coupling).sum(axis=0) / (stiffest * magnitude(H) or 1.0))
+    raised = np.maximum(raised, (coupling * coupling).sum(axis=0) / (max_growth * magnitude(H) or 1.0))
     schur, vectors = np.linalg.eigh(Y.T @ H @ Y - (coupling / raised) @ coupling.T)
-    lift = np.maximum(np.abs(schur), max(floor, 1e-6 * magnitude(H), 1e-8 * np.abs(schur).max(initial=0.0))) - schur
-    convex = H + (Z * (raised - values)) @ Z.T + Y @ (vectors * lift) @ vectors.T @ Y.T
+    increase = (
+        np.maximum(np.abs(schur), max(min_eigenvalue, 1e-6 * magnitude(H), 1e-8 * np.abs(schur).max(initial=0.0)))
+        - schur
+    )
+    convex = H + (Z * (raised - values)) @ Z.T + Y @ (vectors * increase) @ vectors.T @ Y.T
     return 0.5 * (convex + convex.T)
 
 
 def is_nearly_convex(
-    H: Hessian, J: Matrix, held: Array, kkt: Factorisation, dual_regularization: float = 0.0, faint: float = FAINT
+    H: Hessian,
+    J: Matrix,
+    working_set: Array,
+    kkt: Factorisation,
+    dual_regularization: float = 0.0,
+    tolerance: float = CURVATURE_TOLERANCE,
 ) -> bool:
-    """Whether H + J.T J / μ has no negative curvature worth the name, on what `held` leaves free."""
+    """Whether H + J.T J / δ, for the working set, is positive semidefinite to within `tolerance`."""
     size = magnitude(H)
-    if not size or kkt.factor(H, J, held, dual_regularization):
+    if not size or kkt.factor(H, J, working_set, dual_regularization):
         return True
-    return kkt.factor(shifted(H, faint * np.abs(diagonal_of(H)) + ROUNDING * size), J, held, dual_regularization)
+    return kkt.factor(
+        shifted(H, tolerance * np.abs(diagonal_of(H)) + HESSIAN_ROUNDING * size), J, working_set, dual_regularization
+    )
 
 
 def least_curvature(
-    H: Hessian, J: Matrix, held: Array, dual_regularization: float, kkt: Factorisation, faint: float = FAINT
+    H: Hessian,
+    J: Matrix,
+    working_set: Array,
+    dual_regularization: float,
+    kkt: Factorisation,
+    tolerance: float = CURVATURE_TOLERANCE,
 ) -> tuple[float, Array | None]:
-    """How far below zero the least eigenvalue of H + J.T J / μ lies, on what `held` leaves free, and its vector.
+    """Minus a negative eigenvalue of H + J.T J / δ for the working set, and its eigenvector. Else (0, None).
 
     The inertia of the KKT matrix tells whether there is one. Inverse iteration, shifted just past it, finds it.
     """
-    if is_nearly_convex(H, J, held, kkt, dual_regularization, faint):
+    if is_nearly_convex(H, J, working_set, kkt, dual_regularization, tolerance):
         return 0.0, None
-    n, shift = J.shape[1], _convexifying_shift(H, J, held, dual_regularization, kkt)
+    n, shift = J.shape[1], _convexifying_shift(H, J, working_set, dual_regularization, kkt)
     rhs, curvature = np.append(pseudorandom_vector(n, 0), np.zeros(J.shape[0])), 0.0
-    for sweep in range(30):
-        u = np.zeros(n) if (solution := kkt.solve(rhs)) is None else solution[:n]
+    for iteration in range(MAX_INVERSE_ITERATIONS):
+        if (solution := kkt.solve(rhs)) is None:
+            return 0.0, None
+        u = solution[:n]
         if not (square := float(u.dot(u))):
             return 0.0, None
-        curvature, rhs[:n] = float(u.dot(rhs[:n])) / square - shift, u / square**0.5  # Rayleigh's quotient
-        if sweep >= 4 and curvature < -0.2 * shift:
+        curvature = float(u.dot(rhs[:n])) / square - shift  # the Rayleigh quotient
+        rhs[:n] = u / square**0.5
+        if iteration >= 4 and curvature < -0.2 * shift:
             break
     return (-curvature, rhs[:n]) if curvature < 0 else (0.0, None)
 
 
-def _convexifying_shift(H: Hessian, J: Matrix, held: Array, dual_regularization: float, kkt: Factorisation) -> float:
-    """Within a factor of four, the least δ for which H + δ I is convex there. `kkt` is left factored for it."""
-    low, high = ROUNDING * magnitude(H), 4 * J.shape[1] * magnitude(H)  # no eigenvalue is as large as that
+def _convexifying_shift(
+    H: Hessian, J: Matrix, working_set: Array, dual_regularization: float, kkt: Factorisation
+) -> float:
+    """Within a factor of four, the least shift of H that gives the correct inertia. `kkt` is left factored for it."""
+    low, high = HESSIAN_ROUNDING * magnitude(H), 4 * J.shape[1] * magnitude(H)  # no eigenvalue is as large as that
     while high > 4 * low:
         middle = (low * high) ** 0.5
-        low, high = (low, middle) if kkt.factor(shifted(H, middle), J, held, dual_regularization) else (middle, high)
-    kkt.factor(shifted(H, high), J, held, dual_regularization)
+        low, high = (
+            (low, middle) if kkt.factor(shifted(H, middle), J, working_set, dual_regularization) else (middle, high)
+        )
+    kkt.factor(shifted(H, high), J, working_set, dual_regularization)
     return high

@@ -18,20 +18,27 @@ from .._user.functions import Function
 from .._user.problem import UserProblem
 
 
-def has_hessian(problem: ScaledProblem, function: Function) -> bool:
-    """On the sparse path, any function with a `jac` has one if it proves sparse. That is found out once."""
+def detect_hessian_sparsity(problem: ScaledProblem, function: Function) -> None:
+    """On the sparse path, looks once for the pattern of a Hessian that is not given. That costs calls of `jac`."""
     user, point = problem.user, problem.best
-    if not user.sparse:
+    if user.sparse and function.curvature is None and _may_difference_hessian(problem, function):
+        assert point is not None
+        function.curvature = find_curvature(user, function, point.user_x, problem.user_typical_x(point)) or False
+
+
+def _may_difference_hessian(problem: ScaledProblem, function: Function) -> bool:
+    if callable(function.hess) or function.jac is None or (function.hess is None and not problem.differences.detects):
+        return False
+    return problem.best is not None and (function is not problem.user.objective or isfinite(problem.best.f))
+
+
+def has_hessian(problem: ScaledProblem, function: Function) -> bool:
+    """Whether the Hessian is given, or can be formed from what `detect_hessian_sparsity` found."""
+    if not problem.user.sparse:
         return function.hess is not None
     if callable(function.hess):
         return function.curvature is not False
-    if function.hess is None and not problem.differences.detects:
-        return False
-    if function.jac is None or point is None or (function is user.objective and not isfinite(point.f)):
-        return False
-    if function.curvature is None:
-        function.curvature = find_curvature(user, function, point.user_x, problem.user_typical_x(point)) or False
-    return bool(function.curvature)
+    return bool(function.curvature) and _may_difference_hessian(problem, function)
 
 
 def describe_hessians(user: UserProblem) -> list[dict[str, Any]]:

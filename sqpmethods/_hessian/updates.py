@@ -12,63 +12,70 @@ from scipy.linalg.lapack import dposv
 from .._linalg.arrays import Array, inner, norm_inf
 from .._linalg.sparse_plus_low_rank import SparsePlusLowRank, identity
 
-DAMPING = 0.2  # Powell's: one update lowers the curvature along s to no less than this share
-MOST_GROWTH = 10.0  # of the matrix, by an update along which the curvature was not positive
-PAIRS = 6  # that the limited-memory matrix keeps
-LEAST_FIRST_FACTOR = 1e-2  # by which the first update may scale the whole matrix
-LEAST_FACTOR = 0.3  # the same for later ones
-SHIFTING = 0.1  # the rows' share in the change of the gradient, from which those later ones do so
-LEAST_COSINE = 0.1  # between s and what B misses, for a rank-one update that adds curvature
-LEAST_DETERMINANT = 1e-3  # after one that removes curvature, relative to that after BFGS
+POWELL_DAMPING = 0.2  # One BFGS update lowers the curvature along s to no less than this fraction.
+MAX_DAMPED_GROWTH = 10.0  # The factor by which a damped update may enlarge the matrix.
+LBFGS_MEMORY = 6  # The pairs (s, w) that L-BFGS keeps.
+MIN_FIRST_SCALING = 1e-2  # The least factor by which the first update scales the whole matrix.
+MIN_SELF_SCALING = 0.3  # The least factor by which a later update scales the whole matrix.
+SELF_SCALING_THRESHOLD = 0.1  # Later updates scale the matrix if the constraints cause more than this part of w.
+MIN_SR1_COSINE = 0.1  # Between s and w - B s, for an SR1 update that adds curvature.
+MIN_SR1_DETERMINANT = 1e-3  # After an SR1 update that removes curvature, relative to that after a BFGS update.
 
 
 def damped(w: Array, Bs: Array, sw: float, sBs: float) -> tuple[Array, float]:
-    share = (1 - DAMPING) * sBs / (sBs - sw)
-    return share * w + (1 - share) * Bs, DAMPING * sBs
+    """Powell's replacement for w, and its product with s (Nocedal and Wright, Procedure 18.2)."""
+    theta = (1 - POWELL_DAMPING) * sBs / (sBs - sw)
+    return theta * w + (1 - theta) * Bs, POWELL_DAMPING * sBs
+
+
+def _is_dominated_by_constraints(w: Array, constraint_part: Array | None) -> bool:
+    return constraint_part is not None and norm_inf(constraint_part) > SELF_SCALING_THRESHOLD * norm_inf(w)
 
 
 class HybridSR1BFGS:
-    """Symmetric rank-one updates wherever they keep the matrix safely positive definite, and damped BFGS elsewhere.
+    """SR1 updates wherever they keep the matrix safely positive definite, and damped BFGS elsewhere.
 
-    The first keep what earlier steps taught, so they find a quadratic's Hessian without exact line searches. Each
-    update makes a new array, so a factorisation can tell by identity that it is stale.
+    SR1 preserves the earlier secant equations, so it finds a quadratic's Hessian without exact line searches. Each
+    update makes a new array, so a factorisation can tell by identity that it is out of date.
     """
 
     def __init__(self, n: int, curvature: float | Array) -> None:
-        self.is_fresh = isinstance(curvature, float)  # and so only a guess
+        self.is_fresh = isinstance(curvature, float)  # a multiple of I is only a guess of the scale
         self.matrix: Any = identity(n, curvature, sparse=False) if isinstance(curvature, float) else np.diag(curvature)
 
-    def update(self, s: Array, w: Array, rows: Array | None = None) -> None:
-        """`rows` is their part of w. If it is large, the Hessian shifts with the multipliers, and soon goes stale."""
+    def update(self, s: Array, w: Array, constraint_part: Array | None = None) -> None:
+        """`constraint_part` is the constraints' part of w. It changes with the multipliers."""
         Bs = self.matrix.dot(s)
         sBs, sw = inner(s, Bs), inner(s, w)
         if not (0 < sBs < inf and -inf < sw < inf):
             return
-        if not self.is_fresh and self._is_rank_one_safe(s, miss := w - Bs, sw, sBs):
-            self.matrix = dger(1 / (sw - sBs), miss, miss, 1, 1, self.matrix.T).T
+        if not self.is_fresh and self._is_sr1_safe(s, residual := w - Bs, sw, sBs):
+            self.matrix = dger(1 / (sw - sBs), residual, residual, 1, 1, self.matrix.T).T
             return
-        # BFGS corrects too much curvature only slowly (Al-Baali).
-        if 0 < sw < sBs and (self.is_fresh or (rows is not None and norm_inf(rows) > SHIFTING * norm_inf(w))):
-            factor = max(sw / sBs, LEAST_FIRST_FACTOR if self.is_fresh else LEAST_FACTOR)
+        # Self-scaling, since BFGS corrects an overestimate of the curvature only slowly (Al-Baali).
+        if 0 < sw < sBs and (self.is_fresh or _is_dominated_by_constraints(w, constraint_part)):
+            factor = max(sw / sBs, MIN_FIRST_SCALING if self.is_fresh else MIN_SELF_SCALING)
             self.matrix, Bs, sBs = factor * self.matrix, factor * Bs, factor * sBs
-        if sw < DAMPING * sBs:
+        if sw < POWELL_DAMPING * sBs:
             w, sw = self._damped(s, w, Bs, sw, sBs)
         B = dger(-1 / sBs, Bs, Bs, 1, 1, self.matrix.T)
         self.matrix, self.is_fresh = dger(1 / sw, w, w, 1, 1, B, 1, 1, 1).T, False
 
-    def _is_rank_one_safe(self, s: Array, miss: Array, sw: float, sBs: float) -> bool:
+    def _is_sr1_safe(self, s: Array, residual: Array, sw: float, sBs: float) -> bool:
         if sw >= sBs:
-            return sw > 1.001 * sBs and sw - sBs > LEAST_COSINE * sqrt(inner(miss, miss) * inner(s, s))
-        solved, failed = dposv(self.matrix, miss)[1:] if sw > 0 else (miss, True)
+            return sw > 1.001 * sBs and sw - sBs > MIN_SR1_COSINE * sqrt(inner(residual, residual) * inner(s, s))
+        if sw <= 0:
+            return False
+        solved, failed = dposv(self.matrix, residual)[1:]
         # The determinant changes by this factor, and would by sw / sBs under BFGS.
-        return not failed and 1 - inner(miss, solved) / (sBs - sw) > LEAST_DETERMINANT * sw / sBs
+        return not failed and 1 - inner(residual, solved) / (sBs - sw) > MIN_SR1_DETERMINANT * sw / sBs
 
     def _damped(self, s: Array, w: Array, Bs: Array, sw: float, sBs: float) -> tuple[Array, float]:
-        """Powell's pair, drawn further towards Bs if it would blow the matrix up, and with it the next multipliers."""
+        """Powell's damping, made stronger if the update would inflate the matrix, and so the next multipliers."""
         w, sw = damped(w, Bs, sw, sBs)
-        if (growth := inner(w, w) / sw / norm_inf(self.matrix.diagonal())) <= MOST_GROWTH:
+        if (growth := inner(w, w) / sw / norm_inf(self.matrix.diagonal())) <= MAX_DAMPED_GROWTH:
             return w, sw
-        w = Bs + sqrt(MOST_GROWTH / growth) * (w - Bs)
+        w = Bs + sqrt(MAX_DAMPED_GROWTH / growth) * (w - Bs)
         return w, inner(s, w)
 
     def save(self) -> dict[str, Any]:
@@ -80,31 +87,31 @@ class HybridSR1BFGS:
 
 
 class LBFGS:
-    """Damped BFGS over the last few pairs, as a multiple of I plus two rank-one terms for each."""
+    """Limited-memory damped BFGS, stored as a multiple of I plus two rank-one terms for each pair (s, w)."""
 
     def __init__(self, n: int, curvature: float) -> None:
         self.n, self.curvature = n, curvature
         self.pairs: list[tuple[Array, Array]] = []
         self.matrix: Any = identity(n, curvature, sparse=True)
 
-    def update(self, s: Array, w: Array, rows: Array | None = None) -> None:
+    def update(self, s: Array, w: Array, constraint_part: Array | None = None) -> None:
         Bs = self.matrix.dot(s)
         sBs, sw = float(s.dot(Bs)), float(s.dot(w))
         if not (0 < sBs < inf and abs(sw) < inf):
             return
         if sw < 1e-2 * sBs:
             w, sw = damped(w, Bs, sw, sBs)
-        self.pairs = [*self.pairs[1 - PAIRS :], (s, w)]
+        self.pairs = [*self.pairs[1 - LBFGS_MEMORY :], (s, w)]
         self.curvature = sw / float(s.dot(s))
-        self._unroll()
+        self._rebuild_matrix()
 
-    def _unroll(self) -> None:
+    def _rebuild_matrix(self) -> None:
         vectors, weights = np.zeros((2 * len(self.pairs), self.n)), np.zeros(2 * len(self.pairs))
         for k, (s, w) in enumerate(self.pairs):
             Bs = self.curvature * s + (weights[: 2 * k] * vectors[: 2 * k].dot(s)).dot(vectors[: 2 * k])
-            for place, vector, sign in ((2 * k, Bs, -1), (2 * k + 1, w, 1)):
+            for index, vector, sign in ((2 * k, Bs, -1), (2 * k + 1, w, 1)):
                 square = float(vector.dot(vector))
-                vectors[place], weights[place] = vector / sqrt(square), sign * square / vector.dot(s)
+                vectors[index], weights[index] = vector / sqrt(square), sign * square / vector.dot(s)
         self.matrix = SparsePlusLowRank(identity(self.n, self.curvature, sparse=True).matrix, vectors, weights)
 
     def save(self) -> dict[str, Any]:
@@ -113,20 +120,20 @@ class LBFGS:
     def load(self, saved: dict[str, Any]) -> None:
         if "pairs" in saved:
             self.curvature, self.pairs = saved["curvature"], [(s, w) for s, w in saved["pairs"]]
-            self._unroll()
+            self._rebuild_matrix()
 
 
 class SR1:
-    """Symmetric rank-one updates from zero, for terms that may well be indefinite, or linear."""
+    """Symmetric rank-one updates from zero, for terms of the Lagrangian that may be indefinite, or linear."""
 
     def __init__(self, n: int) -> None:
         self.matrix: Any = np.zeros((n, n))
 
     def update(self, s: Array, w: Array) -> None:
-        miss = w - self.matrix.dot(s)
-        along = float(miss.dot(s))
-        if 1e-4 * sqrt(miss.dot(miss) * s.dot(s)) < abs(along) < inf:
-            self.matrix = self.matrix + np.outer(miss, miss / along)
+        residual = w - self.matrix.dot(s)
+        denominator = float(residual.dot(s))
+        if 1e-4 * sqrt(residual.dot(residual) * s.dot(s)) < abs(denominator) < inf:
+            self.matrix = self.matrix + np.outer(residual, residual / denominator)
 
     def save(self) -> dict[str, Any]:
         return {"remainder": self.matrix}

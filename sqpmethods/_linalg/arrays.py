@@ -1,4 +1,4 @@
-"""Array types, and the few operations that dense and sparse matrices do not spell alike.
+"""Array types, and the few operations that are written differently for dense and for sparse matrices.
 
 The vector norms call BLAS directly: on a short vector that takes a fifth of NumPy's time.
 """
@@ -6,6 +6,7 @@ The vector norms call BLAS directly: on a short vector that takes a fifth of Num
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
 from math import isfinite
 from typing import Any
 
@@ -17,6 +18,7 @@ from scipy.linalg.blas import dasum, ddot, idamax
 Array = NDArray[Any]
 Matrix = Any  # a 2-D array, or a sparse one in CSR format
 EPS = float(np.finfo(float).eps)
+MAX_ENTRIES_FOR_BINCOUNT = 20_000  # Below this, scipy takes longer to make a transpose than to multiply by it.
 inner: Callable[[Array, Array], float] = ddot  # the dot product of two vectors that are not empty
 
 
@@ -37,9 +39,12 @@ def dense(matrix: Matrix) -> Array:
 
 
 def with_data(matrix: Matrix, data: Array) -> Matrix:
-    """A sparse matrix that shares this one's pattern. scipy's constructor would check it again, at far more cost."""
-    result = object.__new__(type(matrix))
-    vars(result).update(vars(matrix), data=data)
+    """A sparse matrix with these entries, sharing the index arrays of `matrix`.
+
+    A shallow copy skips the validation of the indices that scipy's constructor would repeat.
+    """
+    result = copy(matrix)
+    result.data = data
     return result
 
 
@@ -47,17 +52,17 @@ def is_same(one: Array, other: Array) -> bool:
     return one is other or (one.size == other.size and not np.count_nonzero(one != other))
 
 
-def _have_one_pattern(one: Matrix, other: Matrix) -> bool:
+def _have_same_pattern(one: Matrix, other: Matrix) -> bool:
     return one.shape == other.shape and is_same(one.indptr, other.indptr) and is_same(one.indices, other.indices)
 
 
 def compressed(matrix: Any, like: Matrix | None = None) -> Matrix:
     """A private CSR copy of `matrix`, in floats and with sorted, unique entries.
 
-    If it has the pattern of an earlier such copy, `like`, the two share that.
+    If it has the same pattern as `like`, an earlier result of this function, the two share their index arrays.
     """
     if type(matrix) is sp.csr_array and matrix.dtype == float:
-        if like is not None and _have_one_pattern(like, matrix):
+        if like is not None and _have_same_pattern(like, matrix):
             return with_data(like, matrix.data.copy())
         result = with_data(matrix, matrix.data.copy())
         result.indices, result.indptr = matrix.indices.copy(), matrix.indptr.copy()
@@ -68,12 +73,12 @@ def compressed(matrix: Any, like: Matrix | None = None) -> Matrix:
 
 
 def sparsified(matrix: Matrix) -> Matrix:
-    """`matrix` in CSR format. From a dense array this is several times as fast as scipy's way."""
+    """`matrix` in CSR format. From a dense array this is several times as fast as scipy's constructor."""
     if type(matrix) is not np.ndarray:
         return matrix
-    places = (matrix.ravel() != 0).nonzero()[0]
-    starts = places.searchsorted(np.arange(0, matrix.size + 1, matrix.shape[1]))
-    return sp.csr_array((matrix.take(places), places % matrix.shape[1], starts), shape=matrix.shape)
+    positions = (matrix.ravel() != 0).nonzero()[0]
+    starts = positions.searchsorted(np.arange(0, matrix.size + 1, matrix.shape[1]))
+    return sp.csr_array((matrix.take(positions), positions % matrix.shape[1], starts), shape=matrix.shape)
 
 
 def stacked(parts: list[Matrix], n: int) -> Matrix:
@@ -115,16 +120,17 @@ def transposed_product(matrix: Matrix, vector: Array) -> Array:
     """matrix.T @ vector."""
     if type(matrix) is np.ndarray:
         return vector.dot(matrix)
-    if 0 < matrix.data.size < 20_000:  # scipy would spend longer on making the transpose
+    if 0 < matrix.data.size < MAX_ENTRIES_FOR_BINCOUNT:
         weights = matrix.data * vector.repeat(matrix.indptr[1:] - matrix.indptr[:-1])
         return np.bincount(matrix.indices, weights, matrix.shape[1])
     return matrix.T @ vector
 
 
 def pseudorandom_vector(n: int, index: int) -> Array:
-    """The same for every run, and with no symmetry that a problem could share."""
+    """A deterministic vector with entries in [-1, 1] and no symmetry. Each `index` gives a different one."""
     return np.sin(np.arange(1.0, n + 1) ** 2 * (1.7 + 0.7390851332 * index) + index)
 
 
 def bound_violation(values: Array, lower: Array, upper: Array) -> Array:
+    """Positive above the upper bound, negative below the lower one, and zero between them."""
     return values - np.minimum(np.maximum(values, lower), upper)

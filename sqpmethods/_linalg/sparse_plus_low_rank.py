@@ -1,4 +1,4 @@
-"""A Hessian that is never an n-by-n array: a sparse matrix plus a few rank-one terms."""
+"""A Hessian stored as a sparse matrix plus a few rank-one terms, and operations common to it and a dense one."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ Hessian = Any  # a dense array or a `SparsePlusLowRank`; both have `dot`, `+`, a
 class SparsePlusLowRank:
     """matrix + vectors.T @ diag(weights) @ vectors.
 
-    Unless it is known to be positive `definite`, the factorisations check its inertia.
+    `definite` says that it is known to be positive definite. Otherwise the factorisations compute its inertia.
     """
 
     __array_ufunc__ = None  # so that a NumPy scalar times this calls __rmul__
@@ -31,13 +31,16 @@ class SparsePlusLowRank:
 
     @cached_property
     def is_convex(self) -> bool:
-        """Whether that is known, or plain from a dominant diagonal. It spares counting the inertia, which can err."""
+        """Whether it is known to be positive semidefinite, or is diagonally dominant.
+
+        The inertia then need not be read from the pivots, whose signs rounding can change.
+        """
         if self.definite or self.weights.size:
             return self.definite
-        diagonal, sizes = self.matrix.diagonal(), np.abs(self.matrix.data)
-        if sizes.sum() > (2 + 1e-9) * diagonal.sum():
+        diagonal, magnitudes = self.matrix.diagonal(), np.abs(self.matrix.data)
+        if magnitudes.sum() > (2 + 1e-9) * diagonal.sum():
             return False
-        return bool(np.all(with_data(self.matrix, sizes) @ np.ones(diagonal.size) <= 2 * diagonal))
+        return bool(np.all(with_data(self.matrix, magnitudes) @ np.ones(diagonal.size) <= 2 * diagonal))
 
     def dot(self, p: Array) -> Array:
         product = self.matrix @ p
@@ -60,8 +63,8 @@ class SparsePlusLowRank:
             sparse_sum([self.matrix, diagonal_matrix(diagonal)]), self.vectors, self.weights, definite
         )
 
-    def padded(self) -> SparsePlusLowRank:
-        """With one more variable, which has next to no curvature."""
+    def with_extra_variable(self) -> SparsePlusLowRank:
+        """Bordered by one more row and column, with a negligible positive diagonal entry."""
         matrix = sp.block_diag([self.matrix, diagonal_matrix(np.full(1, 1e-12 * magnitude(self)))], format="csr")
         return SparsePlusLowRank(
             sp.csr_array(matrix), np.pad(self.vectors, ((0, 0), (0, 1))), self.weights, self.definite
@@ -93,6 +96,7 @@ def identity(n: int, multiple: float, sparse: bool | None) -> Hessian:
 
 
 def shifted(H: Hessian, shift: float | Array) -> Hessian:
+    """H plus a multiple of the identity, or plus a diagonal matrix."""
     if isinstance(H, SparsePlusLowRank):
         return H.plus_diagonal(np.zeros(H.matrix.shape[0]) + shift, H.definite)
     matrix = np.array(H, order="C")
@@ -101,10 +105,10 @@ def shifted(H: Hessian, shift: float | Array) -> Hessian:
 
 
 def diagonal_of(H: Hessian) -> Array:
-    """Leaving aside the low-rank terms."""
+    """The diagonal, without the low-rank terms."""
     return (H.matrix if isinstance(H, SparsePlusLowRank) else H).diagonal()
 
 
 def magnitude(H: Hessian) -> float:
-    """The largest entry, leaving aside the low-rank terms."""
+    """The largest magnitude of an entry, without the low-rank terms."""
     return norm_inf(H.matrix.data if isinstance(H, SparsePlusLowRank) else H.ravel())

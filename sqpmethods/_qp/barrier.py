@@ -1,8 +1,8 @@
-"""The slacks and duals of an interior method, for limits lower <= (d, J d) <= upper with hard or elastic rows.
+"""The slack and dual variables of an interior-point method, for lower <= (d, J d) <= upper.
 
-Each finite end of a limit is a side, with a slack w > 0 and a dual z > 0. An elastic side may be overstepped by
-t > 0, whose dual is the price less z. An elastic equality is one side whose multiplier is z less the price, so
-that it has either sign. A hard equality has a multiplier and no side.
+Each finite lower or upper bound of an inequality is a *side*, with a slack w > 0 and a dual z > 0. An elastic side
+may be violated by a second slack t > 0, whose dual is the penalty weight less z. An elastic equality is one side whose
+multiplier is z less the weight, so that it can have either sign. A hard equality has a multiplier and no side.
 """
 
 from __future__ import annotations
@@ -13,16 +13,16 @@ import numpy as np
 
 from .._linalg.arrays import Array, inner, norm_1, norm_inf
 
-NARROW = 1e-12  # limits closer than this are an equality, and a smaller gap may be only rounding
-ADOPTED = 0.5  # a slack takes the value of its true gap if that is at least this share of it
-IDLE = 1e-2  # a multiplier below this share of the distance to its limit is only the barrier's
+EQUALITY_WIDTH = 1e-12  # Bounds closer than this count as an equality, and a smaller distance as rounding.
+SLACK_RESET_FRACTION = 0.5  # A slack is reset to the distance from its bound, if that is at least this part of it.
+INACTIVE_MULTIPLIER_RATIO = 1e-2  # A bound is inactive if its multiplier is below this times the distance to it.
 
 
 class Direction(NamedTuple):
     """Changes of the variables, of the slacks (w, t), of their duals, and of the hard equalities' multipliers.
 
-    It aims at `targets` for the products of slacks and duals. `primal` and `dual` are the step lengths at which the
-    first slack and the first dual would vanish.
+    `targets` are the complementarity products that it aims for. `max_primal` and `max_dual` are the step lengths at
+    which the first slack and the first dual reach zero.
     """
 
     d: Array
@@ -30,134 +30,138 @@ class Direction(NamedTuple):
     duals: Array
     y: Array
     targets: Array | float
-    primal: float
-    dual: float
+    max_primal: float
+    max_dual: float
 
-    def lengths(self, share: float = 1.0) -> tuple[float, float]:
-        """The two step lengths, up to one, that go this share of the way to the boundary."""
-        return min(1.0, share * self.primal), min(1.0, share * self.dual)
+    def step_lengths(self, fraction: float = 1.0) -> tuple[float, float]:
+        """The primal and dual step lengths of the fraction-to-the-boundary rule."""
+        return min(1.0, fraction * self.max_primal), min(1.0, fraction * self.max_dual)
 
 
 class Residuals(NamedTuple):
-    """What a Newton step is to remove: the Lagrangian's gradient, and the misses of the sides and the equalities."""
+    """The gradient of the Lagrangian, and the primal residuals of the sides and of the hard equalities."""
 
     gradient: Array
     sides: Array
     equalities: Array
 
     @property
-    def largest_miss(self) -> float:
+    def primal_norm_inf(self) -> float:
         return max(norm_inf(self.sides), norm_inf(self.equalities))
 
     @property
-    def total_miss(self) -> float:
+    def primal_norm_1(self) -> float:
         return norm_1(self.sides) + norm_1(self.equalities)
 
 
 class Barrier:
-    """Its methods take the limits as measured from the present point. `prices` has one entry for each row."""
+    """Every method takes `lower` and `upper` relative to the current point, so zero lies between them where it holds.
+
+    `weights` has a penalty weight for each constraint, which is infinite for a hard one.
+    """
 
     slacks: Array  # w for every side, then t for the elastic ones
     duals: Array
 
-    def __init__(self, n: int, lower: Array, upper: Array, prices: Array | None = None) -> None:
+    def __init__(self, n: int, lower: Array, upper: Array, weights: Array | None = None) -> None:
         self.n, self.size = n, lower.size
-        prices = np.full(lower.size, np.inf) if prices is None else np.concatenate([np.full(n, np.inf), prices])
-        is_equal = upper - lower <= NARROW
-        is_tied = is_equal & (prices == np.inf)
-        has_lower, has_upper = (lower > -np.inf) & ~is_tied, (upper < np.inf) & ~is_equal
-        self._below, self._above = has_lower.nonzero()[0], has_upper.nonzero()[0]
-        self.limits = np.concatenate([self._below, self._above])  # of each side
-        self.signs = np.repeat([1.0, -1.0], [self._below.size, self._above.size])
-        self.sides = self.limits.size
-        self.elastic = (prices[self.limits] < np.inf).nonzero()[0]
-        self._prices = prices[self.limits[self.elastic]]
-        self._offsets = np.where(is_equal, prices, 0.0)[self.limits]
-        self._ranges = self._prices + self._offsets[self.elastic]  # the sum of an elastic side's two duals
-        self.fixed, self.equalities = is_tied[:n].nonzero()[0], n + is_tied[n:].nonzero()[0]
-        self.live = np.concatenate([~is_tied[:n], (has_lower | has_upper | is_tied)[n:]])
+        weights = np.full(lower.size, np.inf) if weights is None else np.concatenate([np.full(n, np.inf), weights])
+        is_equality = upper - lower <= EQUALITY_WIDTH
+        is_hard_equality = is_equality & (weights == np.inf)
+        has_lower, has_upper = (lower > -np.inf) & ~is_hard_equality, (upper < np.inf) & ~is_equality
+        self._with_lower, self._with_upper = has_lower.nonzero()[0], has_upper.nonzero()[0]
+        self.owners = np.concatenate([self._with_lower, self._with_upper])  # each side's index in (d, J d)
+        self.signs = np.repeat([1.0, -1.0], [self._with_lower.size, self._with_upper.size])
+        self.sides = self.owners.size
+        self.elastic = (weights[self.owners] < np.inf).nonzero()[0]
+        self._weights = weights[self.owners[self.elastic]]
+        self._offsets = np.where(is_equality, weights, 0.0)[self.owners]  # z less the magnitude of the multiplier
+        self._dual_sums = self._weights + self._offsets[self.elastic]  # of an elastic side's two duals
+        self.fixed, self.equalities = is_hard_equality[:n].nonzero()[0], n + is_hard_equality[n:].nonzero()[0]
+        # The KKT system leaves out the fixed variables, and the constraints with no finite bound.
+        self.included = np.concatenate([~is_hard_equality[:n], (has_lower | has_upper | is_hard_equality)[n:]])
         self.y = np.zeros(self.equalities.size)
 
-    # Starts
+    # Starting points
 
-    def centre(self, lower: Array, upper: Array, mu: float, push: float) -> None:
-        """Gives every pair the product `mu`. Elastic sides take up their gaps, and hard rows start `push` inside."""
+    def start_cold(self, lower: Array, upper: Array, mu: float, min_slack: float) -> None:
+        """Makes every complementarity product `mu`. The slacks of elastic sides start with no residual."""
         gaps = self.gaps(lower, upper)
-        w = np.where((self.limits < self.n) & (gaps > 0), gaps, np.maximum(gaps, push))
-        gaps, ratios = gaps[self.elastic], mu / self._ranges
-        lesser = ratios + ratios**2 / (0.5 * np.abs(gaps) + np.hypot(0.5 * gaps, ratios))
-        w[self.elastic] = lesser + np.maximum(gaps, 0.0)
-        self.slacks = np.concatenate([w, lesser + np.maximum(-gaps, 0.0)])
+        w = np.where((self.owners < self.n) & (gaps > 0), gaps, np.maximum(gaps, min_slack))
+        gaps, ratios = gaps[self.elastic], mu / self._dual_sums
+        smaller = ratios + ratios**2 / (0.5 * np.abs(gaps) + np.hypot(0.5 * gaps, ratios))  # of w and t
+        w[self.elastic] = smaller + np.maximum(gaps, 0.0)
+        self.slacks = np.concatenate([w, smaller + np.maximum(-gaps, 0.0)])
         self.duals = mu / self.slacks
 
-    def distance(self, lower: Array, upper: Array, multipliers: Array) -> float:
-        """How far these multipliers and the present point are from feasible and complementary."""
+    def warm_start_error(self, lower: Array, upper: Array, multipliers: Array) -> float:
+        """How far the current point and these multipliers are from feasibility and complementarity."""
         gaps, duals = self.gaps(lower, upper), self._duals_of(multipliers)
         errors = np.minimum(gaps, duals[: self.sides])
         errors[self.elastic] = np.maximum(errors[self.elastic], -duals[self.sides :])
         return max(norm_inf(errors), norm_inf(lower.take(self.equalities)))
 
-    def resume(self, lower: Array, upper: Array, multipliers: Array, mu: float) -> None:
-        """Stays as close to these multipliers and the present gaps as products of at least `mu` allow."""
+    def start_warm(self, lower: Array, upper: Array, multipliers: Array, mu: float) -> None:
+        """Stays as close to the current point and these multipliers as products of at least `mu` allow."""
         gaps, duals = self.gaps(lower, upper), self._duals_of(multipliers)
-        floors = np.full(duals.size, mu**0.5)
-        floors[self.sides :] = floors[self.elastic] = np.minimum(mu**0.5, 0.5 * self._ranges)
-        self.slacks = np.maximum(np.concatenate([gaps, -gaps[self.elastic]]), mu / np.maximum(duals, floors))
+        min_duals = np.full(duals.size, mu**0.5)
+        min_duals[self.sides :] = min_duals[self.elastic] = np.minimum(mu**0.5, 0.5 * self._dual_sums)
+        self.slacks = np.maximum(np.concatenate([gaps, -gaps[self.elastic]]), mu / np.maximum(duals, min_duals))
         self.duals = duals = np.maximum(duals, mu / self.slacks)
-        shares = self._ranges / (duals[self.elastic] + duals[self.sides :])
-        duals[self.elastic] *= shares
-        duals[self.sides :] *= shares
+        factors = self._dual_sums / (duals[self.elastic] + duals[self.sides :])
+        duals[self.elastic] *= factors
+        duals[self.sides :] *= factors
         self.y = multipliers.take(self.equalities)
 
     def _duals_of(self, multipliers: Array) -> Array:
-        z = np.maximum(self._offsets - self.signs * multipliers.take(self.limits), 0.0)
-        z[self.elastic] = np.minimum(z[self.elastic], self._ranges)
-        return np.concatenate([z, self._ranges - z[self.elastic]])
+        z = np.maximum(self._offsets - self.signs * multipliers.take(self.owners), 0.0)
+        z[self.elastic] = np.minimum(z[self.elastic], self._dual_sums)
+        return np.concatenate([z, self._dual_sums - z[self.elastic]])
 
     # Measures
 
     def gaps(self, lower: Array, upper: Array) -> Array:
-        """How far the point lies inside each side."""
-        return np.concatenate([-lower.take(self._below), upper.take(self._above)])
+        """The distance of the point from each side, negative where that is violated."""
+        return np.concatenate([-lower.take(self._with_lower), upper.take(self._with_upper)])
 
-    def per_limit(self, values: Array) -> Array:
-        """Sums over the sides of each limit."""
-        return np.bincount(self.limits, values, self.size) if self.sides else np.zeros(self.size)
+    def sum_by_owner(self, values: Array) -> Array:
+        """For each variable and constraint, the sum of `values` over its sides."""
+        return np.bincount(self.owners, values, self.size) if self.sides else np.zeros(self.size)
 
     def multipliers(self) -> Array:
-        """Stacked as a `Step` has them, but with zeros for the fixed variables."""
-        multipliers = self.per_limit(self.signs * (self._offsets - self.duals[: self.sides]))
+        """Stacked as in a `Step`, but with zeros for the fixed variables."""
+        multipliers = self.sum_by_owner(self.signs * (self._offsets - self.duals[: self.sides]))
         multipliers[self.equalities] = self.y
         return multipliers
 
-    def mean_product(self) -> float:
+    def complementarity(self) -> float:
+        """The mean product of a slack and its dual."""
         return inner(self.slacks, self.duals) / self.slacks.size if self.sides else 0.0
 
-    def price(self, slacks: Array) -> float:
-        """What these slacks, or changes of them, cost in violation."""
+    def penalty(self, slacks: Array) -> float:
+        """The elastic constraints' term of the objective, which is linear in the slacks."""
         if not self.elastic.size:
             return 0.0
-        return inner(self._prices, slacks[self.sides :]) + inner(self._offsets, slacks[: self.sides])
+        return inner(self._weights, slacks[self.sides :]) + inner(self._offsets, slacks[: self.sides])
 
-    def misses(self, lower: Array, upper: Array, slacks: Array) -> tuple[Array, Array]:
-        """Of the sides and of the equalities. A side that holds with room to spare has none: its slack is reset.
+    def reset_slacks(self, lower: Array, upper: Array, slacks: Array) -> tuple[Array, Array]:
+        """Resets, in place, the slacks of the sides that clearly hold. Returns the primal residuals that remain.
 
-        The curvature of a row that is far from its limit then costs nothing.
+        The curvature of a constraint that is far from its bound then adds nothing to the infeasibility.
         """
         gaps, w = self.gaps(lower, upper), slacks[: self.sides]
         if self.elastic.size:
             gaps[self.elastic] += slacks[self.sides :]
-        np.copyto(w, gaps, where=gaps > ADOPTED * w + NARROW)
+        np.copyto(w, gaps, where=gaps > SLACK_RESET_FRACTION * w + EQUALITY_WIDTH)
         return gaps - w, lower.take(self.equalities)
 
-    # Moves
-
-    def advance(self, direction: Direction, primal: float, dual: float) -> None:
-        self.slacks = self.slacks + primal * direction.slacks
-        self.duals = self.duals + dual * direction.duals
-        self.y = self.y + primal * direction.y
+    def take_step(self, direction: Direction, primal_length: float, dual_length: float) -> None:
+        self.slacks = self.slacks + primal_length * direction.slacks
+        self.duals = self.duals + dual_length * direction.duals
+        self.y = self.y + primal_length * direction.y
 
 
-def without_idle(multipliers: Array, lower: Array, upper: Array) -> Array:
-    """An interior method leaves a multiplier on every limit. Those of distant limits are dropped."""
-    return np.where(np.abs(multipliers) < IDLE * np.where(multipliers > 0, upper, -lower), 0.0, multipliers)
+def active_multipliers(multipliers: Array, lower: Array, upper: Array) -> Array:
+    """An interior-point method leaves a multiplier on every bound. This sets those of inactive bounds to zero."""
+    distances = np.where(multipliers > 0, upper, -lower)
+    return np.where(np.abs(multipliers) < INACTIVE_MULTIPLIER_RATIO * distances, 0.0, multipliers)

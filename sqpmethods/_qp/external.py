@@ -1,4 +1,4 @@
-"""QPs for solvers that know no elastic rows: piqp, called directly, and the back ends of qpsolvers."""
+"""QP solvers that have no elastic constraints of their own: piqp, called directly, and those of qpsolvers."""
 
 from __future__ import annotations
 
@@ -15,40 +15,41 @@ from .._linalg.sparse_plus_low_rank import SparsePlusLowRank, diagonal_matrix, m
 from .problem import QP, Inconsistent, Step
 
 
-class ExplicitQP:
+class StandardFormQP:
     """Minimise q @ u + u @ P @ u / 2 subject to low <= (u, A @ u) <= high, where u starts with d.
 
-    The other variables are slacks for the elastic rows, and the products of d with H's low-rank vectors.
-    The objective is divided by `unit`, since these solvers' tolerances are absolute.
+    The other variables are slacks for the elastic constraints, and the products of d with H's low-rank vectors.
+    The objective is divided by `scale`, since these solvers' tolerances are absolute.
     """
 
     def __init__(self, qp: QP, slack_curvature: float = 0.0) -> None:
-        self.n, self.m = n, _ = qp.g.size, qp.lower.size - qp.g.size
+        self.n = n = qp.g.size
+        self.m = qp.lower.size - n
         H = qp.H if isinstance(qp.H, SparsePlusLowRank) else SparsePlusLowRank(sp.csr_array(qp.H))
-        self.unit = unit = max(norm_inf(qp.g), 1e-3 * magnitude(H), _least_weight(qp) * 1e-6)
-        slacks, price, curvature, floor = _slacks(qp)
-        curvature = np.maximum(curvature, slack_curvature * price)
+        self.scale = scale = max(norm_inf(qp.g), 1e-3 * magnitude(H), _least_weight(qp) * 1e-6)
+        slacks, costs, curvature, min_slacks = _slacks(qp)
+        curvature = np.maximum(curvature, slack_curvature * costs)
         rank = H.weights.size
         self.P, self.A = H.matrix, sp.csr_array(qp.J)
-        if price.size or rank:
+        if costs.size or rank:
             self.P = sp.block_diag([self.P, diagonal_matrix(np.append(curvature, H.weights))])
             blocks = [[self.A, slacks, None], [sp.csr_array(H.vectors), None, -diagonal_matrix(np.ones(rank))]]
             self.A = sp.block_array(blocks, format="csr")
-        self.P = sp.csc_matrix(self.P / unit)
-        self.q = np.concatenate([qp.g, price, np.zeros(rank)]) / unit
-        self.low = np.concatenate([qp.lower[:n], floor, np.full(rank, -np.inf), qp.lower[n:], np.zeros(rank)])
-        self.high = np.concatenate([qp.upper[:n], np.full(price.size + rank, np.inf), qp.upper[n:], np.zeros(rank)])
+        self.P = sp.csc_matrix(self.P / scale)
+        self.q = np.concatenate([qp.g, costs, np.zeros(rank)]) / scale
+        self.low = np.concatenate([qp.lower[:n], min_slacks, np.full(rank, -np.inf), qp.lower[n:], np.zeros(rank)])
+        self.high = np.concatenate([qp.upper[:n], np.full(costs.size + rank, np.inf), qp.upper[n:], np.zeros(rank)])
         self.size = size = self.q.size
         self.equal = self.low[size:] == self.high[size:]
-        # piqp takes 1e30 for infinite, and prints a complaint about a row with two such limits.
+        # piqp takes 1e30 for infinite, and prints a complaint about a constraint with two such bounds.
         self.ranged = ~self.equal & ((self.low[size:] > -1e25) | (self.high[size:] < 1e25))
 
     def step(self, u: Array, z: Array, y: Array) -> Step:
-        """The solver's answer, less the small multipliers that an interior-point method leaves on every limit."""
+        """The solver's answer, without the small multipliers that interior-point methods leave on inactive bounds."""
         values, multipliers = np.concatenate([u, self.A @ u]), np.concatenate([z, y])
         gaps = np.where(multipliers > 0, self.high - values, values - self.low)
         multipliers[(np.abs(multipliers) < gaps) & (self.low < self.high)] = 0.0
-        return Step(u[: self.n], self.unit * np.append(multipliers[: self.n], multipliers[self.size :][: self.m]))
+        return Step(u[: self.n], self.scale * np.append(multipliers[: self.n], multipliers[self.size :][: self.m]))
 
 
 def _least_weight(qp: QP) -> float:
@@ -57,9 +58,9 @@ def _least_weight(qp: QP) -> float:
 
 
 def _slacks(qp: QP) -> tuple[Any, Array, Array, Array]:
-    """Their columns in the rows, prices, curvatures and lower bounds."""
+    """The slack variables' columns of A, linear and quadratic costs, and lower bounds."""
     n, m = qp.g.size, qp.lower.size - qp.g.size
-    if qp.dual_regularization:  # scaled by √μ, to have unit curvature
+    if qp.dual_regularization:  # scaled by √δ, to have unit curvature
         return (
             diagonal_matrix(np.full(m, -np.sqrt(qp.dual_regularization))),
             np.zeros(m),
@@ -67,23 +68,25 @@ def _slacks(qp: QP) -> tuple[Any, Array, Array, Array]:
             np.full(m, -np.inf),
         )
     weights = np.full(m, np.inf) if qp.weights is None else qp.weights
-    below, above = (((weights < np.inf) & np.isfinite(limits[n:])).nonzero()[0] for limits in (qp.lower, qp.upper))
-    rows = np.append(below, above)
+    below, above = (((weights < np.inf) & np.isfinite(bounds[n:])).nonzero()[0] for bounds in (qp.lower, qp.upper))
+    owners = np.append(below, above)
     signs = np.repeat([1.0, -1.0], [below.size, above.size])
-    columns = sp.csr_array((signs, (rows, np.arange(rows.size))), shape=(m, rows.size))
-    return columns, weights[rows], np.zeros(rows.size), np.zeros(rows.size)
+    columns = sp.csr_array((signs, (owners, np.arange(owners.size))), shape=(m, owners.size))
+    return columns, weights[owners], np.zeros(owners.size), np.zeros(owners.size)
 
 
-def solve_piqp(qp: QP, is_careful: bool = False) -> Step | None:
+def solve_piqp(qp: QP, keeps_regularisation: bool = False) -> Step | None:
     import piqp
 
-    form = ExplicitQP(qp)
+    form = StandardFormQP(qp)
     size, equal, ranged = form.size, form.equal, form.ranged
     low, high = form.low[size:], form.high[size:]
     solver = piqp.SparseSolver()
     settings = solver.settings
     settings.eps_abs, settings.max_iter, settings.eps_primal_inf = 1e-9, 100, 1e-8
-    if not is_careful:  # with less regularisation of the rows it is faster, and H need be convex only along them
+    if (
+        not keeps_regularisation
+    ):  # with less regularisation of the equalities it is faster, and H need be convex only on them
         settings.delta_init, settings.reg_lower_limit = 1e-11, 1e-13
         settings.preconditioner_iter = 0  # the problem is scaled already
     solver.setup(
@@ -93,8 +96,8 @@ def solve_piqp(qp: QP, is_careful: bool = False) -> Step | None:
     status, result = solver.solve(), solver.result
     if status == piqp.PIQP_PRIMAL_INFEASIBLE:
         raise Inconsistent
-    nearly = status == piqp.PIQP_MAX_ITER_REACHED and max(result.info.primal_res, result.info.dual_res) < 1e-6
-    if status != piqp.PIQP_SOLVED and not nearly:
+    is_nearly_solved = status == piqp.PIQP_MAX_ITER_REACHED and max(result.info.primal_res, result.info.dual_res) < 1e-6
+    if status != piqp.PIQP_SOLVED and not is_nearly_solved:
         return None
     y = np.zeros(low.size)
     y[equal], y[ranged] = result.y, result.z_u - result.z_l
@@ -116,8 +119,8 @@ def solve_qpsolvers(qp: QP, name: str) -> Step | None:
     installed_solvers()
     import qpsolvers
 
-    form = ExplicitQP(qp, slack_curvature=1e-7)  # quadprog needs a positive definite P
-    limits = sp.vstack([diagonal_matrix(np.ones(form.size)), form.A], format="csr")
+    form = StandardFormQP(qp, slack_curvature=1e-7)  # quadprog needs a positive definite P
+    normals = sp.vstack([diagonal_matrix(np.ones(form.size)), form.A], format="csr")
     equal = form.low == form.high
     below, above = ~equal & (form.low > -np.inf), ~equal & (form.high < np.inf)
     wants_dense = name in qpsolvers.dense_solvers and not (
@@ -126,10 +129,10 @@ def solve_qpsolvers(qp: QP, name: str) -> Step | None:
     convert = (lambda matrix: matrix.toarray()) if wants_dense else sp.csc_matrix
     parts: dict[str, Any] = {}
     if below.any() or above.any():
-        parts["G"] = convert(sp.vstack([-limits[below], limits[above]]))
+        parts["G"] = convert(sp.vstack([-normals[below], normals[above]]))
         parts["h"] = np.append(-form.low[below], form.high[above])
     if equal.any():
-        parts["A"], parts["b"] = convert(limits[equal]), form.low[equal]
+        parts["A"], parts["b"] = convert(normals[equal]), form.low[equal]
     solution = qpsolvers.solve_problem(qpsolvers.Problem(convert(form.P), form.q, **parts), solver=name)
     if not solution.found:
         return None

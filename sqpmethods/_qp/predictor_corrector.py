@@ -1,7 +1,8 @@
-"""The primal-dual Newton step on a `Barrier`, for an objective in units that give it a slope of about one.
+"""The primal-dual Newton step on a `Barrier`, for an objective that is scaled to a gradient of about one.
 
-Slacks and duals reduce to the diagonal of the KKT matrix, which keeps its n + m rows. One factorisation serves
-Mehrotra's predictor and corrector, and then Gondzio's correctors while they lengthen the step.
+Eliminating the slacks and duals adds a diagonal to the KKT matrix, which keeps its n + m rows. One factorisation
+serves Mehrotra's predictor and corrector, and then Gondzio's centrality correctors while they lengthen the step.
+The inertia is corrected as in Wächter and Biegler (2006), Algorithm IC, by shifting H with a multiple of I.
 """
 
 from __future__ import annotations
@@ -11,139 +12,151 @@ from math import inf
 import numpy as np
 
 from .._linalg.arrays import EPS, Array, inner
-from .._linalg.kkt_systems import NewtonSystem
+from .._linalg.kkt import DUAL_REGULARISATION, PRIMAL_REGULARISATION, NewtonSystem
 from .barrier import Barrier, Direction, Residuals
 
-# qdldl does not pivot, so it needs both. They grow where a solve's residual or a doubtful inertia asks for that.
-PRIMAL_REGULARISATION, DUAL_REGULARISATION, MOST_REGULARISATION = 1e-10, 1e-11, 1e-7
-FIRST_SHIFT, LEAST_SHIFT, GREATEST_SHIFT = 1e-4, 1e-12, 1e20  # Wächter and Biegler's search for the right inertia
-SINGULAR_SHIFTS = (1e-8, 1e-6, 1e-4, 1e-2, 1.0)  # tried in turn where the matrix proves too singular to solve with
-ACCURATE = 1e-6  # the relative residual that a step aims for
-USABLE = 1e-3  # and the most at which it still leads somewhere
-BLOCKED = 0.1  # a predictor shorter than this says nothing of how far the products can fall
-NONCONVEX_FALL = 0.3  # nor does a shifted one say much, so they keep this share
-CORRECTORS = 2
-LONG_ENOUGH = 0.8  # a step that needs no corrector
-SPREAD = 10.0  # the factor by which a corrector lets a product differ from the target
+MAX_REGULARISATION = 1e-7  # The regularisation grows up to here when solves are inaccurate.
+FIRST_INERTIA_SHIFT = 1e-4  # The first shift that is tried when the inertia is wrong.
+MIN_INERTIA_SHIFT = 1e-12  # No smaller shift is tried.
+MAX_INERTIA_SHIFT = 1e20  # No larger shift is tried.
+SINGULAR_SHIFTS = (1e-8, 1e-6, 1e-4, 1e-2, 1.0)  # Tried in turn when the matrix is too singular to solve with.
+NEWTON_RESIDUAL = 1e-6  # The relative residual that the solve for a step aims for.
+MAX_NEWTON_RESIDUAL = 1e-3  # A step with a larger relative residual is rejected.
+MIN_PREDICTOR_LENGTH = 0.1  # After a shorter predictor, the barrier parameter is not reduced.
+NONCONVEX_MU_FACTOR = 0.3  # A step that needed a shift reduces the barrier parameter at most to this fraction.
+MAX_CENTRALITY_CORRECTORS = 2  # Gondzio's correctors in one step.
+SUFFICIENT_STEP_LENGTH = 0.8  # A longer step needs no centrality corrector.
+CENTRALITY_RANGE = 10.0  # The factor by which a corrector lets a complementarity product differ from its target.
 
 
-class Newton:
-    """`shift` is the multiple of I that the last step added to H, and `mu` the mean product that it aimed for."""
+class PredictorCorrector:
+    """After a step, `shift` is the multiple of I that was added to H, and `mu` the barrier parameter aimed for."""
 
     def __init__(self, system: NewtonSystem, barrier: Barrier, dual_regularization: float = 0.0) -> None:
         self.system, self.barrier, self.dual_regularization = system, barrier, dual_regularization
         self.shift = self.mu = self._last_shift = 0.0
-        self._fall = 3.0  # of the shift at its next first try; it grows while those succeed
+        self._shift_divisor = 3.0  # from one needed shift to the next first try; it grows while first tries succeed
         n, m = barrier.n, barrier.size - barrier.n
         self._regularisation = np.repeat([PRIMAL_REGULARISATION, -DUAL_REGULARISATION], [n, m])
 
-    def step(self, residuals: Residuals, least_mu: float, least_shift: float = 0.0) -> Direction | None:
-        """For the H and J that the system has loaded. None if no shift gives a system that can be solved."""
-        self._reduce()
-        for singular in (0.0, *SINGULAR_SHIFTS):
-            if singular and singular <= self.shift:
+    def step(self, residuals: Residuals, min_mu: float, min_shift: float = 0.0) -> Direction | None:
+        """The step for the H and J that the system has loaded. None if no shift gives a system that can be solved."""
+        self._eliminate_slacks()
+        for singular_shift in (0.0, *SINGULAR_SHIFTS):
+            if singular_shift and singular_shift <= self.shift:
                 continue
-            if not self._factor(max(least_shift, singular)):
+            if not self._factor_with_correct_inertia(max(min_shift, singular_shift)):
                 break
-            if (direction := self._predicted(residuals, least_mu, self.shift <= least_shift)) is not None:
-                return self._corrected(residuals, direction)
-            if self._regularisation[0] < MOST_REGULARISATION:
+            if (direction := self._mehrotra_step(residuals, min_mu, self.shift <= min_shift)) is not None:
+                return self._with_centrality_correctors(residuals, direction)
+            if self._regularisation[0] < MAX_REGULARISATION:
                 self._regularisation = 10 * self._regularisation
         return None
 
-    def _reduce(self) -> None:
+    def _eliminate_slacks(self) -> None:
+        """Forms the barrier's diagonal: Σ for a variable, and -1 / Σ for a constraint, where Σ sums dual / slack."""
         barrier = self.barrier
-        self._ratios = barrier.slacks / barrier.duals
-        yields = self._ratios[: barrier.sides].copy()
-        yields[barrier.elastic] += self._ratios[barrier.sides :]
-        self._stiffness = 1 / yields  # of each side: the change of its dual for a change of its gap
-        self._diagonal = barrier.per_limit(self._stiffness)
-        rows = self._diagonal[barrier.n :]
-        self._compliance = 1 / np.where(rows, rows, inf)
-        rows[:] = -self.dual_regularization - self._compliance
+        self._slack_over_dual = barrier.slacks / barrier.duals
+        inverse_sigma = self._slack_over_dual[: barrier.sides].copy()
+        inverse_sigma[barrier.elastic] += self._slack_over_dual[barrier.sides :]
+        self._side_sigma = 1 / inverse_sigma
+        self._diagonal = barrier.sum_by_owner(self._side_sigma)
+        constraint_part = self._diagonal[barrier.n :]
+        self._inverse_sigma = 1 / np.where(constraint_part, constraint_part, inf)
+        constraint_part[:] = -self.dual_regularization - self._inverse_sigma
 
-    def _factor(self, least_shift: float) -> bool:
-        """With H shifted by as little as gives the matrix the inertia of a minimum."""
-        if self._decompose(least_shift):
+    def _factor_with_correct_inertia(self, min_shift: float) -> bool:
+        if self._factor(min_shift):
             return True
         last = self._last_shift
-        first = shift = max(4 * least_shift, LEAST_SHIFT, last / self._fall if last else FIRST_SHIFT)
-        while not self._decompose(shift):
-            if (shift := shift * (8 if last else 100)) > GREATEST_SHIFT:
+        first = max(4 * min_shift, MIN_INERTIA_SHIFT, last / self._shift_divisor if last else FIRST_INERTIA_SHIFT)
+        shift, growth = first, 8 if last else 100
+        while not self._factor(shift):
+            shift *= growth
+            if shift > MAX_INERTIA_SHIFT:
                 return False
-        self._last_shift, self._fall = shift, min(2 * self._fall, 100.0) if shift == first else 3.0
-        # Rounding changes H by about eps over the rows' regularisation. It may be all that so small a shift made good.
-        if shift * (dual := -self._regularisation[-1]) < 10 * EPS and dual <= MOST_REGULARISATION:
+        self._last_shift = shift
+        self._shift_divisor = min(2 * self._shift_divisor, 100.0) if shift == first else 3.0
+        # Rounding changes H by about eps over the dual regularisation. A shift below that may only be undoing it.
+        dual_regularisation = -self._regularisation[-1]
+        if shift * dual_regularisation < 10 * EPS and dual_regularisation <= MAX_REGULARISATION:
             self._regularisation[self.barrier.n :] *= 100
-            return self._decompose(least_shift) or self._decompose(shift) or self._factor(least_shift)
+            return self._factor(min_shift) or self._factor(shift) or self._factor_with_correct_inertia(min_shift)
         return True
 
-    def _decompose(self, shift: float) -> bool:
+    def _factor(self, shift: float) -> bool:
         self.shift, diagonal = shift, self._diagonal.copy()
         diagonal[: self.barrier.n] += shift
-        return self.system.decompose(diagonal, self._regularisation, self.barrier.live)
+        return self.system.factor_with_diagonal(diagonal, self._regularisation, self.barrier.included)
 
-    def _predicted(self, residuals: Residuals, least_mu: float, is_convex: bool) -> Direction | None:
-        """Mehrotra: the step that aims for products of zero shows what can be aimed for."""
+    def _mehrotra_step(self, residuals: Residuals, min_mu: float, is_convex: bool) -> Direction | None:
+        """Chooses the barrier parameter by how far the affine-scaling step gets (Nocedal and Wright, 14.2)."""
         barrier = self.barrier
         if not barrier.sides:
-            return self.towards(residuals, 0.0)
-        if (affine := self.towards(residuals, 0.0, USABLE)) is None:
+            return self.direction(residuals, 0.0)
+        if (affine := self.direction(residuals, 0.0, MAX_NEWTON_RESIDUAL)) is None:
             return None
-        mean, (primal, dual) = barrier.mean_product(), affine.lengths()
-        if min(primal, dual) < BLOCKED:
-            self.mu = max(mean, least_mu)
-            return self.towards(residuals, self.mu)
-        left = inner(barrier.slacks + primal * affine.slacks, barrier.duals + dual * affine.duals) / affine.duals.size
-        self.mu = max(mean * max(min(left / mean, 1.0) ** 3, 0.0 if is_convex else NONCONVEX_FALL), least_mu)
-        return self.towards(residuals, self.mu - affine.slacks * affine.duals if is_convex else self.mu)
+        current, (primal, dual) = barrier.complementarity(), affine.step_lengths()
+        if min(primal, dual) < MIN_PREDICTOR_LENGTH:
+            self.mu = max(current, min_mu)
+            return self.direction(residuals, self.mu)
+        slacks, duals = barrier.slacks + primal * affine.slacks, barrier.duals + dual * affine.duals
+        centring = min(inner(slacks, duals) / duals.size / current, 1.0) ** 3
+        if is_convex:
+            self.mu = max(current * centring, min_mu)
+            return self.direction(residuals, self.mu - affine.slacks * affine.duals)
+        self.mu = max(current * max(centring, NONCONVEX_MU_FACTOR), min_mu)
+        return self.direction(residuals, self.mu)
 
-    def _corrected(self, residuals: Residuals, direction: Direction) -> Direction:
-        """Gondzio: looks somewhat further than the step can go, and moves the outlying products there inwards."""
-        barrier, high = self.barrier, SPREAD * self.mu
-        for _ in range(CORRECTORS):
-            primal, dual = direction.lengths()
-            if min(primal, dual) > LONG_ENOUGH:
+    def _with_centrality_correctors(self, residuals: Residuals, direction: Direction) -> Direction:
+        """Gondzio (1996): at a somewhat longer step, moves the outlying products back towards the target."""
+        barrier, low, high = self.barrier, self.mu / CENTRALITY_RANGE, CENTRALITY_RANGE * self.mu
+        for _ in range(MAX_CENTRALITY_CORRECTORS):
+            primal, dual = direction.step_lengths()
+            if min(primal, dual) > SUFFICIENT_STEP_LENGTH:
                 break
             slacks = barrier.slacks + min(1.0, 1.5 * primal + 0.15) * direction.slacks
             products = slacks * (barrier.duals + min(1.0, 1.5 * dual + 0.15) * direction.duals)
-            moves = np.maximum(np.minimum(np.maximum(products, self.mu / SPREAD), high) - products, -high)
-            if (other := self.towards(residuals, direction.targets + moves)) is None:
+            corrections = np.maximum(np.minimum(np.maximum(products, low), high) - products, -high)
+            if (corrected := self.direction(residuals, direction.targets + corrections)) is None:
                 break
-            new_primal, new_dual = other.lengths()
+            new_primal, new_dual = corrected.step_lengths()
             if new_primal < primal or new_primal * new_dual < 1.1 * primal * dual:
                 break
-            direction = other
+            direction = corrected
         return direction
 
-    def towards(self, residuals: Residuals, targets: Array | float, accuracy: float = 0.0) -> Direction | None:
-        """The step towards slacks * duals = targets, from the last factorisation. None if the solve fails."""
+    def direction(
+        self, residuals: Residuals, targets: Array | float, tolerance: float = NEWTON_RESIDUAL
+    ) -> Direction | None:
+        """The Newton step towards slacks * duals = targets, from the last factorisation. None if the solve fails."""
         barrier = self.barrier
         n, sides, elastic = barrier.n, barrier.sides, barrier.elastic
-        wanted = targets / barrier.duals - barrier.slacks  # each slack's change, were its dual to stay
-        reach = wanted[:sides] - residuals.sides
+        centring_step = targets / barrier.duals - barrier.slacks  # of each slack, if its dual did not change
+        gap_step = centring_step[:sides] - residuals.sides  # of each side's gap, on the same condition
         if elastic.size:
-            reach[elastic] -= wanted[sides:]
-        pulls = barrier.per_limit(barrier.signs * reach * self._stiffness)
-        rhs = np.concatenate([pulls[:n] - residuals.gradient, pulls[n:] * self._compliance])
+            gap_step[elastic] -= centring_step[sides:]
+        barrier_terms = barrier.sum_by_owner(barrier.signs * gap_step * self._side_sigma)
+        rhs = np.concatenate([barrier_terms[:n] - residuals.gradient, barrier_terms[n:] * self._inverse_sigma])
         rhs[barrier.equalities], rhs[barrier.fixed] = residuals.equalities, 0.0
-        solution, error = self.system.refined(rhs, accuracy or ACCURATE)
-        if not error <= USABLE:
+        solution, error = self.system.solve_refined(rhs, tolerance)
+        if not error <= MAX_NEWTON_RESIDUAL:
             return None
         d, y = solution[:n], solution.take(barrier.equalities)
         if not sides:
-            return Direction(d, wanted, wanted, y, targets, inf, inf)
-        # A row's change is read from its multiplier's. J d would carry the solve's error into a tiny slack.
-        changes = np.concatenate([d, (solution[n:] + pulls[n:]) * self._compliance])
-        duals = (reach - barrier.signs * changes.take(barrier.limits)) * self._stiffness
+            return Direction(d, centring_step, centring_step, y, targets, inf, inf)
+        # A constraint's change is recovered from its multiplier's. J d would carry the solve's error into a tiny slack.
+        changes = np.concatenate([d, (solution[n:] + barrier_terms[n:]) * self._inverse_sigma])
+        duals = (gap_step - barrier.signs * changes.take(barrier.owners)) * self._side_sigma
         if elastic.size:
             duals = np.concatenate([duals, -duals[elastic]])
-        slacks = wanted - self._ratios * duals
-        return Direction(d, slacks, duals, y, targets, _room(barrier.slacks, slacks), _room(barrier.duals, duals))
+        slacks = centring_step - self._slack_over_dual * duals
+        max_primal, max_dual = _step_to_boundary(barrier.slacks, slacks), _step_to_boundary(barrier.duals, duals)
+        return Direction(d, slacks, duals, y, targets, max_primal, max_dual)
 
 
-def _room(values: Array, changes: Array) -> float:
-    """The step length at which the first of these positive values vanishes."""
+def _step_to_boundary(values: Array, changes: Array) -> float:
+    """The step length at which the first of these positive values reaches zero."""
     rates = changes / values
     fastest = rates.item(rates.argmin())
     return -1 / fastest if fastest < 0 else inf

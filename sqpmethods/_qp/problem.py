@@ -1,4 +1,4 @@
-"""The one subproblem that every method poses, and its solution."""
+"""The quadratic program that every method poses, and its solution."""
 
 from __future__ import annotations
 
@@ -9,19 +9,20 @@ import numpy as np
 from .._linalg.arrays import Array, Matrix, bound_violation, norm_1, norm_inf
 from .._linalg.sparse_plus_low_rank import Hessian
 
-FEASIBILITY = 1e-11  # of a step, in scaled units
+FEASIBILITY = 1e-11  # The constraint violation, in scaled units, that a QP's solution may have.
 
 
 class Inconsistent(Exception):
-    """A back end has shown that the hard limits of a QP cannot all hold."""
+    """A QP solver has shown that the hard constraints cannot all hold."""
 
 
 @dataclass(slots=True, eq=False, repr=False)
 class QP:
     """Minimise g @ d + d @ H @ d / 2 subject to lower <= (d, J @ d) <= upper.
 
-    The bounds on d always hold. A row with a finite entry in `weights` is elastic: it may be violated at that
-    price for each unit. With `dual_regularization` μ > 0, every row may be violated, at the price violation² / (2 μ).
+    The bounds on d always hold. A constraint with a finite entry in `weights` is elastic: its violation, times that
+    weight, is added to the objective. The others are hard. With `dual_regularization` δ > 0, every constraint may be
+    violated, and violation² / (2 δ) is added instead.
     """
 
     H: Hessian
@@ -39,10 +40,10 @@ class QP:
 class Step:
     """The solution of a `QP`.
 
-    `multipliers` is (z, y), with g + H d + z + J.T y = 0: positive at an upper limit, negative at a lower one.
-    `length` and `largest` are the greatest magnitudes in d and in y.
-    `violation` is the 1-norm by which d misses the rows, and `missed` marks those rows, if there are any.
-    A step that `is_inside` is an interior method's: it lies near the limits that have multipliers, but not on them.
+    `multipliers` is (z, y), with g + H d + z + J.T y = 0: positive at an upper bound, negative at a lower one.
+    `norm` and `multiplier_norm` are the infinity norms of d and y.
+    `violation` is the 1-norm of the constraint violation at d, and `violated` marks those constraints, if any.
+    `is_interior` marks an interior-point method's solution, which lies near its active bounds but not on them.
     """
 
     __slots__ = ("d", "is_interior", "multiplier_norm", "multipliers", "norm", "violated", "violation", "y")
@@ -53,21 +54,15 @@ class Step:
         self.violation, self.is_interior = 0.0, False
         self.violated: Array | None = None
 
-    def measure(self, qp: QP) -> Step:
-        """Records the elastic rows that the step misses, and gives each its exact multiplier."""
+    def record_violation(self, qp: QP) -> None:
+        """Records the elastic constraints that the step violates, and sets their multipliers to their weights."""
         assert qp.weights is not None
-        excess, weights = qp.signed_violation(self.d), qp.weights
-        # A row that is only grazed by rounding has a multiplier short of its weight, unless its gradient is zero.
-        missed = (np.abs(excess) > np.where(np.abs(self.y) >= 0.999 * weights, FEASIBILITY, 1e-7)) & (weights < np.inf)
+        violations, weights = qp.signed_violation(self.d), qp.weights
+        # A violated constraint's multiplier equals its weight. With a smaller one, a slight violation is rounding.
+        tolerances = np.where(np.abs(self.y) >= 0.999 * weights, FEASIBILITY, 1e-7)
+        violated = (np.abs(violations) > tolerances) & (weights < np.inf)
         np.minimum(np.maximum(self.y, -weights), weights, out=self.y)
-        if np.count_nonzero(missed):
-            self.y[missed] = np.copysign(qp.weights[missed], excess[missed])
-            self.violated, self.violation = missed, norm_1(excess[missed])
+        if np.count_nonzero(violated):
+            self.y[violated] = np.copysign(weights[violated], violations[violated])
+            self.violated, self.violation = violated, norm_1(violations[violated])
         self.multiplier_norm = norm_inf(self.y)
-        return self
-
-    def held(self) -> Array:
-        """The multipliers of the limits on which the step lies; zero for the rows that it misses."""
-        if self.violated is None:
-            return self.multipliers
-        return np.concatenate([self.multipliers[: self.d.size], np.where(self.violated, 0.0, self.y)])

@@ -1,4 +1,4 @@
-"""The box that bounds the steps of sparse QPs whose Hessian may be indefinite."""
+"""An infinity-norm trust region for the steps of sparse QPs whose Hessian may be indefinite."""
 
 from __future__ import annotations
 
@@ -9,33 +9,33 @@ import numpy as np
 
 from .problem import QP, Step
 
-GROWTH = 2.0  # of the radius, beyond the move that the line search accepted
-SHRINKAGE = 0.1  # the most at one step
+RADIUS_GROWTH = 2.0  # The next radius, relative to the move that the line search accepted.
+MIN_RADIUS_FRACTION = 0.1  # The least next radius, relative to a step that the line search shortened.
 
 
 class TrustRegion:
-    """It has no limit until a step is cut. A run has one, so what one of a method's QPs finds is open to the others."""
+    """The radius is infinite until the line search shortens a step. All the QPs of a run share it."""
 
     radius = inf
 
-    def open(self) -> None:
+    def reset(self) -> None:
         self.radius = inf
 
-    def follow(self, size: float, length: float) -> None:
-        """After the line search took `length` times a step of this size."""
-        if length < 1:
-            self.radius = size * min(1.0, max(GROWTH * length, SHRINKAGE))
+    def update(self, step_norm: float, step_length: float) -> None:
+        """After the line search took `step_length` times a step of this norm."""
+        if step_length < 1:
+            self.radius = step_norm * min(1.0, max(RADIUS_GROWTH * step_length, MIN_RADIUS_FRACTION))
         else:
-            self.radius = max(self.radius, GROWTH * size)
+            self.radius = max(self.radius, RADIUS_GROWTH * step_norm)
 
-    def around(self, qp: QP) -> QP:
+    def restrict(self, qp: QP) -> QP:
         n, lower, upper = qp.g.size, qp.lower.copy(), qp.upper.copy()
         lower[:n], upper[:n] = np.clip(-self.radius, lower[:n], upper[:n]), np.clip(self.radius, lower[:n], upper[:n])
         return replace(qp, lower=lower, upper=upper)
 
 
-def without_box(step: Step, qp: QP, boxed: QP) -> Step:
-    """Drops the multipliers of the box, which is no limit of the problem's."""
+def without_trust_region_multipliers(step: Step, qp: QP, restricted: QP) -> Step:
+    """Sets to zero the multipliers of the bounds that belong to the trust region, and not to the problem."""
     multipliers = step.multipliers
-    multipliers[np.where(multipliers > 0, boxed.upper < qp.upper, boxed.lower > qp.lower)] = 0.0
+    multipliers[np.where(multipliers > 0, restricted.upper < qp.upper, restricted.lower > qp.lower)] = 0.0
     return step

@@ -13,16 +13,16 @@ from .constraints import is_kept, list_constraints, read_constraints
 from .functions import Function
 from .parse import read_bounds, read_objective, read_start
 
-MOST_DENSE_VARIABLES = 4000
-MOST_DENSE_ENTRIES = 50_000_000  # of the Jacobian
-FEWEST_SPARSE_VARIABLES = 400
-FEWEST_IF_TIED = 150  # where half of them are fixed or tied by equalities, so that limited memory loses little
-FEWEST_IF_GIVEN_SPARSE = 61  # where the user's own derivatives are sparse matrices
-SPARSE_DENSITY = 0.05
+MAX_DENSE_VARIABLES = 4000  # A problem with more takes the sparse path, whatever its Jacobian.
+MAX_JACOBIAN_ENTRIES = 50_000_000  # The most entries of a Jacobian that are stored.
+MIN_SPARSE_VARIABLES = 400  # A problem with fewer takes the dense path, but for the two cases below.
+MIN_SPARSE_VARIABLES_WITH_EQUALITIES = 150  # For the sparse path, if equalities determine half of the variables.
+MIN_SPARSE_VARIABLES_WITH_SPARSE_INPUT = 61  # For the sparse path, if the user's Jacobians are all sparse matrices.
+MAX_SPARSE_DENSITY = 0.05  # The fraction of nonzero entries up to which a matrix counts as sparse.
 
 
 class UserProblem:
-    """Limits are stacked as (x, c): `lower` and `upper` hold n bounds, then m row limits."""
+    """`lower` and `upper` are stacked as (x, c): the bounds of the n variables, then those of the m constraints."""
 
     _last_stack: tuple[list[Matrix], Matrix] = ([], None)
 
@@ -52,8 +52,8 @@ class UserProblem:
         given = list_constraints(constraints)
         # As in SLSQP, the objective is called before the constraints, unless they decide whether it may be.
         self.constraints_first = keeps_inequalities or any(map(is_kept, given))
-        may_lead = not self.constraints_first and budget.maxfev >= 1 and norm_1(self.x0) < inf
-        self.blocks = blocks = read_constraints(given, self.x0, budget, self.objective if may_lead else None)
+        objective_first = not self.constraints_first and budget.maxfev >= 1 and norm_1(self.x0) < inf
+        self.blocks = blocks = read_constraints(given, self.x0, budget, self.objective if objective_first else None)
         self.m = blocks[-1].rows.stop if blocks else 0
         self.lower, self.upper = self.xl, self.xu
         if blocks:
@@ -64,16 +64,16 @@ class UserProblem:
         self.functions = [block.body for block in blocks if isinstance(block.body, Function) and block.lower.size]
         self.linear = [block for block in blocks if not isinstance(block.body, Function)]
         self._bodies: list[Any] = [block.body for block in blocks if block.lower.size]
-        self.keep_feasible: Array | None = None  # rows outside which the objective is never called
+        self.keep_feasible: Array | None = None  # marks the constraints that must hold where `fun` is called
         self.sparse: bool | None = None  # settled by the first Jacobian
-        self.is_huge = n > MOST_DENSE_VARIABLES or n * self.m > MOST_DENSE_ENTRIES  # for the dense path
+        self.is_huge = n > MAX_DENSE_VARIABLES or n * self.m > MAX_JACOBIAN_ENTRIES  # too large for the dense path
         for i, block in enumerate(blocks):
             if block.keep_feasible is not None:
-                self._keep(i)
+                self._mark_keep_feasible(i)
         if keeps_inequalities and np.count_nonzero(inequalities := self.lower[n:] < self.upper[n:]):
             self.keep_feasible = inequalities
 
-    def _keep(self, index: int) -> None:
+    def _mark_keep_feasible(self, index: int) -> None:
         if self.keep_feasible is None:
             self.keep_feasible = np.zeros(self.m, dtype=bool)
         self.keep_feasible[self.blocks[index].rows] = self.blocks[index].keep_feasible
@@ -83,7 +83,7 @@ class UserProblem:
     def may_call_objective(self, c: Array) -> bool:
         """Whether the objective may be called where the constraints have the values `c`."""
         inside = (self.lower[self.n :] <= c) & (c <= self.upper[self.n :])
-        return self.keep_feasible is None or not np.count_nonzero(self.keep_feasible > inside)
+        return self.keep_feasible is None or not np.count_nonzero(self.keep_feasible & ~inside)
 
     def is_nonlinear(self) -> Array:
         rows = np.zeros(self.m, dtype=bool)
@@ -99,7 +99,7 @@ class UserProblem:
         return np.concatenate([np.zeros(0), *self.constraint_values(x, key)])
 
     def guarded_objective(self, x: Array, key: bytes) -> float:
-        """The objective, or NaN without a call where a kept row is violated."""
+        """The objective, or NaN without a call where a keep_feasible constraint is violated."""
         if self.keep_feasible is not None and not self.may_call_objective(self.constraints(x, key)):
             return nan
         return self.objective.value(x, key)
@@ -107,27 +107,28 @@ class UserProblem:
     def leave_at(self, x: Array, key: bytes) -> Array | None:
         """Makes x the point of each function's last call, since users may read the answer from their model.
 
-        Where the rows have led the objective, returns their values when they follow it, which should be the same.
+        If the run called the constraints before the objective, returns their values when they are called after it.
+        Those differ only if the constraints read state that the objective leaves behind.
         """
         self.budget.lift()
         if self.objective.nfev and (self.keep_feasible is None or self.may_call_objective(self.constraints(x, key))):
             self.objective.visit(x, key)
         if self.constraints_first and self.functions:
-            return self._rows_again(x, key)
+            return self._constraints_again(x, key)
         for function in self.functions:
             if function.last != key:
                 function.value(x, key, again=True)
         return None
 
     def rows_read_the_objective(self, x: Array, other: Array) -> bool:
-        """Whether the rows at x repeat their values, and yet change them once the objective is called elsewhere."""
+        """Whether the constraints are repeatable at x, and yet change once the objective is called at `other`."""
         key, values = x.tobytes(), []
         for at in (x, other):
             self.objective.visit(at, at.tobytes())
-            values.append(self._rows_again(x, key))
-        return not np.array_equal(values[0], values[1]) and np.array_equal(values[1], self._rows_again(x, key))
+            values.append(self._constraints_again(x, key))
+        return not np.array_equal(values[0], values[1]) and np.array_equal(values[1], self._constraints_again(x, key))
 
-    def _rows_again(self, x: Array, key: bytes) -> Array:
+    def _constraints_again(self, x: Array, key: bytes) -> Array:
         return np.concatenate(
             [body.value(x, key, again=True) if type(body) is Function else body.dot(x) for body in self._bodies]
         )
@@ -138,18 +139,20 @@ class UserProblem:
         self.sparse = False
         if self.is_huge:
             self.sparse = True
-        elif n >= self._fewest_sparse(parts):
+        elif n >= self._min_sparse_variables(parts):
             entries = sum(_count_entries(part) for part in (*parts, *(block.body for block in self.linear)))
-            self.sparse = entries <= SPARSE_DENSITY * n * (n + m) and not self._has_dense_hessian()
+            self.sparse = entries <= MAX_SPARSE_DENSITY * n * (n + m) and not self._has_dense_hessian()
         for block in self.linear:
             block.body = compressed(block.body) if self.sparse else dense(block.body)
         self._bodies = [block.body for block in self.blocks if block.lower.size]
 
-    def _fewest_sparse(self, parts: list[Matrix]) -> int:
+    def _min_sparse_variables(self, parts: list[Matrix]) -> int:
         is_given_sparse = all(type(part) is not np.ndarray for part in (*parts, *(block.body for block in self.linear)))
         if self.m and is_given_sparse and all(f.jac is not None for f in (self.objective, *self.functions)):
-            return FEWEST_IF_GIVEN_SPARSE
-        return FEWEST_IF_TIED if 2 * np.count_nonzero(self.equal) >= self.n else FEWEST_SPARSE_VARIABLES
+            return MIN_SPARSE_VARIABLES_WITH_SPARSE_INPUT
+        return (
+            MIN_SPARSE_VARIABLES_WITH_EQUALITIES if 2 * np.count_nonzero(self.equal) >= self.n else MIN_SPARSE_VARIABLES
+        )
 
     def _has_dense_hessian(self) -> bool:
         if not callable(self.objective.hess) or not self.may_call_objective(
@@ -157,7 +160,7 @@ class UserProblem:
         ):
             return False
         hessian = self.objective.hessian(self.x0, np.ones(1))
-        return type(hessian) is np.ndarray and _count_entries(hessian) > SPARSE_DENSITY * self.n**2
+        return type(hessian) is np.ndarray and _count_entries(hessian) > MAX_SPARSE_DENSITY * self.n**2
 
     def jacobian(self, parts: list[Matrix]) -> Matrix:
         """The whole Jacobian, from those of `functions`. It may share memory with them."""
@@ -173,7 +176,7 @@ class UserProblem:
         return np.concatenate(list(map(dense, parts))) if parts else np.zeros((0, self.n))
 
     def _stacked(self, parts: list[Matrix]) -> Matrix:
-        """Parts that share their patterns with the last ones give a whole that does."""
+        """If the parts share their index arrays with the last ones, so does the result."""
         last_parts, last = self._last_stack
         if (
             len(parts) > 1
@@ -185,17 +188,17 @@ class UserProblem:
         return self._last_stack[1]
 
     def locate_component(self, row: int) -> tuple[int, int]:
-        """The index of the constraint that holds `row`, and the row's place within it."""
+        """For a row of the Jacobian, the index of the user's constraint, and that of the component within it."""
         index = next(i for i, block in enumerate(self.blocks) if row < block.rows.stop)
         return index, row - self.blocks[index].rows.start
 
 
 def refuse_if_too_large(function: Function, entries: int) -> None:
-    """Before so many numbers are allocated to difference it."""
-    if min(entries, function.size * function.n) > MOST_DENSE_ENTRIES:
+    """Raises ValueError before a differenced Jacobian with too many `entries` is allocated."""
+    if min(entries, function.size * function.n) > MAX_JACOBIAN_ENTRIES:
         raise ValueError(
             f"{function.name.format('jac')} is missing, and differencing a Jacobian of shape "
-            f"{(function.size, function.n)} would pass the limit of {MOST_DENSE_ENTRIES:,} stored numbers. Pass a jac "
+            f"{(function.size, function.n)} would pass the limit of {MAX_JACOBIAN_ENTRIES:,} stored numbers. Pass a jac "
             "that returns a scipy.sparse array, or a NonlinearConstraint with finite_diff_jac_sparsity."
         )
 
