@@ -1,4 +1,4 @@
-"""Finds which entries of a Hessian can be nonzero, from its products with a few dozen vectors.
+"""Detects the sparsity pattern of a Hessian from its products with a few dozen vectors.
 
 A product is a difference of first derivatives, or comes from the user's operator. Either way an entry of it is
 exactly zero unless it depends on a variable that was moved.
@@ -16,8 +16,9 @@ from .bisection import bisect_pattern, pattern_of
 from .colouring import colour_symmetric
 
 Probe = Callable[[Array], Array]  # which entries of the gradient change when the marked variables move
-FULL = 64  # entries in a row. A fuller one is found through its column, and more such rows than this are not sparse.
-MOST_COLOURS = 100  # each costs a gradient at every iteration, where limited memory needs one in all
+MAX_SPARSE_HESSIAN_ROW = 64  # A row of a Hessian with more entries is dense, and is found through its column.
+MAX_DENSE_HESSIAN_ROWS = 64  # A Hessian with more dense rows than this is not sparse.
+MAX_HESSIAN_COLOURS = 100  # Each colour costs a gradient at every iteration, where L-BFGS needs one in all.
 
 
 class Colouring:
@@ -28,45 +29,48 @@ class Colouring:
         self.count = int(self.colours.max()) + 1
         rows, columns = entry_rows(pattern), pattern.indices
         is_direct = self.colours[columns] <= self.colours[rows]
-        self.moved = np.where(is_direct, columns, rows)  # for each entry, the variable whose move shows it
-        self._places = self.colours[self.moved] * pattern.shape[0] + np.where(is_direct, rows, columns)
+        self.perturbed = np.where(
+            is_direct, columns, rows
+        )  # for each entry, the variable whose perturbation reveals it
+        self._positions = self.colours[self.perturbed] * pattern.shape[0] + np.where(is_direct, rows, columns)
 
     def entries(self, products: list[Array]) -> Array:
-        return np.concatenate([np.zeros(0), *products]).take(self._places)
+        return np.concatenate([np.zeros(0), *products]).take(self._positions)
 
 
 def find_colouring(probe: Probe, variables: Array, candidates: Matrix | None) -> Colouring | None:
     """For the Hessian in the marked `variables`, within the `candidates` if there are any. None if it is not sparse."""
-    if candidates is None and (candidates := _bisected(probe, variables)) is None:
+    if candidates is None and (candidates := _pattern_by_bisection(probe, variables)) is None:
         return None
     colouring = Colouring(candidates)
-    if colouring.count > 3 * MOST_COLOURS:
+    if colouring.count > 3 * MAX_HESSIAN_COLOURS:
         return None
-    seen = colouring.entries([probe(colouring.colours == colour) for colour in range(colouring.count)]) != 0
-    if not seen.all():
-        colouring = Colouring(pattern_of(entry_rows(candidates)[seen], candidates.indices[seen], candidates.shape))
-    return colouring if colouring.count <= MOST_COLOURS else None
+    is_nonzero = colouring.entries([probe(colouring.colours == colour) for colour in range(colouring.count)]) != 0
+    if not is_nonzero.all():
+        colouring = Colouring(
+            pattern_of(entry_rows(candidates)[is_nonzero], candidates.indices[is_nonzero], candidates.shape)
+        )
+    return colouring if colouring.count <= MAX_HESSIAN_COLOURS else None
 
 
-def within_rows(curved: Matrix) -> Matrix | None:
-    """The pairs of variables that share a row of `curved`. None if a row is too full for that to narrow them down."""
-    if np.diff(curved.indptr).max(initial=0) > FULL:
+def nonlinear_pairs(is_nonlinear: Matrix) -> Matrix | None:
+    """The pairs of variables that enter one constraint nonlinearly, as `is_nonlinear` marks. None if a row is dense."""
+    if np.diff(is_nonlinear.indptr).max(initial=0) > MAX_SPARSE_HESSIAN_ROW:
         return None
-    pairs = sp.csr_array(curved.T @ curved)
+    pairs = sp.csr_array(is_nonlinear.T @ is_nonlinear)
     pairs.sort_indices()
     return pairs
 
 
-def _bisected(probe: Probe, variables: Array) -> Matrix | None:
-    """Keeps, for each row, the blocks of columns to which it responds, and halves the blocks until they are columns.
+def _pattern_by_bisection(probe: Probe, variables: Array) -> Matrix | None:
+    """The pattern, by bisection. None if the Hessian is not sparse.
 
-    Blocks are moved together in as many groups as a row has blocks. A false one that shares its group with a true one
-    survives that round, but seldom the next.
+    Several blocks of columns are perturbed together. A block that shares its group with a true one survives that
+    round wrongly, but seldom the next.
     """
     n, indices = variables.size, variables.nonzero()[0]
-    if all(
-        np.count_nonzero(probe(np.arange(n) == j)) > FULL for j in indices[indices.size // 3 :: indices.size // 3 + 1]
-    ):
+    samples = indices[indices.size // 3 :: indices.size // 3 + 1]
+    if all(np.count_nonzero(probe(np.arange(n) == j)) > MAX_SPARSE_HESSIAN_ROW for j in samples):
         return None
 
     def depends(rows: Array, blocks: Array, block_of_column: Array) -> Array:
@@ -75,8 +79,13 @@ def _bisected(probe: Probe, variables: Array) -> Matrix | None:
         groups = np.where(block_of_column < 0, -1, block_of_column % count)
         return np.array([probe(groups == group) for group in range(count)])[blocks % count, rows]
 
-    rows, columns, is_full = bisect_pattern(depends, indices, indices, (n, n), FULL, FULL)
-    if (full := is_full.nonzero()[0]).size > FULL:
+    rows, columns, is_dense = bisect_pattern(
+        depends, indices, indices, (n, n), MAX_SPARSE_HESSIAN_ROW, MAX_DENSE_HESSIAN_ROWS
+    )
+    if (dense_rows := is_dense.nonzero()[0]).size > MAX_DENSE_HESSIAN_ROWS:
         return None
-    rows, columns = np.append(rows, full.repeat(full.size)), np.append(columns, np.tile(full, full.size))
+    rows, columns = (
+        np.append(rows, dense_rows.repeat(dense_rows.size)),
+        np.append(columns, np.tile(dense_rows, dense_rows.size)),
+    )
     return pattern_of(np.append(rows, columns), np.append(columns, rows), (n, n))
