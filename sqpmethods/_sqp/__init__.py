@@ -1,1 +1,1 @@
-"""What the five methods share: their protocol, the line search, penalty steps and KKT errors."""
+"""What the five methods share: their interface to the driver, the line search, penalty steps and KKT errors."""

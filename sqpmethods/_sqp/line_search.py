@@ -1,8 +1,13 @@
-"""Trial points, the second-order correction, and backtracking on the exact penalty function f + penalty * v."""
+"""Backtracking on the exact penalty function f + penalty * v, with second-order corrections.
+
+`alpha` is the step length, and v the 1-norm of the constraint violation. See Nocedal and Wright, Numerical
+Optimization (2006), Sections 15.4 to 15.6.
+"""
 
 from __future__ import annotations
 
 from math import inf
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,77 +18,22 @@ from .._scaled.point import Point
 from .._scaled.problem import ScaledProblem
 from .projection import locate_keeping_feasible
 
-MAX_RELATIVE_STEP = 10.0  # that one iteration moves, relative to the size of x
-WILDEST = 30.0  # the most that one iteration multiplies a large violation by
-SHEER = 1e7  # a rise, relative to the fall that was predicted, that no parabola describes
-CORRECTIONS = 3  # of one step, while each at least halves the violation
-EVIDENT = 1e-3  # a violation whose halving is no accident
-SHORTEST = 1e-13  # a step, relative to the size of x, that is more than rounding
-BLIND_CUT = 0.3  # of a step whose end says nothing of where the least value lies
-DEEPEST_CUT = 0.1  # that a parabola is trusted with
+MAX_RELATIVE_STEP = 10.0  # The longest move of one iteration, relative to the typical size of x.
+MIN_RELATIVE_STEP = 1e-13  # The shortest move that is worth a trial, relative to the typical size of x.
+MAX_VIOLATION_GROWTH = 30.0  # A trial may raise the scaled violation to this value, or else by this factor.
+SIGNIFICANT_VIOLATION = 1e-3  # Above this scaled violation, whether a step halves it shows how good the step is.
+MAX_SECOND_ORDER_CORRECTIONS = 3  # Of one step. Each must halve the violation for the next to be tried.
+MIN_BACKTRACKING_FACTOR = 0.1  # Interpolation multiplies the step length by at least this.
+MAX_BACKTRACKING_FACTOR = 0.5  # Interpolation multiplies the step length by at most this.
+FALLBACK_BACKTRACKING_FACTOR = 0.3  # Multiplies the step length where the trial value cannot be interpolated.
+MAX_INTERPOLATED_INCREASE = 1e7  # A larger increase, relative to the predicted decrease, counts as an undefined value.
 
 
-def halves_violation(problem: ScaledProblem, point: Point, d: Array) -> bool:
-    """Whether a step, however long, proves itself by removing most of a real violation."""
-    return point.v > EVIDENT and problem.locate(point.x + d).v < 0.5 * point.v
+class Accepted(NamedTuple):
+    """The outcome of a line search: the new point, with its derivatives, and the step length."""
 
-
-def step_length_range(problem: ScaledProblem, point: Point, d: Array, size: float = 0.0) -> tuple[float, float]:
-    """The longest and the shortest multiples of a step that are worth a trial. The longest is always worth one.
-
-    `size` is the step's largest magnitude, if that is known.
-    """
-    reach = point.typical_norm / (size or norm_inf(d) or 1e-300)
-    longest = (
-        1.0 if MAX_RELATIVE_STEP * reach >= 1 or halves_violation(problem, point, d) else MAX_RELATIVE_STEP * reach
-    )
-    if point.difference_step and not problem.accuracy.central:  # forward differences say nothing about a shorter step
-        return longest, min(point.difference_step * reach, longest)
-    return longest, min(SHORTEST * reach, 0.09 * longest)
-
-
-def merit_error(problem: ScaledProblem, point: Point, penalty: float) -> float:
-    """The change in f + penalty * v that rounding or noise alone may cause."""
-    rows = 4 * EPS * (norm_inf(point.x) + 1) + problem.violation_noise if problem.m else 0.0
-    return 4 * problem.value_error(point) - 3 * problem.noise + penalty * rows
-
-
-def linear_violation(point: Point, Jd: Array) -> float:
-    """The 1-norm of the linearised violation after a step d."""
-    n = point.x.size
-    return norm_1(bound_violation(Jd, point.lower[n:], point.upper[n:]))
-
-
-def snap_to_bounds(problem: ScaledProblem, point: Point, step: Step) -> Array:
-    """The step, freed of the rounding that would leave a variable just off its bound, or just off zero."""
-    n, d = problem.n, step.d
-    if abs(step.norm - point.typical_norm) <= 8 * EPS * point.typical_norm:  # it cancels x, but for rounding
-        d = np.where(np.abs(point.x + d) <= 8 * EPS * np.abs(point.x), -point.x, d)
-    if problem.user.has_bounds and not step.is_interior:
-        z = step.multipliers[:n]
-        if n > 12:
-            return np.where(z < 0, point.lower[:n], np.where(z > 0, point.upper[:n], d))
-        for j, multiplier in enumerate(z.tolist()):
-            if multiplier:
-                d[j] = point.lower[j] if multiplier < 0 else point.upper[j]
-    return d
-
-
-def second_order_correction(solver: QPSolver, qp: QP, point: Point, trial: Point, guess: Array | None) -> Step | None:
-    """The step of `qp` again, with each row moved by the curvature that `trial` revealed. None if that is no help."""
-    d = trial.x - point.x
-    curvature = np.zeros(qp.lower.size)
-    curvature[d.size :] = trial.c - point.c - point.J.dot(d)
-    step = solver.solve(
-        QP(qp.H, qp.g, qp.J, qp.lower - curvature, qp.upper - curvature, qp.weights, qp.dual_regularization), guess
-    )
-    return step if step is not None and 0 < norm_inf(step.d - d) <= norm_inf(d) else None
-
-
-def evaluate_trial(problem: ScaledProblem, point: Point, trial: Point) -> Point:
-    """`trial` with its objective, unless its violation alone rules it out: out there, f may fall without end."""
-    is_wild = trial.v > problem.max_violation or (trial.v > WILDEST and trial.v > WILDEST * point.v)
-    return trial if is_wild else problem.complete(trial)
+    point: Point
+    alpha: float
 
 
 def backtrack(
@@ -93,40 +43,120 @@ def backtrack(
     point: Point,
     step: Step,
     penalty: float,
-    predicted: float,
-    share: float,
-) -> tuple[Point, float] | None:
-    """The first point along the step that earns `share` of the `predicted` decrease, and its step length.
+    predicted_decrease: float,
+    armijo_fraction: float,
+) -> Accepted | None:
+    """The first point along `step`, the solution of `qp`, that meets the Armijo condition. None if there is none.
 
-    When curved rows spoil the full step, the search follows the arc through its second-order correction.
+    If the constraints' curvature spoils the full step, the search follows the arc through its second-order correction.
     """
-    d, bend = snap_to_bounds(problem, point, step), None
-    length, shortest = step_length_range(problem, point, d, step.norm)
+    d, correction = snap_to_bounds(problem, point, step), None
+    alpha, min_alpha = step_length_range(problem, point, d, step.norm)
     merit = point.f + penalty * point.v
-    corrections, uncorrected = CORRECTIONS if length == 1 and problem.user.functions else 0, inf
-    while length >= shortest:
-        move = d if length == 1 else length * d
-        trial = locate_keeping_feasible(problem, solver, point, move if bend is None else move + length**2 * bend)
+    corrections_left = MAX_SECOND_ORDER_CORRECTIONS if alpha == 1 and problem.user.functions else 0
+    uncorrected_violation = inf
+    while alpha >= min_alpha:
+        trial = locate_keeping_feasible(problem, solver, point, along_arc(d, correction, alpha))
         if trial.key == point.key:
             return None
-        may_correct = corrections and step.violation + 1e-12 < trial.v < 0.5 * uncorrected
         change = evaluate_trial(problem, point, trial).f + penalty * trial.v - merit
-        spare = -share * length * predicted - change
-        if (spare >= 0 or spare + merit_error(problem, point, penalty) >= 0) and problem.differentiate(trial):
-            return trial, length
-        if (
-            may_correct
-            and (corrected := second_order_correction(solver, qp, point, trial, step.multipliers)) is not None
-        ):
-            bend, corrections, uncorrected = corrected.d - d, corrections - 1, trial.v
+        margin = -armijo_fraction * alpha * predicted_decrease - change
+        is_sufficient = margin >= 0 or margin + merit_error(problem, point, penalty) >= 0
+        if is_sufficient and problem.differentiate(trial):
+            return Accepted(trial, alpha)
+        corrected = None
+        if corrections_left and step.violation + 1e-12 < trial.v < 0.5 * uncorrected_violation:
+            corrected = second_order_correction(solver, qp, point, trial, step.multipliers)
+        if corrected is None:
+            alpha, corrections_left = backtracked_length(alpha, predicted_decrease, change), 0
         else:
-            length, corrections = backtracked_length(length, predicted, change), 0
+            correction, uncorrected_violation = corrected.d - d, trial.v
+            corrections_left -= 1
     return None
 
 
-def backtracked_length(length: float, slope: float, change: float) -> float:
-    """The next length: the minimiser of the parabola that falls at `slope` and shows `change` at `length`."""
-    excess = change + slope * length
-    if not 0 < excess < SHEER * slope * length:  # undefined, or as good as that
-        return BLIND_CUT * length
-    return length * min(0.5, max(DEEPEST_CUT, 0.5 * slope * length / excess))
+def along_arc(d: Array, correction: Array | None, alpha: float) -> Array:
+    """alpha * d + alpha² * correction."""
+    move = d if alpha == 1 else alpha * d
+    return move if correction is None else move + alpha**2 * correction
+
+
+def backtracked_length(alpha: float, predicted_decrease: float, change: float) -> float:
+    """The next step length, by safeguarded quadratic interpolation (Nocedal and Wright, (3.58)).
+
+    The merit function has the slope -predicted_decrease at zero, and has changed by `change` at `alpha`.
+    """
+    quadratic_term = change + predicted_decrease * alpha
+    if not 0 < quadratic_term < MAX_INTERPOLATED_INCREASE * predicted_decrease * alpha:  # NaN comes here too
+        return FALLBACK_BACKTRACKING_FACTOR * alpha
+    factor = 0.5 * predicted_decrease * alpha / quadratic_term
+    return alpha * min(MAX_BACKTRACKING_FACTOR, max(MIN_BACKTRACKING_FACTOR, factor))
+
+
+def second_order_correction(solver: QPSolver, qp: QP, point: Point, trial: Point, guess: Array | None) -> Step | None:
+    """The solution of `qp` once each constraint is shifted by the error of its linearisation at `trial`.
+
+    None if that changes nothing, or changes the step by more than its own length. `guess` holds multipliers from
+    which the QP solver takes its first working set.
+    """
+    d = trial.x - point.x
+    shift = np.zeros(qp.lower.size)
+    shift[d.size :] = trial.c - point.c - point.J.dot(d)
+    shifted = QP(qp.H, qp.g, qp.J, qp.lower - shift, qp.upper - shift, qp.weights, qp.dual_regularization)
+    step = solver.solve(shifted, guess)
+    return step if step is not None and 0 < norm_inf(step.d - d) <= norm_inf(d) else None
+
+
+def step_length_range(problem: ScaledProblem, point: Point, d: Array, d_norm: float = 0.0) -> tuple[float, float]:
+    """The first and the least step length to try along d. Pass its infinity norm as `d_norm` if that is known."""
+    typical_alpha = point.typical_norm / (d_norm or norm_inf(d) or 1e-300)  # moves x by its typical size
+    first = MAX_RELATIVE_STEP * typical_alpha
+    if first >= 1 or halves_violation(problem, point, d):
+        first = 1.0
+    if point.difference_step and not problem.accuracy.central:
+        # A forward difference says nothing about a move shorter than its own step.
+        return first, min(point.difference_step * typical_alpha, first)
+    # However short d is, this leaves room for a few trials.
+    return first, min(MIN_RELATIVE_STEP * typical_alpha, 0.09 * first)
+
+
+def halves_violation(problem: ScaledProblem, point: Point, d: Array) -> bool:
+    """Whether the full step removes most of a significant violation, which justifies it however long it is."""
+    return point.v > SIGNIFICANT_VIOLATION and problem.locate(point.x + d).v < 0.5 * point.v
+
+
+def evaluate_trial(problem: ScaledProblem, point: Point, trial: Point) -> Point:
+    """`trial` with its objective, unless its violation alone rules it out. Its `f` then stays NaN.
+
+    Far from the feasible set the penalty function may be unbounded below, so it cannot be left to reject such points.
+    """
+    has_grown_too_much = trial.v > MAX_VIOLATION_GROWTH and trial.v > MAX_VIOLATION_GROWTH * point.v
+    return trial if has_grown_too_much or trial.v > problem.max_violation else problem.complete(trial)
+
+
+def merit_error(problem: ScaledProblem, point: Point, penalty: float) -> float:
+    """The change in f + penalty * v that can come from four rounding errors and the measured noise alone."""
+    objective_error = 4 * problem.value_error(point) - 3 * problem.noise  # value_error includes the noise
+    violation_error = 4 * EPS * (norm_inf(point.x) + 1) + problem.violation_noise if problem.m else 0.0
+    return objective_error + penalty * violation_error
+
+
+def linear_violation(point: Point, Jd: Array) -> float:
+    """The 1-norm of the linearised constraints' violation after a step d, given J @ d."""
+    n = point.x.size
+    return norm_1(bound_violation(Jd, point.lower[n:], point.upper[n:]))
+
+
+def snap_to_bounds(problem: ScaledProblem, point: Point, step: Step) -> Array:
+    """`step.d` without the rounding errors that would leave a variable just off an active bound, or just off zero."""
+    n, d = problem.n, step.d
+    if abs(step.norm - point.typical_norm) <= 8 * EPS * point.typical_norm:  # d may be -x, but for rounding
+        d = np.where(np.abs(point.x + d) <= 8 * EPS * np.abs(point.x), -point.x, d)
+    if problem.user.has_bounds and not step.is_interior:
+        z = step.multipliers[:n]
+        if n > 12:
+            return np.where(z < 0, point.lower[:n], np.where(z > 0, point.upper[:n], d))
+        for j, multiplier in enumerate(z.tolist()):
+            if multiplier:
+                d[j] = point.lower[j] if multiplier < 0 else point.upper[j]
+    return d

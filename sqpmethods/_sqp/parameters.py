@@ -1,4 +1,4 @@
-"""The constants of a paper: options of the second tier, each declared once with its symbol, equation and range."""
+"""A paper's constants, which users can set as options. Each is declared once, with its symbol, equation and range."""
 
 from __future__ import annotations
 
@@ -8,8 +8,8 @@ from typing import Any, ClassVar, NamedTuple
 
 class Declaration(NamedTuple):
     default: Any
-    symbol: str
-    where: str
+    symbol: str  # as the paper writes it
+    where: str  # the equation or step of the paper that uses it
     meaning: str
     low: float
     high: float
@@ -21,7 +21,7 @@ def constant(default: Any, symbol: str, where: str, meaning: str, low: float = 0
 
 
 class PaperConstants:
-    """A subclass lists its constants as attributes. An instance holds the defaults, or the user's changes."""
+    """A subclass declares its constants as attributes. An instance holds their values: the defaults or the user's."""
 
     declared: ClassVar[dict[str, Declaration]]
 

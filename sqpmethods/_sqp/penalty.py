@@ -1,4 +1,4 @@
-"""What the 1-norm penalty methods share: their two basic steps, the blend of two steps, and relief for the penalty."""
+"""What the methods on the 1-norm penalty function share: their subproblems, and the rule that lowers the penalty."""
 
 from __future__ import annotations
 
@@ -16,115 +16,127 @@ from .kkt_error import NEGLIGIBLE_INFEASIBILITY, bounds_admitting_zero, is_least
 from .line_search import halves_violation, linear_violation
 from .protocol import MethodState
 
-MAX_PENALTY = 1e20
-DEAR = 10.0  # a multiplier, relative to the objective's slope, that suggests nearly dependent rows
-GROWING = 1.2  # from one step to the next
-WILD = 1e3  # a step this many times as long as x shows that the rows all but conflict
-FIRST_BAR, BAR_GROWTH = 2.0, 1.1  # the penalty over what is needed that brings relief, and its rise with each one
-BISECTIONS = 12  # so that a blend's weight is fine enough to be told from squid's ω
-KEPT = 0.01  # the share of the violation that soft rows leave, at multipliers as large as the slope
-RELIEVED = 0.1  # the share of the multipliers that they must leave at most, to be worth that
-
-
-def least_violation_step(problem: ScaledProblem, solver: QPSolver, point: Point, radius: float) -> Step | None:
-    """The steering LP: the least linearised violation within `radius`."""
-    return solver.least_violation(point.J, point.lower, point.upper, problem.penalty_weights(1.0, point), radius)
+MAX_PENALTY = 1e20  # The largest weight of the violation in the merit function.
+FIRST_PENALTY_SURPLUS = 2.0  # The penalty is first lowered when it exceeds the value needed by this factor.
+PENALTY_SURPLUS_GROWTH = 1.1  # Each decrease of the penalty multiplies the surplus that the next one requires by this.
+BLEND_BISECTIONS = 12  # They resolve the weight of a blend to 2e-4, which tells squid's ω = 0.999 from one.
+INCONSISTENT_STEP_RATIO = 1e3  # A step this many times as long as x shows nearly inconsistent linearised constraints.
+DEPENDENCE_MULTIPLIER_RATIO = 10.0  # Multipliers this many times the gradient suggest nearly dependent constraints.
+DIVERGING_MULTIPLIER_GROWTH = 1.2  # Multipliers that grow by this factor in one iteration count as diverging.
+REGULARIZED_VIOLATION_FRACTION = 0.01  # Left by a regularised step whose multipliers are as large as the gradient.
+REGULARIZED_MULTIPLIER_FRACTION = 0.1  # A regularised step is taken only if it shrinks the multipliers to this.
 
 
 def consistent_step(solver: QPSolver, point: Point, hessian: HessianModel) -> tuple[QP, Step | None]:
-    """The classical SQP step, with every row hard. None if the rows conflict, or all but do."""
+    """The plain SQP subproblem and its step: None if the linearised constraints are, or nearly are, in conflict."""
     qp = QP(hessian.for_subproblem(point), point.g, point.J, point.lower, point.upper)
     step = solver.solve(qp, hessian.multipliers)
-    if step is not None and step.multiplier_norm > DEAR * point.gradient_norm > 0 and _are_unsettled(hessian, step):
-        qp, step = _with_less_strain(solver, qp, point, step)
-    if point.v <= NEGLIGIBLE_INFEASIBILITY:
-        if step is None:
-            return step_past_rounding(solver, qp, point)
-    elif (
-        step is not None
-        and step.norm > WILD * point.typical_norm
-        and not halves_violation(hessian.problem, point, step.d)
-    ):
+    is_feasible = point.v <= NEGLIGIBLE_INFEASIBILITY
+    if step is None:
+        return step_past_rounding(solver, qp, point) if is_feasible else (qp, None)
+    if _multipliers_diverge(point, hessian, step):
+        qp, step = _regularized_step(solver, qp, point, step)
+    is_very_long = step.norm > INCONSISTENT_STEP_RATIO * point.typical_norm
+    if is_very_long and not is_feasible and not halves_violation(hessian.problem, point, step.d):
         return qp, None
     return qp, step
 
 
-def _are_unsettled(hessian: HessianModel, step: Step) -> bool:
-    """Large multipliers that have stopped growing are real. The sparse path softens its rows by itself."""
+def _multipliers_diverge(point: Point, hessian: HessianModel, step: Step) -> bool:
+    """Whether the multipliers are large and still growing. Large ones that have settled belong to the problem."""
+    if not step.multiplier_norm > DEPENDENCE_MULTIPLIER_RATIO * point.gradient_norm > 0:
+        return False
+    if hessian.problem.user.sparse:  # the sparse QP solver regularises the constraints itself
+        return False
     last = hessian.multipliers
-    return not hessian.problem.user.sparse and (
-        last is None or step.multiplier_norm > GROWING * norm_inf(last[step.d.size :])
-    )
+    return last is None or step.multiplier_norm > DIVERGING_MULTIPLIER_GROWTH * norm_inf(last[step.d.size :])
 
 
-def _with_less_strain(solver: QPSolver, qp: QP, point: Point, hard: Step) -> tuple[QP, Step]:
-    """Rows that are dependent where they hold are only nearly so nearby, and then bar the way at a great price.
+def _regularized_step(solver: QPSolver, qp: QP, point: Point, step: Step) -> tuple[QP, Step]:
+    """The subproblem with dual regularisation and its step, if that cures the large multipliers. Else `qp` and `step`.
 
-    Rows as soft as a small share of the violation let the step through, and still remove nearly all of it.
+    Constraints whose gradients are dependent on the feasible set are only nearly dependent close to it. Their
+    linearisations then block directions that are feasible, with large multipliers. A regularisation in proportion
+    to the violation frees those directions, and the step still removes most of the violation.
     """
-    dual_regularization = KEPT * max(point.v, FEASIBILITY) / point.gradient_norm
-    softer = QP(qp.H, qp.g, qp.J, qp.lower, qp.upper, None, dual_regularization)
-    step = solver.solve(softer)
-    if (
-        step is None
-        or step.multiplier_norm > RELIEVED * hard.multiplier_norm
-        or dual_regularization * norm_1(step.y) > 0.5 * max(point.v, FEASIBILITY)
-    ):
-        return qp, hard
-    return softer, step
+    violation = max(point.v, FEASIBILITY)
+    regularization = REGULARIZED_VIOLATION_FRACTION * violation / point.gradient_norm
+    regularized_qp = QP(qp.H, qp.g, qp.J, qp.lower, qp.upper, None, regularization)
+    regularized = solver.solve(regularized_qp)
+    if regularized is None or regularized.multiplier_norm > REGULARIZED_MULTIPLIER_FRACTION * step.multiplier_norm:
+        return qp, step
+    if regularization * norm_1(regularized.y) > 0.5 * violation:  # this is the linearised violation that it leaves
+        return qp, step
+    return regularized_qp, regularized
 
 
 def step_past_rounding(solver: QPSolver, qp: QP, point: Point) -> tuple[QP, Step | None]:
-    """For a feasible point whose rows seem to conflict: they are dependent, and rounding or differences blur them."""
+    """The subproblem, relaxed to admit d = 0, and its step.
+
+    At a feasible point only errors of rounding or differencing in dependent constraints can make `qp` inconsistent.
+    """
     qp = QP(qp.H, qp.g, qp.J, *bounds_admitting_zero(point), None, least_dual_regularization(qp.H))
     return qp, solver.solve(qp)
+
+
+def elastic_subproblem(problem: ScaledProblem, qp: QP, point: Point, penalty: float) -> QP:
+    """`qp` with its constraints moved into the objective, as `penalty` times the 1-norm of their violation."""
+    return QP(qp.H, qp.g, qp.J, qp.lower, qp.upper, problem.penalty_weights(penalty, point))
+
+
+def least_violation_step(problem: ScaledProblem, solver: QPSolver, point: Point, radius: float) -> Step | None:
+    """The steering LP: the step within `radius` that minimises the linearised violation."""
+    return solver.least_violation(point.J, point.lower, point.upper, problem.penalty_weights(1.0, point), radius)
 
 
 def feasibility_step(
     problem: ScaledProblem, solver: QPSolver, point: Point, hessian: HessianModel
 ) -> tuple[QP, Step | None]:
-    """The SQP step on the 1-norm of the violation alone. Its first Hessian is that of the violated rows."""
-    H = hessian.for_subproblem(
-        point, np.sign(point.signed_violation[problem.n :]) if hessian.multipliers is None else None
-    )
+    """The SQP subproblem for minimising the violation alone, and its step.
+
+    Until there are multipliers, the Hessian is that of the violated constraints.
+    """
+    first_y = np.sign(point.signed_violation[problem.n :]) if hessian.multipliers is None else None
+    H = hessian.for_subproblem(point, first_y)
     qp = QP(H, np.zeros(problem.n), point.J, point.lower, point.upper, problem.penalty_weights(1.0, point))
     return qp, solver.solve(qp, hessian.multipliers)
 
 
 def without_multipliers(step: Step) -> Step:
-    """A feasibility step as the driver should see it: its multipliers say nothing of the objective."""
+    """A feasibility step as the driver should see it, since its multipliers say nothing about the objective."""
     return Step(step.d, np.zeros(step.multipliers.size))
 
 
 def certificate_among(problem: ScaledProblem, point: Point, *candidates: Array) -> Array | None:
-    """The first of these multipliers that shows `point` to be a stationary point of the violation."""
+    """The first of these multipliers that shows `point` to be an infeasible stationary point of the violation."""
     return next((y for y in candidates if is_least_violation(problem, point, y)), None)
 
 
 def decreased_penalty(method_state: MethodState, penalty: float, needed: float) -> float:
-    """A lower penalty, if it is far above what the multipliers need.
+    """A lower penalty if `penalty` is far above the value that the multipliers need, and otherwise `penalty`.
 
-    The papers only ever raise it, and one bad start then forces short steps to the end. Each relief raises the
-    bar for the next, so there are finitely many and the convergence proofs apply from the last.
+    The papers only ever raise it, so that one bad start forces short steps to the end of the run. Each decrease
+    makes the next one harder. So there are finitely many, and the convergence proofs apply from the last.
     """
-    bar = method_state.numbers.get("relief", FIRST_BAR)
-    if not needed or penalty <= bar * needed:
+    surplus = method_state.penalty_surplus or FIRST_PENALTY_SURPLUS
+    if not needed or penalty <= surplus * needed:
         return penalty
-    method_state.numbers["relief"] = BAR_GROWTH * bar
-    return max(needed, 0.3 * sqrt(penalty * needed))  # over halfway in digits, as the multipliers may rise again
+    method_state.penalty_surplus = PENALTY_SURPLUS_GROWTH * surplus
+    return max(needed, 0.3 * sqrt(penalty * needed))  # not all the way at once, since the multipliers may rise again
 
 
-def blend(point: Point, safe: Array, bold: Array, goal: float) -> tuple[float, float]:
-    """The least weight on `safe`, against `bold`, that brings the linearised violation down to `goal`.
+def blend(point: Point, feasibility_d: Array, optimality_d: Array, target: float) -> tuple[float, float]:
+    """The least w for which w * feasibility_d + (1 - w) * optimality_d has a linearised violation within `target`.
 
-    Also returns that violation. It is convex in the weight, so bisection finds the one crossing.
+    Also returns that violation. It is convex in w, so bisection finds the one place where it crosses the target.
     """
-    J_safe, J_bold = point.J.dot(safe), point.J.dot(bold)
-    low, high, violation = 0.0, 1.0, linear_violation(point, J_safe)
-    for _ in range(BISECTIONS):
+    feasibility_Jd, optimality_Jd = point.J.dot(feasibility_d), point.J.dot(optimality_d)
+    low, high, violation_at_high = 0.0, 1.0, linear_violation(point, feasibility_Jd)
+    for _ in range(BLEND_BISECTIONS):
         weight = 0.5 * (low + high)
-        if (there := linear_violation(point, weight * J_safe + (1 - weight) * J_bold)) <= goal:
-            high, violation = weight, there
+        violation = linear_violation(point, weight * feasibility_Jd + (1 - weight) * optimality_Jd)
+        if violation <= target:
+            high, violation_at_high = weight, violation
         else:
             low = weight
-    return high, violation
+    return high, violation_at_high

@@ -1,4 +1,4 @@
-"""Draws points back to their limits: inside the rows beyond which the objective may not be called, or onto all."""
+"""Projections by least-norm Newton steps: onto all the constraints, or into those marked `keep_feasible`."""
 
 from __future__ import annotations
 
@@ -13,77 +13,90 @@ from .._qp.solver import QPSolver
 from .._scaled.point import Point
 from .._scaled.problem import ScaledProblem
 
-NARROWLY = 0.1  # violation, relative to the size of x
-MOST_PROJECTIONS = 15
-DUST = 1e-13  # a move, or a gap to a bound, that is only rounding
-
-
-def locate_keeping_feasible(problem: ScaledProblem, solver: QPSolver, point: Point, d: Array) -> Point:
-    """The point x + d, moved back inside the kept rows if a short move does that. The objective is not called."""
-    trial = problem.locate(point.x + d)
-    return (
-        trial
-        if problem.keep_feasible is None or problem.may_call_objective(trial)
-        else project_keep_feasible(problem, solver, point, trial)
-    )
+MAX_PROJECTED_VIOLATION = 0.1  # Feasibility is restored by projection only below this, relative to the size of x.
+MAX_PROJECTION_STEPS = 15  # Newton steps in one projection onto the constraints.
+PROJECTION_CONTRACTION = 0.8  # A projection stops at the first step that leaves more of the violation than this.
+ROUND_OFF_DISTANCE = 1e-13  # A scaled move, violation or distance to a bound that is only rounding error.
+OVERSHOOT_FRACTIONS = (0.01, 0.1, 0.5, 1.0)  # How far inside a constraint each try aims, relative to its violation.
 
 
 def restore_feasibility(problem: ScaledProblem, solver: QPSolver, point: Point) -> Point:
-    """`point`, moved closer to the limits that it misses narrowly, and with its derivatives there."""
-    closer = (
-        project_onto_constraints(problem, solver, point.J, point) if point.v < NARROWLY * point.typical_norm else point
-    )
-    is_good = closer is not point and problem.complete(closer).f < inf and problem.differentiate(closer)
-    return closer if is_good else point
+    """The projection of a nearly feasible point, with its derivatives. If there is no better one, `point`."""
+    if not point.v < MAX_PROJECTED_VIOLATION * point.typical_norm:
+        return point
+    projected = project_onto_constraints(problem, solver, point.J, point)
+    is_usable = projected is not point and problem.complete(projected).f < inf and problem.differentiate(projected)
+    return projected if is_usable else point
 
 
 def project_onto_constraints(problem: ScaledProblem, solver: QPSolver, J: Matrix, point: Point) -> Point:
-    """The end of the shortest steps onto the limits, with these slopes, for as long as each clearly gains."""
-    H, no_slope = identity(problem.n, 1.0, problem.user.sparse), np.zeros(problem.n)
-    for _ in range(MOST_PROJECTIONS):
-        if not 1e-13 < point.v < inf:
+    """Takes least-norm steps onto the constraints, all with the Jacobian J, while each clearly lowers the violation."""
+    H, zero_gradient = identity(problem.n, 1.0, problem.user.sparse), np.zeros(problem.n)
+    for _ in range(MAX_PROJECTION_STEPS):
+        if not ROUND_OFF_DISTANCE < point.v < inf:
             break
-        step = solver.solve(QP(H, no_slope, J, point.lower / point.v, point.upper / point.v))
-        if step is None or not (trial := problem.locate(point.x + point.v * step.d)).v < 0.8 * point.v:
+        # In units of the violation, which might otherwise lie below the QP solver's tolerance.
+        step = solver.solve(QP(H, zero_gradient, J, point.lower / point.v, point.upper / point.v))
+        if step is None:
+            break
+        trial = problem.locate(point.x + point.v * step.d)
+        if not trial.v < PROJECTION_CONTRACTION * point.v:
             break
         point = trial
     return point
 
 
+def locate_keeping_feasible(problem: ScaledProblem, solver: QPSolver, point: Point, d: Array) -> Point:
+    """The point x + d, projected into the `keep_feasible` constraints if need be. The objective is not called."""
+    trial = problem.locate(point.x + d)
+    if problem.keep_feasible is None or problem.may_call_objective(trial):
+        return trial
+    return project_keep_feasible(problem, solver, point, trial)
+
+
 def project_keep_feasible(problem: ScaledProblem, solver: QPSolver, point: Point, trial: Point) -> Point:
+    """Moves `trial` into the `keep_feasible` constraints, with the Jacobian at `point`. It may remain outside.
+
+    No move is longer than the step from `point` to `trial`, or worsens the other constraints' linearisations.
+    """
     assert problem.keep_feasible is not None
-    longest = norm_inf(trial.x - point.x) + 1e-12
-    trial = _without_dust(problem, point, trial)
-    n, kept = problem.n, np.append(np.zeros(problem.n, dtype=bool), problem.keep_feasible)
+    n, max_move = problem.n, norm_inf(trial.x - point.x) + 1e-12
+    trial = _without_round_off(problem, point, trial)
+    must_hold = np.append(np.zeros(n, dtype=bool), problem.keep_feasible)
     H, rounding = identity(n, 1.0, problem.user.sparse), rounding_margins(point, row_maxima(point.J))
-    margins = np.zeros(kept.size)
-    for overshoot in (0.01, 0.1, 0.5, 1.0):
+    margins = np.zeros(must_hold.size)
+    for overshoot in OVERSHOOT_FRACTIONS:
         if trial.v == inf or problem.may_call_objective(trial):
             break
-        # Aim inside the kept rows, and leave the others no worse.
-        excess = np.abs(trial.signed_violation[n:]) * problem.keep_feasible
-        margins[n:] = np.minimum(overshoot * excess + rounding, problem.max_margin)
-        lower = np.where(kept, trial.lower + margins, np.minimum(trial.lower, 0.0))
-        upper = np.where(kept, trial.upper - margins, np.maximum(trial.upper, 0.0))
-        unit = norm_inf((excess + rounding) * (excess != 0))
+        violations = np.where(problem.keep_feasible, np.abs(trial.signed_violation[n:]), 0.0)
+        margins[n:] = np.minimum(overshoot * violations + rounding, problem.max_margin)
+        lower = np.where(must_hold, trial.lower + margins, np.minimum(trial.lower, 0.0))
+        upper = np.where(must_hold, trial.upper - margins, np.maximum(trial.upper, 0.0))
+        unit = norm_inf(np.where(violations != 0, violations + rounding, 0.0))
         step = solver.solve(QP(H, np.zeros(n), point.J, lower / unit, upper / unit))
-        if step is not None and unit * step.norm <= longest:
-            trial = _without_dust(problem, point, problem.locate(trial.x + unit * step.d))
-        elif step is not None:
+        if step is None:
+            continue
+        if not unit * step.norm <= max_move:
             break
+        trial = _without_round_off(problem, point, problem.locate(trial.x + unit * step.d))
     return trial
 
 
-def _without_dust(problem: ScaledProblem, point: Point, trial: Point) -> Point:
-    """Where kept rows leave a variable no room, even a QP's rounding takes it outside. This undoes such moves."""
+def _without_round_off(problem: ScaledProblem, point: Point, trial: Point) -> Point:
+    """Undoes the components of the move to `trial` that are only rounding errors, if `trial` is outside.
+
+    Where the `keep_feasible` constraints leave a variable no room, even those errors violate them.
+    """
     if problem.may_call_objective(trial):
         return trial
     moves = np.abs(trial.x - point.x)
-    x = np.where(moves <= 1e-10 * norm_inf(moves) + DUST, point.x, trial.x)
-    x = np.where(x - problem.xl <= DUST, problem.xl, np.where(problem.xu - x <= DUST, problem.xu, x))
+    x = np.where(moves <= 1e-10 * norm_inf(moves) + ROUND_OFF_DISTANCE, point.x, trial.x)
+    at_lower, at_upper = x - problem.xl <= ROUND_OFF_DISTANCE, problem.xu - x <= ROUND_OFF_DISTANCE
+    x = np.where(at_upper, problem.xu, x)
+    x = np.where(at_lower, problem.xl, x)
     return problem.locate(x) if np.count_nonzero(x != trial.x) else trial
 
 
-def rounding_margins(point: Point, slopes: Array) -> Array:
-    """How far inside its limit a step must aim for rounding to leave it inside, for rows with these slopes."""
-    return (8 * EPS) * (np.abs(point.c) + slopes * max(point.typical_norm, norm_inf(point.x)))
+def rounding_margins(point: Point, gradient_norms: Array) -> Array:
+    """How far inside each constraint a step must aim for rounding errors to leave it inside."""
+    return (8 * EPS) * (np.abs(point.c) + gradient_norms * max(point.typical_norm, norm_inf(point.x)))

@@ -1,9 +1,13 @@
-"""What passes between a method and the driver."""
+"""What passes between a method and the driver.
+
+A method is a generator. It yields an `Iterate` once it has solved its subproblem at a point, and returns a
+`MethodExit` when it can go no further. Only the driver declares success.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Generator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any, NamedTuple
 
@@ -12,13 +16,16 @@ from .._linalg.arrays import Array
 from .._qp.problem import Step
 from .._scaled.point import Point
 
+# The scalar fields of `MethodState`, by their names in the stored format of `result.state`.
+STORED_FIELDS = {"radius": "radius", "regularization": "regularization", "mu": "mu", "relief": "penalty_surplus"}
+
 
 @dataclass(slots=True, eq=False, repr=False)
 class Iterate:
     """A point, with the step and the multipliers that the method's subproblem gives there.
 
-    `notes` are the method's own columns of the log. `may_stop` is False while the method knows a way down
-    that first derivatives do not show.
+    `notes` fills the method's own columns of the log. `may_stop` is False while the method knows of a descent
+    direction that first derivatives do not show.
     """
 
     point: Point
@@ -39,7 +46,7 @@ class ExitReason(Enum):
 
 
 class AggregateSubgradient(NamedTuple):
-    """How nearly the gradients around a kink balance, how nearly they must, and the multipliers with which they do."""
+    """The bundle method's measure of stationarity, its tolerance, and the multipliers that go with it."""
 
     error: float
     tolerance: float
@@ -48,10 +55,11 @@ class AggregateSubgradient(NamedTuple):
 
 @dataclass(slots=True, eq=False, repr=False)
 class MethodExit:
-    """Why a method ends by itself. Success is the driver's to declare, so this is never it.
+    """How a method ends by itself.
 
-    With `certificate`, the rows' multipliers for the violation, the method holds `point` to be infeasible and
-    stationary. `norm` is that in which it measures violation. With `is_minimum`, Hessians show it to be no saddle.
+    With a `certificate`, the method holds `point` to be an infeasible stationary point of the violation, measured in
+    the 1- or 2-`norm`. The certificate is the constraints' multipliers for that problem. `is_minimum` says that
+    second derivatives show the point to be no saddle.
     """
 
     point: Point
@@ -64,19 +72,30 @@ class MethodExit:
 
 @dataclass(slots=True, eq=False, repr=False)
 class MethodState:
-    """What a method has learnt, kept across restarts and saved for a warm start. `penalty` weighs the violation."""
+    """What a method carries across restarts, and saves for a warm start. None stands for the method's initial value."""
 
     hessian: HessianModel
-    penalty: float | None = None
-    numbers: dict[str, float] = field(default_factory=dict)
+    penalty: float | None = None  # the weight of the violation in the merit function
+    penalty_surplus: float | None = None  # the factor by which it must exceed the value needed to be lowered
+    radius: float | None = None  # Δ of `steering`
+    regularization: float | None = None  # μᴿ of `stabilized`
+    mu: float | None = None  # μ of `stabilized`
 
     def save(self) -> dict[str, Any]:
-        """As plain data. `numbers` is a list, since scipy cannot print an empty dict."""
-        numbers = [[name, float(value)] for name, value in self.numbers.items()]
-        return {"numbers": numbers, "penalty": self.penalty and float(self.penalty), "hessian": self.hessian.save()}
+        """As plain data. "numbers" is a list of pairs, since scipy cannot print a result that holds an empty dict."""
+        numbers = [
+            [stored, float(value)]
+            for stored, name in STORED_FIELDS.items()
+            if (value := getattr(self, name)) is not None
+        ]
+        penalty = None if self.penalty is None else float(self.penalty)
+        return {"numbers": numbers, "penalty": penalty, "hessian": self.hessian.save()}
 
     def load(self, saved: dict[str, Any]) -> None:
-        self.penalty, self.numbers = saved["penalty"], dict(saved["numbers"])
+        numbers = dict(saved["numbers"])
+        for stored, name in STORED_FIELDS.items():
+            setattr(self, name, numbers.get(stored))
+        self.penalty = saved["penalty"]
         self.hessian.load(saved["hessian"])
 
 

@@ -1,0 +1,18 @@
+"""RFSQP, feasible SQP with one tilted QP in each iteration.
+
+Lawrence and Tits, SIAM Journal on Optimization 11 (2001), in the version of its Section 4. Step numbers are the
+paper's. Every inequality is treated as `keep_feasible`, so the layers below refuse to call the objective outside
+them, in finite differences as well.
+"""
+
+from .algorithm import iterate
+from .constants import Constants
+
+__all__ = ["COLUMNS", "KEEPS_FEASIBLE", "SUMMARY", "Constants", "iterate"]
+
+SUMMARY = """Minimise by RFSQP, an SQP method whose iterates all satisfy the inequalities.
+
+    The objective is never called where an inequality or a bound is violated, so it need not be defined there
+    (Lawrence and Tits, SIAM J. Optim. 11, 2001)."""
+COLUMNS = ("phase", "tilt")
+KEEPS_FEASIBLE = True
