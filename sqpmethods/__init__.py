@@ -9,6 +9,7 @@ from ._api.multistart import multistart
 from ._api.plot import plot
 from ._api.report import report
 from ._status import Status
+from ._version import __version__ as __version__
 
 __all__ = [
     "METHODS",

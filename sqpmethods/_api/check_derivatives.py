@@ -7,21 +7,23 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._differences.check import wrong_entries
 from .._user.budget import Budget
 from .._user.problem import UserProblem
+from .argument_types import BoundsLike, ConstraintsLike, HessianLike, JacobianLike
 
 
 def check_derivatives(
-    fun: Callable[..., Any],
-    x0: Any,
-    args: Any = (),
-    jac: Any = None,
-    hess: Any = None,
-    hessp: Callable[..., Any] | None = None,
-    bounds: Any = None,
-    constraints: Any = (),
+    fun: Callable[..., object],
+    x0: ArrayLike,
+    args: object = (),
+    jac: JacobianLike | None = None,
+    hess: HessianLike | None = None,
+    hessp: Callable[..., ArrayLike] | None = None,
+    bounds: BoundsLike | None = None,
+    constraints: ConstraintsLike | None = (),
 ) -> list[dict[str, Any]]:
     """List the entries of the given derivatives that disagree with finite differences at `x0`.
 
@@ -38,7 +40,7 @@ def check_derivatives(
     list of dict
         Empty if all is well. Each has ``constraint`` (its index, or ``"objective"``), ``order`` (1 or 2),
         ``row``, ``column``, ``given`` and ``estimated``. A gradient is one row. A constraint's Hessian is
-        that of a weighted sum of its rows, with weight 1 on the first.
+        that of a weighted sum of its components, with weight 1 on the first.
     """
     budget = Budget()
     with np.errstate(all="ignore"):

@@ -16,20 +16,22 @@ import numpy as np
 import scipy
 from scipy.optimize import OptimizeResult
 
+from .argument_types import MethodLike
 from .minimize import read_method
 
-ENTRY = "_minimize_slsqp"
-HOLDERS = ("_minimize", "_slsqp_py")  # the modules of scipy.optimize in which `minimize` and `fmin_slsqp` look it up
-ARGUMENTS = ("fun", "x0", "args", "jac", "hess", "hessp", "bounds", "constraints", "callback")
-OUTRANKED = {"tol": "ftol", "finite_diff_rel_step": "eps"}  # a block's option, and the caller's that would silence it
+SLSQP_FUNCTION = "_minimize_slsqp"  # The private function of scipy's through which every call of SLSQP passes.
+SLSQP_MODULES = ("_minimize", "_slsqp_py")  # Where in scipy.optimize `minimize` and `fmin_slsqp` look that function up.
+PROBLEM_ARGUMENTS = ("fun", "x0", "args", "jac", "hess", "hessp", "bounds", "constraints", "callback")
+# For an option of the block's, the caller's option that must be dropped for it to take effect.
+COMPETING_OPTIONS = {"tol": "ftol", "finite_diff_rel_step": "eps"}
 
 
 @contextmanager
-def instead_of_slsqp(method: str | Callable[..., OptimizeResult] = "squid", **options: Any) -> Iterator[None]:
+def instead_of_slsqp(method: MethodLike = "squid", **options: Any) -> Iterator[None]:
     """Inside this ``with`` block, run every solve that would reach scipy's SLSQP on `method`.
 
     That covers ``minimize(method='SLSQP')``, its default for constraints, `fmin_slsqp` and `shgo`, however they were
-    imported, in every thread of this process. Of several open blocks, the one opened last serves.
+    imported, in every thread of this process. Of several open blocks, the one opened last applies.
 
     Parameters
     ----------
@@ -45,10 +47,14 @@ def instead_of_slsqp(method: str | Callable[..., OptimizeResult] = "squid", **op
 
     Examples
     --------
-    >>> with sqpmethods.instead_of_slsqp():  # doctest: +SKIP
-    ...     arch_model(returns).fit()
+    >>> import sqpmethods
+    >>> from scipy.optimize import minimize, rosen
+    >>> with sqpmethods.instead_of_slsqp("steering"):
+    ...     result = minimize(rosen, [0, 0], method="SLSQP")
+    >>> result.success, result.phases["steering"] > 0
+    (True, True)
     """
-    if misplaced := [name for name in options if name in ARGUMENTS]:
+    if misplaced := [name for name in options if name in PROBLEM_ARGUMENTS]:
         raise TypeError(f"{misplaced[0]} is no option: it belongs to each solve, and comes from the caller")
     block = _Block(read_method(method), options)
     _SWITCH.open(block)
@@ -82,9 +88,9 @@ class _Block:
         callback: Any = None,
         **given: Any,
     ) -> OptimizeResult:
-        """Takes what SLSQP's entry takes. `fmin_slsqp` passes x0 in any shape, a list as args, and () for no bounds."""
+        """Takes SLSQP's arguments. `fmin_slsqp` passes x0 in any shape, a list as args, and () for no bounds."""
         self.was_used = True
-        dropped = [theirs for ours, theirs in OUTRANKED.items() if ours in self.options]
+        dropped = [theirs for ours, theirs in COMPETING_OPTIONS.items() if ours in self.options]
         options = {name: value for name, value in given.items() if name not in dropped} | self.options
         bounds = bounds if bounds is not None and len(bounds) else None
         return self.method(
@@ -100,7 +106,7 @@ def _unwrapped(callback: Any) -> Any:
 
 
 class _Switch:
-    """Points scipy's entry at the block opened last. Those of different threads may close in any order."""
+    """Points scipy's SLSQP function at the block opened last. Those of different threads may close in any order."""
 
     def __init__(self) -> None:
         self.lock = Lock()
@@ -109,10 +115,10 @@ class _Switch:
 
     def open(self, block: _Block) -> None:
         with self.lock:
-            holders = _holders()
+            modules = _slsqp_modules()
             if not self.blocks:
-                for holder in holders:
-                    self.restore.callback(setattr, holder, ENTRY, getattr(holder, ENTRY))
+                for module in modules:
+                    self.restore.callback(setattr, module, SLSQP_FUNCTION, getattr(module, SLSQP_FUNCTION))
             self.blocks.append(block)
             self._connect()
 
@@ -125,18 +131,18 @@ class _Switch:
                 self.restore.close()
 
     def _connect(self) -> None:
-        for holder in _holders():
-            setattr(holder, ENTRY, self.blocks[-1].solve)
+        for module in _slsqp_modules():
+            setattr(module, SLSQP_FUNCTION, self.blocks[-1].solve)
 
 
-def _holders() -> list[Any]:
-    holders = [getattr(scipy.optimize, name, None) for name in HOLDERS]
-    if not all(hasattr(holder, ENTRY) for holder in holders):
+def _slsqp_modules() -> list[Any]:
+    modules = [getattr(scipy.optimize, name, None) for name in SLSQP_MODULES]
+    if not all(hasattr(module, SLSQP_FUNCTION) for module in modules):
         raise RuntimeError(
-            f"instead_of_slsqp cannot reach SLSQP in scipy {scipy.__version__}, which has no {ENTRY} where it is "
-            "expected. Upgrade sqpmethods, or pass method=sqpmethods.squid to scipy.optimize.minimize."
+            f"instead_of_slsqp cannot reach SLSQP in scipy {scipy.__version__}, which has no {SLSQP_FUNCTION} "
+            "where it is expected. Upgrade sqpmethods, or pass method=sqpmethods.squid to scipy.optimize.minimize."
         )
-    return holders
+    return modules
 
 
 _SWITCH = _Switch()

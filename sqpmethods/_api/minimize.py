@@ -6,23 +6,25 @@ from collections.abc import Callable
 from typing import Any
 
 import scipy.optimize
+from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
+from .argument_types import BoundsLike, ConstraintsLike, HessianLike, JacobianLike, MethodLike
 from .methods import METHODS
 
 
 def minimize(
-    fun: Callable[..., Any],
-    x0: Any,
-    args: Any = (),
-    method: str | Callable[..., OptimizeResult] | None = "squid",
-    jac: Any = None,
-    hess: Any = None,
-    hessp: Callable[..., Any] | None = None,
-    bounds: Any = None,
-    constraints: Any = (),
+    fun: Callable[..., object],
+    x0: ArrayLike,
+    args: object = (),
+    method: MethodLike | None = "squid",
+    jac: JacobianLike | None = None,
+    hess: HessianLike | None = None,
+    hessp: Callable[..., ArrayLike] | None = None,
+    bounds: BoundsLike | None = None,
+    constraints: ConstraintsLike | None = (),
     tol: float | None = None,
-    callback: Callable[..., Any] | None = None,
+    callback: Callable[..., object] | None = None,
     options: dict[str, Any] | None = None,
 ) -> OptimizeResult:
     """Minimise a function, as `scipy.optimize.minimize` does, with a method of this package by default.
@@ -51,8 +53,12 @@ def minimize(
             if isinstance(method, str) and error.args == (f"Unknown solver {method}",):
                 raise ValueError(f"Unknown solver {method}: method must be scipy's, or one of {[*METHODS]}") from None
             raise
-    keywords = {**({} if tol is None else {"tol": tol}), **(options or {})}
-    return chosen(fun, x0, args, jac, hess, hessp, bounds, constraints, callback, **keywords)
+    return chosen(fun, x0, args, jac, hess, hessp, bounds, constraints, callback, **with_tol(options, tol))
+
+
+def with_tol(options: dict[str, Any] | None, tol: float | None) -> dict[str, Any]:
+    """The options, with the argument `tol` as one more unless they have their own."""
+    return {"tol": tol, **(options or {})}
 
 
 def read_method(method: Any) -> Callable[..., OptimizeResult]:

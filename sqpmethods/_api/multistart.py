@@ -13,8 +13,9 @@ from scipy.optimize import Bounds, OptimizeResult
 
 from .._driver.output.result import Result
 from .._linalg.arrays import Array
-from .._user.constraints import CLASSES
-from .._user.parse import read_bounds
+from .._user.constraints import list_constraints
+from .._user.parse import count_variables, read_bounds
+from .._user.ranking import rank
 from .._user.worker_exceptions import Raised
 from .._user.workers import Workers
 from .minimize import minimize, read_method
@@ -81,7 +82,7 @@ def multistart(
     method = read_method(method)
     bounds = bounds if bounds is None or isinstance(bounds, Bounds) else list(bounds)
     points, ranges = _read_starts(starts, bounds, rng)
-    constraints = constraints if constraints is None or isinstance(constraints, CLASSES) else list(constraints)
+    constraints = list_constraints(constraints)
     keywords = {"args": args, "method": method, "jac": jac, "hess": hess, "hessp": hessp, "bounds": bounds}
     solve = _Solve(fun, {**keywords, "constraints": constraints, "tol": tol, "options": options})
     outcomes: dict[int, Outcome] = {}
@@ -106,13 +107,7 @@ def _read_starts(starts: Any, bounds: Any, rng: Any) -> tuple[Array, Array]:
         return points, np.minimum(upper - lower, np.where(points.any(axis=0), 2 * np.abs(points).max(axis=0), 1.0))
     if int(starts) < 1:
         raise ValueError(f"starts must be at least 1, but is {starts}")
-    n = (
-        1
-        if bounds is None
-        else max(np.size(bounds.lb), np.size(bounds.ub))
-        if isinstance(bounds, Bounds)
-        else len(bounds)
-    )
+    n = count_variables(bounds)
     lower, upper = read_bounds(bounds, n)
     if not np.isfinite(upper - lower).all():
         raise ValueError("bounds must be finite to sample starts within them; or else pass the points as starts")
@@ -208,11 +203,6 @@ def _collect(outcomes: list[Outcome], points: Array, tolerances: Array) -> Optim
     for result in sorted((result for result in results if result.success), key=lambda result: result.fun):
         if not any(np.all(np.abs(result.x - known.x) <= tolerances) for known in minima):
             minima.append(Result(result))
-    best = minima[0] if minima else min(results, key=_rank)
+    best = minima[0] if minima else min(results, key=lambda result: rank(result.constr_violation, result.fun))
     totals = {f"total_{count}": sum(getattr(each, count, 0) for each in outcomes) for count in ("nfev", "njev", "nhev")}
     return Result(best, minima=minima, failures=failures, **totals)
-
-
-def _rank(result: OptimizeResult) -> tuple[float, float]:
-    violation, f = np.nan_to_num([result.constr_violation, result.fun], nan=np.inf)
-    return violation if violation > 1e-8 else 0.0, f

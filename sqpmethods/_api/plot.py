@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from .._linalg.arrays import Array
 from .._status import Status
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 PANELS = {"fun": "objective", "violation": "violation", "optimality": "optimality"}
@@ -45,15 +47,8 @@ def plot(*results: OptimizeResult) -> Figure:
     for axes, (key, title) in zip(panels, PANELS.items(), strict=True):
         series = [np.array([row[key] for row in result["history"]], dtype=float) for result in results]
         if key != "fun":
-            every = np.concatenate(series)
-            floor = 1e-2 * every.min(initial=1e-14 if np.any(every == 0) else 1.0, where=every > 0)
-            axes.set_yscale("log")
-            if np.any(every == 0):
-                axes.set_ylim(0.1 * floor, 10 * every.max(initial=1e3 * floor, where=np.isfinite(every)))
-                axes.axhline(floor, color="grey", linestyle=":", linewidth=1)
-                axes.annotate("zero", (0, floor), (3, 3), ("axes fraction", "data"), "offset points", color="grey")
-            series = [np.maximum(values, floor) for values in series]
-        elif np.nanmax(every := np.concatenate([[0.0], *series])) > 100 * np.nanmin(every[1:], initial=np.inf) > 0:
+            series = _on_log_scale(axes, series)
+        elif _spans_decades(np.concatenate(series)):
             axes.set_yscale("log")
         for index, (result, values) in enumerate(zip(results, series, strict=True)):
             axes.plot([row["nit"] for row in result["history"]], values, marker=".", label=_label(index, results))
@@ -63,6 +58,25 @@ def plot(*results: OptimizeResult) -> Figure:
     panels[-1].set_xlabel("iteration")
     panels[-1].xaxis.set_major_locator(MaxNLocator(integer=True))
     return figure
+
+
+def _on_log_scale(axes: Axes, series: list[Array]) -> list[Array]:
+    """Gives `axes` a logarithmic scale. Returns the series with their zeros raised to a line below all other values."""
+    values = np.concatenate(series)
+    axes.set_yscale("log")
+    if not np.any(values == 0):
+        return series
+    zero_line = 1e-2 * values.min(initial=1e-14, where=values > 0)
+    axes.set_ylim(0.1 * zero_line, 10 * values.max(initial=1e3 * zero_line, where=np.isfinite(values)))
+    axes.axhline(zero_line, color="grey", linestyle=":", linewidth=1)
+    axes.annotate("zero", (0, zero_line), (3, 3), ("axes fraction", "data"), "offset points", color="grey")
+    return [np.maximum(each, zero_line) for each in series]
+
+
+def _spans_decades(values: Array) -> bool:
+    """Whether the values that are known are positive, and differ by more than a factor of a hundred."""
+    known = values[~np.isnan(values)]
+    return bool(known.size and known.max() > 100 * known.min() > 0)
 
 
 def _label(index: int, results: tuple[OptimizeResult, ...]) -> str:

@@ -1,4 +1,4 @@
-"""Functions that are called at the same points, seen as one function with all their rows."""
+"""Functions that are differenced at the same points, evaluated as one vector function."""
 
 from __future__ import annotations
 
@@ -15,16 +15,20 @@ from .._user.functions import Function
 from .._user.problem import UserProblem
 from .._user.workers import Workers
 
-MOST_HELD = 1 << 20  # values that are sampled in one go; a larger Jacobian is taken piece by piece
+MAX_SAMPLED_VALUES = 2**20  # The most function values held at once. A larger Jacobian is differenced in pieces.
 
 
 class Batch:
-    """A model that runs once for its objective and its constraints runs once for each point of a batch."""
+    """Calls all its functions at one point before moving to the next, so a simulation that they share runs once.
+
+    The batch's rows are the components of its functions, in order. They are the rows of its Jacobian.
+    """
 
     def __init__(self, user: UserProblem, functions: Sequence[Function], workers: Workers | None) -> None:
         self.user, self.functions, self.workers = user, list(functions), workers
         self.has_objective = functions[0] is user.objective
-        self.is_guarded = self.has_objective and user.keep_feasible is not None  # it is then alone
+        # An objective that may only be called within the keep_feasible constraints is alone in its batch.
+        self.must_stay_feasible = self.has_objective and user.keep_feasible is not None
 
     @cached_property
     def spans(self) -> list[slice]:
@@ -33,25 +37,27 @@ class Batch:
 
     @cached_property
     def precisions(self) -> Array:
+        """For each row, the machine precision of the type that its function returns."""
         return self.for_each_row([function.precision for function in self.functions])
 
     @property
     def largest(self) -> Function:
+        """The function with the most components."""
         return max(self.functions, key=lambda function: function.size)
 
-    def of(self, functions: Sequence[Function]) -> Batch:
+    def with_functions(self, functions: Sequence[Function]) -> Batch:
         return Batch(self.user, functions, self.workers)
 
     def for_each_row(self, values: Sequence[Any] | Array) -> Array:
-        """From one value for each function."""
+        """Repeats one value for each function over that function's rows."""
         return np.repeat(values, [function.size for function in self.functions])
 
     def sample(self, points: Iterable[Array], undefined: float | None = None) -> Array:
-        """A row of values for each point. An objective that returns `undefined` or more has NaN there."""
-        getters = [self.user.guarded_objective] if self.is_guarded else [f.value for f in self.functions]
+        """The values at each point, one point to a line. An objective value of `undefined` or more becomes NaN."""
+        getters = [self.user.guarded_objective] if self.must_stay_feasible else [f.value for f in self.functions]
         values: list[list[Any]] = [[] for _ in getters]
         pairs = list(zip(getters, values, strict=True))
-        for x in points if self.workers is None else self._spread(points, self.workers):
+        for x in points if self.workers is None else self._evaluated_in_parallel(points, self.workers):
             key = x.tobytes()
             for get, column in pairs:
                 column.append(get(x, key))
@@ -60,24 +66,25 @@ class Batch:
             parts[0][parts[0] >= undefined] = nan
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
 
-    def _spread(self, points: Iterable[Array], workers: Workers) -> Iterator[Array]:
-        """The points, once the workers have put their values in the memos: as many at a time as those hold."""
+    def _evaluated_in_parallel(self, points: Iterable[Array], workers: Workers) -> Iterator[Array]:
+        """Yields each point once the workers have cached its values, in chunks small enough to stay in the caches."""
         user, remaining = self.user, iter(points)
-        most = max(1, min(f.most_values for f in (*self.functions, *user.functions)) // 2)
-        while chunk := list(islice(remaining, most)):
+        chunk_size = max(1, min(f.cache_capacity for f in (*self.functions, *user.functions)) // 2)
+        while chunk := list(islice(remaining, chunk_size)):
             allowed = chunk
-            if self.is_guarded:
-                workers.fill(user.functions, chunk)
+            if self.must_stay_feasible:
+                workers.evaluate(user.functions, chunk)
                 allowed = [x for x in chunk if user.may_call_objective(user.constraints(x, x.tobytes()))]
-            workers.fill(self.functions, allowed)
+            workers.evaluate(self.functions, allowed)
             yield from chunk
 
-    def changes(self, x: Array, base: Array, target: Array, colours: Array, rows: Array, moves: Array) -> Array:
-        """How much each of `rows` changes when the variables whose colour is given in `moves` go to their target."""
-        values, count, most = np.empty(rows.size), moves.max(initial=-1) + 1, max(1, MOST_HELD // base.size)
-        for first in range(0, count, most):
-            piece = range(first, min(first + most, count))
+    def changes(self, x: Array, base: Array, target: Array, colours: Array, rows: Array, moved: Array) -> Array:
+        """For each k, how much rows[k] changes from `base` when the variables of colour moved[k] go to `target`."""
+        values, colour_count = np.empty(rows.size), moved.max(initial=-1) + 1
+        piece_size = max(1, MAX_SAMPLED_VALUES // base.size)
+        for first in range(0, colour_count, piece_size):
+            piece = range(first, min(first + piece_size, colour_count))
             table = self.sample(np.where(colours == colour, target, x) for colour in piece)
-            within = slice(None) if count <= most else (piece.start <= moves) & (moves < piece.stop)
-            values[within] = table[moves[within] - first, rows[within]]
+            within = slice(None) if colour_count <= piece_size else (piece.start <= moved) & (moved < piece.stop)
+            values[within] = table[moved[within] - first, rows[within]]
         return values - base[rows]

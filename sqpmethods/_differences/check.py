@@ -1,4 +1,4 @@
-"""Compares the user's derivatives with differences, allowing for what the differences themselves get wrong."""
+"""Compares the user's derivatives with finite differences, allowing for the errors of the differences themselves."""
 
 from __future__ import annotations
 
@@ -11,93 +11,98 @@ from scipy.sparse.linalg import LinearOperator
 from .._linalg.arrays import EPS, Array, dense
 from .._user.functions import Function
 from .._user.problem import UserProblem
-from .jacobian import Differences
+from .formulas import partials_along_axes
 
-RELATIVE_ERROR = 1e-4  # that an entry may have
-LENGTHS = (1e-3, 1e-4, 1e-5, 1e-6)  # of steps, relative to a variable's size
+ENTRY_KEYS = ("constraint", "order", "row", "column", "given", "estimated")
+DERIVATIVE_TOLERANCE = 1e-4  # The relative error that an entry of a given derivative may have.
+CHECK_STEPS = (1e-3, 1e-4, 1e-5, 1e-6)  # The central-difference steps that are tried, relative to a variable.
+CANCELLATION_ALLOWANCE = 100  # The number of rounding errors that a computed function value may hold.
+TRUNCATION_SAFETY_FACTOR = 10  # An estimate's error is taken as this multiple of its change from the previous step.
 
 
 def wrong_entries(user: UserProblem, x: Array, orders: tuple[int, ...], columns: Array) -> Iterator[dict[str, Any]]:
-    """The entries in these columns of the given derivatives that disagree with differences at x."""
+    """The entries in these columns of the given derivatives that disagree with finite differences at x."""
     owners: list[tuple[int | str, Function]] = [("objective", user.objective)]
     owners += [(i, block.body) for i, block in enumerate(user.blocks) if isinstance(block.body, Function)]
     for owner, function in owners:
-        if function.jac is None:
-            continue
-        is_objective = function is user.objective
-        value = user.guarded_objective if is_objective else function.value
-        if is_objective and np.isnan(value(x, x.tobytes())):
-            continue
-
-        def values(at: Array, value: Any = value) -> Array:
-            return np.atleast_1d(value(at, at.tobytes()))
-
-        def jacobian(at: Array, function: Function = function) -> Any:
-            return function.derivative(at, at.tobytes()).reshape(function.size, user.n)
-
-        for row, column, given, estimated in _disagreements(user, values, jacobian(x), x, columns, function.precision):
-            yield _entry(owner, 1, row, column, given, estimated)
-        if 2 in orders and callable(function.hess):
-            weights = np.ones(1) if is_objective else 1 + np.sin(np.arange(function.size)) / 2
-            hessian = function.hessian(x, weights)
-
-            def gradient(at: Array, weights: Array = weights, jacobian: Any = jacobian, values: Any = values) -> Array:
-                return weights @ jacobian(at) + 0 * values(at)[0]
-
-            for row, column, given, estimated in _disagreements(user, gradient, hessian, x, columns, EPS):
-                yield _entry(owner, 2, row, column, given, estimated)
+        if function.jac is not None:
+            for entry in _wrong_entries_of(user, function, x, orders, columns):
+                yield dict(zip(ENTRY_KEYS, (owner, *entry), strict=True))
 
 
-def _entry(owner: int | str, order: int, row: int, column: int, given: float, estimated: float) -> dict[str, Any]:
-    return {"constraint": owner, "order": order, "row": row, "column": column, "given": given, "estimated": estimated}
+def _wrong_entries_of(
+    user: UserProblem, function: Function, x: Array, orders: tuple[int, ...], columns: Array
+) -> Iterator[tuple[int, int, int, float, float]]:
+    is_objective = function is user.objective
+    value = user.guarded_objective if is_objective else function.value
+    if is_objective and np.isnan(value(x, x.tobytes())):
+        return
+
+    def values(at: Array) -> Array:
+        return np.atleast_1d(value(at, at.tobytes()))
+
+    def jacobian(at: Array) -> Any:
+        return function.derivative(at, at.tobytes()).reshape(function.size, user.n)
+
+    for entry in _disagreements(user, values, jacobian(x), x, columns, function.precision):
+        yield 1, *entry
+    if 2 not in orders or not callable(function.hess):
+        return
+    weights = np.ones(1) if is_objective else 1 + np.sin(np.arange(function.size)) / 2
+
+    def gradient(at: Array) -> Array:
+        return weights @ jacobian(at) if np.isfinite(values(at)[0]) else np.full(user.n, np.nan)
+
+    for entry in _disagreements(user, gradient, function.hessian(x, weights), x, columns, EPS):
+        yield 2, *entry
 
 
 def _disagreements(
     user: UserProblem, values: Callable[[Array], Array], matrix: Any, x: Array, columns: Array, precision: float
 ) -> Iterator[tuple[int, int, float, float]]:
-    """An entry is wrong if it differs from an estimate that two step lengths agree on, and no estimate supports it."""
-    differences, base = Differences(user), values(x)
+    """The row, column, given value and estimate of each wrong entry of `matrix`, the supposed Jacobian of `values`.
+
+    An entry is wrong if no step confirms it, and it differs from the best estimate by more than that estimate's error.
+    """
+    base = values(x)
+
+    def sample(points: Any) -> Array:
+        return np.array([values(at) for at in points])
+
     for j in columns.tolist():
         if user.xl[j] == user.xu[j]:
             continue
-        unit = np.arange(user.n) == j
-        given = (
-            np.ravel(matrix @ unit.astype(float))
-            if isinstance(matrix, LinearOperator)
-            else dense(matrix[:, [j]]).ravel()
-        )
-        best, doubt, supported = np.zeros(base.size), np.full(base.size, np.inf), np.zeros(base.size, dtype=bool)
-        for size in _sizes_to_try(x[j]):
-            earlier = None
-            for step in size * np.array(LENGTHS):
-                estimate = differences.slopes(
-                    lambda points: np.array([values(at) for at in points]), base, x, np.array([j]), step * unit, True
-                )[0]
-                rounding = 100 * precision * np.abs(base) / min(step, (user.xu[j] - user.xl[j]) / 4)
-                supported |= np.abs(estimate - given) <= RELATIVE_ERROR * np.abs(given) * (rounding <= np.abs(given))
-                if earlier is not None:
-                    spread = (
-                        10 * np.abs(estimate - earlier)
-                        + rounding
-                        + np.where(estimate, 0.0, _unseen(step, matrix, x, precision))
-                    )
-                    best, doubt = np.where(spread < doubt, estimate, best), np.fmin(spread, doubt)
-                earlier = estimate
-                if supported.all():
+        axis = np.where(np.arange(user.n) == j, 1.0, 0.0)
+        given = np.ravel(matrix @ axis) if isinstance(matrix, LinearOperator) else dense(matrix[:, [j]]).ravel()
+        best, best_error = np.zeros(base.size), np.full(base.size, np.inf)
+        is_confirmed = np.zeros(base.size, dtype=bool)
+        for magnitude in _magnitudes_to_try(x[j]):
+            previous = None
+            for step in magnitude * np.array(CHECK_STEPS):
+                estimate = partials_along_axes(user, sample, base, x, np.array([j]), step * axis, central=True)[0]
+                rounding = CANCELLATION_ALLOWANCE * precision * np.abs(base) / min(step, (user.xu[j] - user.xl[j]) / 4)
+                tolerance = np.where(rounding <= np.abs(given), DERIVATIVE_TOLERANCE * np.abs(given), 0.0)
+                is_confirmed |= np.abs(estimate - given) <= tolerance
+                if previous is not None:
+                    hidden = np.where(estimate, 0.0, _hidden_by_rounding(step, matrix, x, precision))
+                    error = TRUNCATION_SAFETY_FACTOR * np.abs(estimate - previous) + rounding + hidden
+                    best, best_error = np.where(error < best_error, estimate, best), np.fmin(error, best_error)
+                previous = estimate
+                if is_confirmed.all():
                     break
-            wrong = ~supported & ~(np.abs(given - best) <= doubt + RELATIVE_ERROR * np.abs(best))
-            if not wrong.any():
+            is_wrong = ~is_confirmed & ~(np.abs(given - best) <= best_error + DERIVATIVE_TOLERANCE * np.abs(best))
+            if not is_wrong.any():
                 break
-        for i in wrong.nonzero()[0].tolist():
+        for i in is_wrong.nonzero()[0].tolist():
             yield i, j, float(given[i]), float(best[i])
 
 
-def _unseen(step: float, matrix: Any, x: Array, precision: float) -> Array:
-    """The slope that rounding could hide, judging the size of a function's terms by its derivatives."""
+def _hidden_by_rounding(step: float, matrix: Any, x: Array, precision: float) -> Array:
+    """The largest derivative that could round to a difference of zero. The size of the terms is taken from `matrix`."""
     terms = np.abs(np.ravel(matrix @ x)) if isinstance(matrix, LinearOperator) else np.ravel(abs(matrix) @ np.abs(x))
-    return 100 * precision * terms / step
+    return CANCELLATION_ALLOWANCE * precision * terms / step
 
 
-def _sizes_to_try(value: float) -> tuple[float, ...]:
-    """A variable's magnitude may say little about its unit, and zero says nothing."""
+def _magnitudes_to_try(value: float) -> tuple[float, ...]:
+    """A variable's value may say little about its typical magnitude, and zero says nothing."""
     return (abs(value), 1e-4 * abs(value), max(1.0, 1e3 * abs(value))) if value else (1.0, 1e-4, 1e-8, 1e-12)

@@ -1,71 +1,131 @@
-"""Checks the options, and reduces SLSQP's and trust-constr's to one set."""
+"""The options that all methods share, each declared once with its type, default and description.
+
+The methods' signatures, docstrings and type stub are made from these declarations.
+"""
 
 from __future__ import annotations
 
 import dataclasses
 import warnings
+from collections.abc import Mapping
 from math import inf
 from numbers import Real
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
-from scipy.optimize import OptimizeWarning
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from .._qp.solver import check_backend
 from .._sqp.parameters import Declaration, PaperConstants
 from .._user.parse import SCHEMES
+from .._user.workers import WorkersLike
 
-# trust-constr's options for machinery that these methods do not have
-IGNORED = (
+# trust-constr's options for machinery that these methods do not have. They are accepted, and have no effect.
+IGNORED_OPTIONS = (
     "initial_tr_radius", "initial_constr_penalty", "barrier_tol", "initial_barrier_parameter",
     "initial_barrier_tolerance", "sparse_jacobian", "factorization_method",
 )  # fmt: skip
 
 
-@dataclasses.dataclass(slots=True, eq=False, repr=False)
-class Options:
-    """The first tier, as `method.py` documents it. A tolerance that the user did not give is None."""
+def _option(default: Any, description: str) -> Any:
+    return dataclasses.field(default=default, metadata={"description": description})
 
-    maxiter: Any
-    tol: Any
-    ftol: Any
-    gtol: Any
-    xtol: Any
-    feastol: Any
-    maxfev: Any
-    maxtime: Any
-    disp: Any
-    iprint: Any
-    verbose: Any
-    eps: Any
-    finite_diff_rel_step: Any
-    diff_scheme: Any
-    detect_sparsity: Any
-    workers: Any
-    scaling: Any
-    qp_solver: Any
-    warm_start: Any
-    history: Any
-    interior_start: Any
+
+@dataclasses.dataclass(slots=True, eq=False, repr=False, kw_only=True)
+class Options:
+    """Checks the options, and reduces SLSQP's and trust-constr's to one set. A limit that is not given stays None."""
+
+    maxiter: float | None = _option(
+        None, "The maximum number of iterations. By default 3000, or ten for each variable if that is more."
+    )
+    tol: float | None = _option(None, "Sets `ftol` and `gtol`, unless either is given.")
+    ftol: float | None = _option(None, "The absolute accuracy wanted of the objective and the constraints.")
+    gtol: float | None = _option(None, "The absolute accuracy wanted of the Lagrangian's gradient and the constraints.")
+    xtol: float | None = _option(None, "Stop refining a solution once the step is shorter than this.")
+    feastol: float | None = _option(
+        None,
+        "The largest constraint violation that counts as feasible, in the constraints' own units. By default it is "
+        "1e-8 relative to each constraint's magnitude.",
+    )
+    maxfev: float | None = _option(
+        None, "The maximum number of calls of `fun`, finite differences included. It is never exceeded."
+    )
+    maxtime: float | None = _option(
+        None, "The time limit in seconds. It can be exceeded by one evaluation or one subproblem."
+    )
+    disp: bool = _option(False, "Whether to print a summary at the end.")
+    iprint: int = _option(1, "With `disp`, as in SLSQP: 0 prints nothing, 1 the summary, and 2 each iteration too.")
+    verbose: int = _option(0, "As in trust-constr: 0 prints nothing, 1 the summary, and 2 each iteration too.")
+    eps: ArrayLike | None = _option(
+        None,
+        "The absolute step of finite differences. By default the step suits the functions' precision. A run that can "
+        "get no further with a given step goes on with steps of its own.",
+    )
+    finite_diff_rel_step: ArrayLike | None = _option(
+        None, "The relative step of finite differences. It takes precedence over `eps`."
+    )
+    diff_scheme: Literal["2-point", "3-point", "cs"] | None = _option(
+        None,
+        "Forward differences, central differences or the complex step. Forward differences are the default, and give "
+        "way to central ones when those are needed.",
+    )
+    detect_sparsity: bool = _option(
+        True, "Whether to find out which variables each differenced function depends on, and so save calls."
+    )
+    workers: WorkersLike | None = _option(
+        None,
+        "Evaluates finite differences in parallel: a number of processes, -1 for one on each core, a map-like "
+        "callable, or a `concurrent.futures.Executor`.",
+    )
+    scaling: bool = _option(True, "Whether to rescale variables, objective and constraints of unusual magnitude.")
+    qp_solver: str | None = _option(
+        None, "The name of an installed qpsolvers back end. By default one is chosen by size and structure."
+    )
+    warm_start: OptimizeResult | None = _option(
+        None, "An earlier result, or a callback's ``intermediate_result``, to resume from."
+    )
+    history: bool = _option(False, "Whether to record each iteration in ``result.history``.")
+    interior_start: bool = _option(
+        True, "Whether a large sparse problem first takes interior-point steps, after which the method finishes."
+    )
 
     def __post_init__(self) -> None:
-        for name in ("maxiter", "tol", "ftol", "gtol", "xtol", "feastol", "maxfev", "maxtime"):
+        for name in NUMBER_OPTIONS:
             if (value := getattr(self, name)) is not None:
                 setattr(self, name, _number(name, value))
+        for name in BOOLEAN_OPTIONS:
+            _boolean(name, getattr(self, name))
         if self.ftol is None and self.gtol is None:
             self.ftol = self.gtol = self.tol
-        self.maxfev = inf if self.maxfev is None else self.maxfev
-        self.maxtime = inf if self.maxtime is None else self.maxtime
         if self.diff_scheme is not None and self.diff_scheme not in SCHEMES:
             raise ValueError(f"diff_scheme must be one of {SCHEMES}, but is {self.diff_scheme!r}")
-        for name in ("detect_sparsity", "scaling", "history", "interior_start"):
-            if getattr(self, name) not in (True, False):
-                raise ValueError(f"{name} must be True or False, but is {getattr(self, name)!r}")
         check_backend(self.qp_solver)
-        # 0 prints nothing, 1 a summary, 2 the iterations too.
-        self.verbose = _number("verbose", self.verbose) if self.verbose else 0
+        verbose = _number("verbose", self.verbose) if self.verbose else 0
         if self.disp:
-            self.verbose = max(self.verbose, 1 if self.iprint is None else _number("iprint", self.iprint, -inf))
+            verbose = max(verbose, 1 if self.iprint is None else _number("iprint", self.iprint, -inf))
+        self.verbose = int(min(verbose, 2))
+
+
+DECLARED_OPTIONS = {field.name: field for field in dataclasses.fields(Options)}
+NUMBER_OPTIONS = [name for name, field in DECLARED_OPTIONS.items() if field.type == "float | None"]
+# SLSQP takes any value of `disp` for its truth, so that one is not checked.
+BOOLEAN_OPTIONS = [name for name, field in DECLARED_OPTIONS.items() if field.type == "bool" and name != "disp"]
+
+
+def read_options(given: Mapping[str, Any], paper: type[PaperConstants]) -> tuple[Options, PaperConstants]:
+    """The shared options, and the paper's constants with the user's changes. Warns of names that are neither."""
+    shared, constants, unknown = {}, {}, []
+    for name, value in given.items():
+        if name in DECLARED_OPTIONS:
+            shared[name] = value
+        elif name in paper.declared:
+            constants[name] = _constant(name, paper.declared[name], value)
+        elif name not in IGNORED_OPTIONS:
+            unknown.append(name)
+    if unknown:
+        _warn_unknown(unknown, [*paper.declared, *IGNORED_OPTIONS, *DECLARED_OPTIONS])
+    return Options(**shared), paper(**constants)
 
 
 def _number(name: str, value: Any, least: float = 0.0) -> float:
@@ -78,18 +138,15 @@ def _number(name: str, value: Any, least: float = 0.0) -> float:
     return float(value)
 
 
-def read_constants(kind: type[PaperConstants], given: dict[str, Any]) -> PaperConstants:
-    """A paper's constants with the user's changes. Warns of the options that nothing here knows."""
-    if unknown := [name for name in given if name not in kind.declared and name not in IGNORED]:
-        _warn_unknown(unknown, [*kind.declared, *IGNORED, *(field.name for field in dataclasses.fields(Options))])
-    return kind(**{name: _checked(name, kind.declared[name], given[name]) for name in given if name in kind.declared})
+def _boolean(name: str, value: Any) -> bool:
+    if value not in (True, False):
+        raise ValueError(f"{name} must be True or False, but is {value!r}")
+    return bool(value)
 
 
-def _checked(name: str, declared: Declaration, value: Any) -> Any:
+def _constant(name: str, declared: Declaration, value: Any) -> Any:
     if isinstance(declared.default, bool):
-        if value not in (True, False):
-            raise ValueError(f"{name} must be True or False, but is {value!r}")
-        return bool(value)
+        return _boolean(name, value)
     if not declared.low < _number(name, value, -inf) < declared.high:
         raise ValueError(f"{name} must lie strictly between {declared.low:g} and {declared.high:g}, but is {value!r}")
     return float(value)

@@ -157,7 +157,7 @@ class ProgressMonitor:
 
     def _is_within_xtol(self, iterate: Iterate) -> bool:
         step, x_scales = iterate.step, self.problem.scales.x
-        is_short = norm_inf(step.d if x_scales is None else step.d * x_scales) < self.run.options.xtol
+        is_short = norm_inf(step.d if x_scales is None else step.d * x_scales) < (self.run.options.xtol or 0.0)
         return is_short and step.norm < NEGLIGIBLE_STEP * iterate.point.typical_norm
 
     def _doubt(self, iterate: Iterate) -> Trigger | None:

@@ -12,9 +12,9 @@ from .._differences.formulas import Stencil
 from .._differences.jacobian import Differences
 from .._linalg.arrays import EPS, Array, Matrix, dense, is_finite, norm_1, norm_inf, scaled, transposed_product
 from .._user.problem import UserProblem
+from .._user.ranking import rank
 from .point import Point, Scales
 
-NEGLIGIBLE_VIOLATION = 1e-8  # scaled; for ranking points, not for the verdict
 TYPICAL_CHANGE = 30.0  # of a scaled function over the sizes: its slope is about one, and most are well curved
 SHEER = 1e5  # a differenced slope, relative to the scaled objective, that is checked from the other side
 ROUNDINGS = 100  # that a long calculation may pile up
@@ -140,9 +140,8 @@ class ScaledProblem:
             if not isfinite(f := value * self.scales.f) or (undefined is not None and value >= undefined):
                 return point
             point.f = f
-        # The best point is the lowest feasible one, or else the least infeasible.
-        if (rank := (point.v if point.v > NEGLIGIBLE_VIOLATION else 0.0, f)) <= self._best_rank:
-            self.best, self._best_rank = point, rank
+        if (its_rank := rank(point.v, f)) <= self._best_rank:
+            self.best, self._best_rank = point, its_rank
         return point
 
     def scaled_x(self, user_x: Array) -> Array:

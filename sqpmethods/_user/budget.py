@@ -11,19 +11,19 @@ from typing import Any
 
 import numpy as np
 
-from .._status import Status, Stop
+from .._status import ADVICE, Status, Stop
 
-ERRSTATE_IS_IN_CONTEXT = not np.__version__.startswith("1.")
+ERRSTATE_IS_IN_CONTEXT = not np.__version__.startswith("1.")  # NumPy 2 keeps its error state in a context variable.
 
 
 class Budget:
-    """Every call of a user's function passes here. Both limits leave room for the closing calls at the answer."""
+    """Every call of a user's function passes here. Both limits leave room for the final calls at the solution."""
 
     def __init__(self, maxfev: float = inf, maxtime: float = inf) -> None:
         self.maxfev, self.maxtime = maxfev, maxtime
         self.started = perf_counter()
         self.limited = False  # until `enforce`: the calls that read the problem are not to be cut short
-        self.functions = 0
+        self.functions = 0  # the number of the user's functions
         self._durations: dict[str, float] = {}  # of each function's last call but that at x0, which may compile it
         # The solver silences NumPy's overflow warnings in its own arithmetic. The user's code runs in
         # this copy of the caller's context, where the caller's `np.errstate` still holds.
@@ -46,18 +46,12 @@ class Budget:
     def check(self, nfev: int = 0) -> None:
         """Stops the run if time is up, or if it would come to more than `maxfev` objective calls."""
         if nfev > self.maxfev:
-            raise Stop(
-                Status.EVALUATION_LIMIT,
-                f"Evaluation limit reached: maxfev = {self.maxfev:.0f} allows no further step. "
-                "Raise maxfev, or resume with warm_start.",
-            )
-        closing = self.functions * sum(self._durations.values()) / (len(self._durations) or 1)
-        if (spent := perf_counter() - self.started) + closing > self.maxtime:
-            raise Stop(
-                Status.TIME_LIMIT,
-                f"Time limit reached: after {spent:.3g} s, maxtime = {self.maxtime:.3g} s allows no further step. "
-                "Raise maxtime, or resume with warm_start.",
-            )
+            cause = f"Evaluation limit reached: maxfev = {self.maxfev:.0f} allows no further step."
+            raise Stop(Status.EVALUATION_LIMIT, f"{cause} {ADVICE[Status.EVALUATION_LIMIT]}")
+        final_calls = self.functions * sum(self._durations.values()) / (len(self._durations) or 1)
+        if (spent := perf_counter() - self.started) + final_calls > self.maxtime:
+            cause = f"Time limit reached: after {spent:.3g} s, maxtime = {self.maxtime:.3g} s allows no further step."
+            raise Stop(Status.TIME_LIMIT, f"{cause} {ADVICE[Status.TIME_LIMIT]}")
 
 
 def _call_with(settings: Any, function: Callable[..., Any], /, *args: Any, **keywords: Any) -> Any:

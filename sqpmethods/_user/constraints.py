@@ -1,4 +1,4 @@
-"""Reads constraints in every form that scipy accepts, each as a block of rows lower <= c(x) <= upper."""
+"""Reads constraints in every form that scipy accepts, each as a block lower <= c(x) <= upper."""
 
 from __future__ import annotations
 
@@ -13,25 +13,35 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, Optimi
 from .._linalg.arrays import Array, Matrix, compressed, norm_1
 from .budget import Budget
 from .functions import Function
-from .parse import read_hess, read_jac, spread
+from .parse import broadcast, read_hess, read_jac
 
-CLASSES = (dict, LinearConstraint, NonlinearConstraint, Bounds)  # differential_evolution may pass a Bounds
+# What counts as one constraint. differential_evolution may pass a Bounds as one.
+CONSTRAINT_TYPES = (dict, LinearConstraint, NonlinearConstraint, Bounds)
 
 
 class Block:
-    """The rows of one constraint. `body` is the matrix of a linear one, or its function."""
+    """One of the user's constraints, which may have many components.
+
+    `body` is the matrix of a linear one, or its function. `rows` are its components' positions among all constraints.
+    """
 
     __slots__ = ("body", "keep_feasible", "lower", "rows", "upper")
 
-    def __init__(self, body: Matrix | Function, first: int, lower: Array, upper: Array, kept: Array | None) -> None:
+    def __init__(
+        self, body: Matrix | Function, first: int, lower: Array, upper: Array, keep_feasible: Array | None
+    ) -> None:
         self.body, self.lower, self.upper = body, lower, upper
-        self.keep_feasible = kept  # the rows marked keep_feasible, if any
+        self.keep_feasible = keep_feasible  # a mask of the inequalities marked keep_feasible, if there are any
         self.rows = slice(first, first + lower.size)
 
 
 def list_constraints(constraints: Any) -> list[Any]:
+    if constraints is None:
+        return []
+    if isinstance(constraints, CONSTRAINT_TYPES):
+        return [constraints]
     try:
-        return [] if constraints is None else [constraints] if isinstance(constraints, CLASSES) else list(constraints)
+        return list(constraints)
     except TypeError:
         raise TypeError(f"constraints must be a constraint or a sequence of them, but is {constraints!r}") from None
 
@@ -42,17 +52,20 @@ def is_kept(item: Any) -> bool:
     return keep is not False and bool(np.count_nonzero(keep)) and not np.array_equal(item.lb, item.ub)
 
 
-def read_constraints(given: list[Any], x0: Array, budget: Budget, leader: Function | None) -> list[Block]:
-    """One block for each constraint, in the user's order. Functions are called at x0, after `leader`, for sizes."""
+def read_constraints(given: list[Any], x0: Array, budget: Budget, objective: Function | None) -> list[Block]:
+    """One block for each constraint, in the user's order.
+
+    Each function is called at x0 to find its size, after `objective` if that is given.
+    """
     bodies = [_read_body(item, f"constraints[{i}]", x0.size, budget) for i, item in enumerate(given)]
     blocks: list[Block] = []
     key, first = x0.tobytes(), 0
     for i, (item, body) in enumerate(zip(given, bodies, strict=True)):
         if isinstance(body, Function):
-            body.leader = leader
+            body.preceded_by = objective
             body.visit(x0, key)
         size = body.size if isinstance(body, Function) else body.shape[0]
-        block = Block(body, first, *_read_limits(item, size, f"constraints[{i}]"))
+        block = Block(body, first, *_read_constraint_bounds(item, size, f"constraints[{i}]"))
         if isinstance(body, Function):
             body.rows = block.rows
             if body.sparsity is not None and body.sparsity.shape != (size, x0.size):
@@ -117,19 +130,19 @@ def _read_nonlinear(item: NonlinearConstraint, name: str, n: int, budget: Budget
 
 
 def read_step(step: Any, n: int, name: str) -> Array:
-    steps = np.abs(spread(step, n, name))
+    steps = np.abs(broadcast(step, n, name))
     if not np.all((steps > 0) & (steps < np.inf)):
         raise ValueError(f"{name} must be finite and not zero, but is {step!r}")
     return steps
 
 
-def _read_limits(item: Any, size: int, name: str) -> tuple[Array, Array, Array | None]:
+def _read_constraint_bounds(item: Any, size: int, name: str) -> tuple[Array, Array, Array | None]:
     if isinstance(item, dict):
         return np.zeros(size), np.zeros(size) if item["type"].lower() == "eq" else np.full(size, np.inf), None
-    lower, upper = spread(item.lb, size, f"{name}.lb"), spread(item.ub, size, f"{name}.ub")
+    lower, upper = broadcast(item.lb, size, f"{name}.lb"), broadcast(item.ub, size, f"{name}.ub")
     if size and isnan(norm_1(lower) + norm_1(upper)):
-        warnings.warn(f"{name} has a limit that is NaN, which counts as no limit", OptimizeWarning, stacklevel=6)
+        warnings.warn(f"{name} has a bound that is NaN, which counts as no bound", OptimizeWarning, stacklevel=8)
         lower, upper = np.fmax(lower, -np.inf), np.fmin(upper, np.inf)
     if not is_kept(item):
         return lower, upper, None
-    return lower, upper, (spread(item.keep_feasible, size, f"{name}.keep_feasible") != 0) & (lower < upper)
+    return lower, upper, (broadcast(item.keep_feasible, size, f"{name}.keep_feasible") != 0) & (lower < upper)

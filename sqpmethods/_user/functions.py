@@ -1,7 +1,8 @@
-"""The user's functions: called on a private x, checked, counted and remembered.
+"""The user's functions: called on a private copy of x, with their results checked, counted and cached.
 
-A model may keep state, so a derivative is only asked for at the point last evaluated, the objective's first.
-That, and leaving the model at the answer, are the only reasons to call a function twice at one point.
+A user's model may keep state between calls. So a derivative is only asked for at the point last evaluated, and the
+objective's before the constraints'. That, and leaving the model at the solution, are the only reasons to call a
+function twice at one point.
 """
 
 from __future__ import annotations
@@ -17,23 +18,24 @@ from scipy.sparse.linalg import LinearOperator
 from .._linalg.arrays import EPS, Array, Matrix, compressed, sparsified, with_data
 from .budget import Budget
 
-MEMO_BYTES = 1 << 26  # for one function's values. Its derivatives are rarely asked for twice, and get a quarter.
-LARGE = 1 << 20  # entries, from which a dense Jacobian of mostly zeros is worth compressing before it is kept
+CACHE_BYTES = 2**26  # The memory for one function's cached values. Its derivatives get a quarter as much.
+CACHE_OVERHEAD_BYTES = 200  # The memory that Python's objects take for one cached value.
+MIN_COMPRESSED_ENTRIES = 2**20  # A dense Jacobian this large is cached as a sparse one, if it is mostly zeros.
 FLOAT = np.dtype(float)
 
 
 def _capacity(entry_bytes: int, functions: int = 1) -> int:
-    """Functions share their keys, but each pays for its own Python objects."""
-    return max(1, MEMO_BYTES // (entry_bytes + 200 * functions))
+    """The number of entries that fit in a cache. Functions share their keys, but each has its own overhead."""
+    return max(1, CACHE_BYTES // (entry_bytes + CACHE_OVERHEAD_BYTES * functions))
 
 
-def _forget_older_half(memo: dict[bytes, Any]) -> None:
-    for key in list(memo)[: len(memo) // 2]:
-        del memo[key]
+def _forget_older_half(cache: dict[bytes, Any]) -> None:
+    for key in list(cache)[: len(cache) // 2]:
+        del cache[key]
 
 
 def _is_mostly_zeros(returned: Any) -> bool:
-    is_large = type(returned) is np.ndarray and returned.dtype is FLOAT and returned.size >= LARGE
+    is_large = type(returned) is np.ndarray and returned.dtype is FLOAT and returned.size >= MIN_COMPRESSED_ENTRIES
     return is_large and returned.ndim == 2 and 4 * np.count_nonzero(returned) < returned.size
 
 
@@ -46,37 +48,39 @@ def _is_boolean(returned: Any) -> bool:
 class Function:
     """The objective or one nonlinear constraint, in the user's units.
 
-    Without `jac`, its derivative is differenced by `scheme`. `hess` is a callable of x and the
-    row weights, the name of a scheme, or None where a quasi-Newton model must stand in.
+    Without `jac`, its derivative is differenced by `scheme`. `hess` is a callable of x and the components' weights,
+    the name of a difference scheme, or None where a quasi-Newton approximation takes its place. A point's `key` is
+    its bytes.
     """
 
-    size = 1
-    rows = slice(0)
+    size = 1  # the number of its components
+    rows = slice(0)  # their positions among all the constraints
     scheme: str | None = None
     relative_step: Array | None = None
     sparsity: Matrix | None = None
-    curvature: Any = None  # its `SparseCurvature`, once one is sought; False if the Hessian is not sparse
-    precision = EPS  # of the type that it returns
-    leader: Function | None = None  # for a constraint, the objective, whose call may be what runs the model
-    last = last_linearised = b""  # the points of the latest calls of `fun` and `jac`
-    _last_jacobian = _last_square = None  # if sparse, for their patterns
-    _value_type: type | None = None  # that needs neither a check nor a copy
-    _value_shape: tuple[int, ...] | None = None  # both are known once one has been checked
-    _derivative_shape: tuple[int, ...] | None = None
+    curvature: Any = None  # what differences its sparse Hessian, once that is sought; False if it is not sparse
+    precision = EPS  # the machine precision of the type that it returns
+    preceded_by: Function | None = None  # for a constraint, the objective, whose call may be what runs the model
+    last = b""  # the key of the latest call of `fun`
+    last_linearised = b""  # the key of the latest call of `jac`
+    _last_jacobian = _last_sparse_hessian = None  # later sparse matrices share the patterns of these
+    _value_type: type | None = None  # a returned type that needs neither a check nor a copy
+    _value_shape: tuple[int, ...] | None = None  # known once a value has been checked
+    _derivative_shape: tuple[int, ...] | None = None  # known once a dense derivative has been checked
 
     def __init__(
         self, name: str, fun: Callable[..., Any], args: tuple[Any, ...], jac: Any, hess: Any, n: int, budget: Budget
     ) -> None:
         self.name = name  # a template: format it with "fun", "jac" or "hess"
         self.fun, self.args, self.jac, self.hess, self.n, self.budget = fun, args, jac, hess, n, budget
-        self.values: dict[bytes, Any] = {}  # by the bytes of their point
+        self.values: dict[bytes, Any] = {}
         self.derivatives: dict[bytes, Matrix] = {}
         self.nfev = self.njev = self.nhev = 0
-        self.most_values = _capacity(8 * n)
+        self.cache_capacity = _capacity(8 * n)
         budget.functions += 1
 
     def value(self, x: Array, key: bytes, again: bool = False) -> Any:
-        """From the memo, unless the function is to be called `again`."""
+        """The value at x: from the cache, unless the function is to be called `again`."""
         if key in self.values and not again:
             return self.values[key]
         budget = self.budget
@@ -85,46 +89,53 @@ class Function:
         self.reserve(1)
         return self.record(key, budget.timed(self.name, self.fun, x.copy(), *self.args))
 
+    def complex_value(self, x: Array) -> Array:
+        """The values at a complex point, for a complex-step derivative. They are not cached."""
+        self.reserve(1)
+        self.nfev, self.last = self.nfev + 1, b""
+        return np.array(self.budget.run(self.fun, x.copy(), *self.args)).ravel()
+
     def led_value(self, x: Array, key: bytes) -> Any:
-        """The value, taken just after the leader's."""
-        if self.leader is not None and key not in self.values and self.leader.last != key:
-            self.leader.value(x, key, again=True)
+        """The value at x, evaluated just after the objective if that must come first."""
+        if self.preceded_by is not None and key not in self.values and self.preceded_by.last != key:
+            self.preceded_by.value(x, key, again=True)
         return self.value(x, key)
 
     def visit(self, x: Array, key: bytes) -> None:
         """Leaves the user's model at x."""
-        if self.leader is not None and self.leader.last != key:
-            self.leader.value(x, key, again=True)
+        if self.preceded_by is not None and self.preceded_by.last != key:
+            self.preceded_by.value(x, key, again=True)
         if self.last != key:
             self.value(x, key, again=True)
 
     def reserve(self, calls: int) -> None:
+        """Stops the run unless the budget allows this many more calls."""
         self.budget.check()
 
     def record(self, key: bytes, returned: Any) -> Any:
-        """Counts and remembers what one call returned, here or in a worker."""
+        """Counts and caches what one call returned, here or in a worker."""
         if type(returned) is self._value_type:
             value = returned
         elif type(returned) is np.ndarray and returned.dtype is FLOAT and returned.shape == self._value_shape:
             value = returned.copy()
         else:
-            value = self._checked(returned)
+            value = self._checked_value(returned)
         self.nfev += 1
         self.last = key
-        if len(self.values) > self.most_values:
+        if len(self.values) > self.cache_capacity:
             _forget_older_half(self.values)
-        self.values.setdefault(key, value)  # the first stands, so that a noisy function has one value at a point too
+        self.values.setdefault(key, value)  # the first is kept, so that even a noisy function has one value at a point
         return value
 
-    def _checked(self, returned: Any) -> Any:
-        value = self._floats(returned, "fun").ravel()
+    def _checked_value(self, returned: Any) -> Any:
+        value = self._as_floats(returned, "fun").ravel()
         if not self.nfev:
             if _is_boolean(returned):
                 raise TypeError(
                     f"{self.name.format('fun')} returned True or False, which does not say how far the constraint is "
-                    "from holding. Return the margin instead: for a <= b, write b - a, with a lower limit of zero."
+                    "from holding. Return the margin instead: for a <= b, write b - a, with a lower bound of zero."
                 )
-            self._learn(returned, value.size)
+            self._note_size_and_precision(returned, value.size)
         elif value.size != self.size:
             raise ValueError(f"{self.name.format('fun')} returned {value.size} values, but {self.size} at x0")
         return value
@@ -133,9 +144,9 @@ class Function:
         if key in self.derivatives and not again:
             return self.derivatives[key]
         self.visit(x, key)
-        leader = self.leader
-        if leader is not None and leader.last_linearised != key and leader.jac is not None:
-            leader.derivative(x, key, again=True)
+        objective = self.preceded_by
+        if objective is not None and objective.last_linearised != key and objective.jac is not None:
+            objective.derivative(x, key, again=True)
         if self.budget.limited:
             self.budget.check()
         return self.record_derivative(key, self.budget.run(self.jac, x.copy(), *self.args))
@@ -144,17 +155,18 @@ class Function:
         if type(returned) is np.ndarray and returned.dtype is FLOAT and returned.shape == self._derivative_shape:
             matrix = returned.copy()
         else:
-            matrix = self._shaped(returned)
-            self._derivative_shape = matrix.shape if matrix.size < LARGE and type(matrix) is np.ndarray else None
-            self._most_derivatives = _capacity(4 * (8 * self.n + 16 * matrix.size))
+            matrix = self._checked_derivative(returned)
+            is_small_and_dense = type(matrix) is np.ndarray and matrix.size < MIN_COMPRESSED_ENTRIES
+            self._derivative_shape = matrix.shape if is_small_and_dense else None
+            self._derivative_capacity = _capacity(4 * (8 * self.n + 16 * matrix.size))
         self.njev += 1
         self.last_linearised = key
-        if len(self.derivatives) > self._most_derivatives:
+        if len(self.derivatives) > self._derivative_capacity:
             _forget_older_half(self.derivatives)
         self.derivatives[key] = matrix
         return matrix
 
-    def _shaped(self, returned: Any) -> Matrix:
+    def _checked_derivative(self, returned: Any) -> Matrix:
         shape = (self.size, self.n)
         if type(returned) is not np.ndarray and sp.issparse(returned):
             returned = returned.reshape(1, -1) if returned.ndim == 1 else returned
@@ -162,7 +174,7 @@ class Function:
         elif _is_mostly_zeros(returned):
             matrix = sparsified(returned)
         else:
-            matrix = self._floats(returned, "jac")
+            matrix = self._as_floats(returned, "jac")
             if matrix.shape != shape and matrix.size == self.size * self.n and min(shape) <= 1:
                 matrix = matrix.reshape(shape)
         if matrix.shape != shape:
@@ -175,27 +187,27 @@ class Function:
         if self.budget.limited:
             self.budget.check()
         self.nhev += 1
-        return self._square(self.budget.run(self.hess, x.copy(), weights.copy()))
+        return self._checked_hessian(self.budget.run(self.hess, x.copy(), weights.copy()))
 
-    def _square(self, returned: Any) -> Matrix | LinearOperator:
+    def _checked_hessian(self, returned: Any) -> Matrix | LinearOperator:
         if isinstance(returned, LinearOperator):
             matrix = returned
         elif sp.issparse(returned):
-            matrix = self._last_square = compressed(returned, self._last_square)
+            matrix = self._last_sparse_hessian = compressed(returned, self._last_sparse_hessian)
         else:
-            matrix = np.atleast_2d(self._floats(returned, "hess"))
+            matrix = np.atleast_2d(self._as_floats(returned, "hess"))
         if matrix.shape != (self.n, self.n):
             raise ValueError(f"{self.name.format('hess')} returned shape {matrix.shape}, expected {(self.n, self.n)}")
         return matrix
 
-    def _floats(self, returned: Any, part: str) -> Array:
+    def _as_floats(self, returned: Any, part: str) -> Array:
         """A private copy in floats. A masked value, or a complex one as from a negative base, counts as undefined."""
         if type(returned) is np.ndarray and returned.dtype is FLOAT:
             return returned.copy()
         if isinstance(returned, float):
             return np.array(returned)
         if isinstance(returned, np.ma.MaskedArray):
-            return np.where(np.ma.getmaskarray(returned), nan, self._floats(returned.data, part))
+            return np.where(np.ma.getmaskarray(returned), nan, self._as_floats(returned.data, part))
         try:
             if returned is None:
                 raise TypeError("it returned None")
@@ -207,9 +219,9 @@ class Function:
         except (TypeError, ValueError) as error:
             raise ValueError(f"{self.name.format(part)} must return numbers: {error}") from None
 
-    def _learn(self, returned: Any, size: int) -> None:
+    def _note_size_and_precision(self, returned: Any, size: int) -> None:
         self.size, self._value_shape = size, (size,)
-        self.most_values = _capacity(8 * (self.n + size), self.budget.functions)
+        self.cache_capacity = _capacity(8 * (self.n + size), self.budget.functions)
         dtype = getattr(returned, "dtype", None)
         if isinstance(dtype, np.dtype) and dtype.kind == "f" and dtype.itemsize < 8:
             self.precision = float(np.finfo(dtype).eps)
@@ -222,22 +234,23 @@ class Objective(Function):
     _last_hessian: tuple[bytes, Any] = (b"", None)
 
     def reserve(self, calls: int) -> None:
-        self.budget.check(self.nfev + calls + (self.nfev > 0))  # once the model has left x0, a closing call may be due
+        final_calls = 1 if self.nfev else 0  # once the model has left x0, it may have to be returned to the best point
+        self.budget.check(self.nfev + calls + final_calls)
 
-    def _checked(self, returned: Any) -> float:
+    def _checked_value(self, returned: Any) -> float:
         if isinstance(returned, float):
             return float(returned)
-        value = self._floats(returned, "fun")
+        value = self._as_floats(returned, "fun")
         if value.size != 1:
             raise ValueError(f"fun must return a scalar value, but returned shape {value.shape}")
         if not self.nfev:
-            self._learn(returned, 1)
+            self._note_size_and_precision(returned, 1)
             self._value_shape = None
         return value.item()
 
-    def _shaped(self, returned: Any) -> Array:
+    def _checked_derivative(self, returned: Any) -> Array:
         is_sparse = type(returned) is not np.ndarray and sp.issparse(returned)
-        gradient = self._floats(returned.toarray() if is_sparse else returned, "jac")
+        gradient = self._as_floats(returned.toarray() if is_sparse else returned, "jac")
         if gradient.size != self.n:
             raise ValueError(f"jac returned shape {gradient.shape}, expected {(self.n,)}")
         return gradient if gradient.ndim == 1 else gradient.ravel()
@@ -249,7 +262,7 @@ class Objective(Function):
         if self._last_hessian[0] != key:
             self.visit(x, key)
             self.nhev += 1
-            self._last_hessian = key, self._square(self.budget.run(self.hess, x.copy(), *self.args))
+            self._last_hessian = key, self._checked_hessian(self.budget.run(self.hess, x.copy(), *self.args))
         hessian, weight = self._last_hessian[1], weights.item()
         if type(hessian) is sp.csr_array:
             return with_data(hessian, weight * hessian.data)

@@ -26,13 +26,13 @@ def read_start(x0: Any) -> Array:
     return x
 
 
-def spread(values: Any, size: int, name: str) -> Array:
+def broadcast(values: Any, size: int, name: str) -> Array:
     """`values`, one number or `size` of them, as `size` floats."""
     array = np.asarray(values)
     if array.dtype is FLOAT and array.shape == (size,):
         return array.copy()
     if array.dtype.kind not in "fiub" and (array.dtype.kind != "O" or any(item is None for item in array.flat)):
-        raise TypeError(f"{name} must hold numbers, with np.inf for no limit, but is {values!r}")
+        raise TypeError(f"{name} must hold numbers, with np.inf for no bound, but is {values!r}")
     if array.size not in (1, size):
         raise ValueError(f"{name} has shape {array.shape}, expected a scalar or shape {(size,)}")
     result = np.empty(size)
@@ -45,7 +45,7 @@ def read_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
         upper = np.zeros(n) + np.inf
         return -upper, upper
     if isinstance(bounds, Bounds):
-        lower, upper = spread(bounds.lb, n, "bounds.lb"), spread(bounds.ub, n, "bounds.ub")
+        lower, upper = broadcast(bounds.lb, n, "bounds.lb"), broadcast(bounds.ub, n, "bounds.ub")
     else:
         lower, upper = _read_pairs(bounds, n)
     # As in SLSQP, NaN means no bound. Adding zero turns -0.0 into 0.0, so that equal points have equal bytes.
@@ -59,7 +59,7 @@ def read_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
 
 
 def first_crossed(lower: Array, upper: Array) -> int | None:
-    """The first pair of limits that no number lies between."""
+    """The index of the first pair of bounds that no number satisfies."""
     widths = upper - lower  # NaN where both are the same infinity, and `argmin` finds a NaN first
     narrowest = int(widths.argmin())
     return None if widths.item(narrowest) >= 0 else int((widths >= 0).argmin())
@@ -72,13 +72,20 @@ def _read_pairs(bounds: Any, n: int) -> tuple[Array, Array]:
         raise TypeError(f"bounds must be a Bounds or a sequence of (min, max) pairs, but is {bounds!r}") from None
     if len(pairs) not in (1, n):
         raise ValueError(f"bounds has {len(pairs)} pairs, expected {n}: one for each element of x0")
-    limits = np.empty((2, len(pairs)))
+    ends = np.empty((2, len(pairs)))
     for j, pair in enumerate(pairs):
         try:
-            limits[0, j], limits[1, j] = (end.item() if isinstance(end, np.ndarray) else end for end in pair)
+            ends[0, j], ends[1, j] = (end.item() if isinstance(end, np.ndarray) else end for end in pair)
         except (TypeError, ValueError):
             raise ValueError(f"bounds[{j}] must be a (min, max) pair of numbers or None, but is {pair!r}") from None
-    return spread(limits[0], n, "bounds"), spread(limits[1], n, "bounds")
+    return broadcast(ends[0], n, "bounds"), broadcast(ends[1], n, "bounds")
+
+
+def count_variables(bounds: Any) -> int:
+    """The number of variables that `bounds` has an entry for."""
+    if bounds is None:
+        return 1
+    return max(np.size(bounds.lb), np.size(bounds.ub)) if isinstance(bounds, Bounds) else len(bounds)
 
 
 def read_jac(jac: Any, name: str) -> tuple[Any, str | None]:
@@ -91,7 +98,7 @@ def read_jac(jac: Any, name: str) -> tuple[Any, str | None]:
 
 
 def read_hess(hess: Any, has_jac: bool, name: str) -> Any:
-    """The callable or the scheme. None, also for a `HessianUpdateStrategy`, asks for the quasi-Newton model."""
+    """The callable or the scheme. None, also for a `HessianUpdateStrategy`, asks for quasi-Newton updates."""
     if hess is None or isinstance(hess, HessianUpdateStrategy):
         return None
     if callable(hess):
@@ -101,7 +108,7 @@ def read_hess(hess: Any, has_jac: bool, name: str) -> Any:
     if not has_jac:
         raise ValueError(
             f"{name}={hess!r} would difference a derivative that is itself differenced. "
-            "Pass a callable jac, or leave hess out for a quasi-Newton model."
+            "Pass a callable jac, or leave hess out for a quasi-Newton approximation."
         )
     return hess
 

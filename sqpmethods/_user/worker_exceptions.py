@@ -19,20 +19,20 @@ class Raised:
 
     def __reduce__(self) -> tuple[Any, ...]:
         error = self.error
-        sent = error if _survives(error) else _Parts(error)
-        return _arrived, (sent, "".join(format_exception(error)))
+        sent = error if _can_be_pickled(error) else _Parts(error)
+        return _with_traceback, (sent, "".join(format_exception(error)))
 
 
 class WorkerTraceback(Exception):
     """Shows, as the cause of an exception, where it arose in another process."""
 
 
-def _arrived(error: Exception, traceback: str) -> Raised:
+def _with_traceback(error: Exception, traceback: str) -> Raised:
     error.__cause__ = WorkerTraceback("\n" + traceback)
     return Raised(error)
 
 
-def _survives(item: Any) -> bool:
+def _can_be_pickled(item: Any) -> bool:
     """Whether `item` can be pickled and unpickled, and if it is an exception, still says the same."""
     try:
         copy = pickle.loads(pickle.dumps(item))
@@ -42,7 +42,7 @@ def _survives(item: Any) -> bool:
 
 
 class _Parts:
-    """Unpickles as the exception, without a call of its own `__init__`. A part that cannot travel becomes its repr."""
+    """Unpickles as the exception, without a call of its own `__init__`. An unpicklable part becomes its repr."""
 
     def __init__(self, error: Exception) -> None:
         self.error = error
@@ -50,12 +50,12 @@ class _Parts:
     def __reduce__(self) -> tuple[Any, ...]:
         kind = type(self.error)
         builtin: Any = next(base for base in kind.__mro__ if base.__module__ == "builtins")
-        args = [_portable(item) for item in builtin.__reduce__(self.error)[1]]
-        return _rebuilt, (kind, builtin, args, {name: _portable(item) for name, item in vars(self.error).items()})
+        args = [_itself_or_repr(item) for item in builtin.__reduce__(self.error)[1]]
+        return _rebuilt, (kind, builtin, args, {name: _itself_or_repr(item) for name, item in vars(self.error).items()})
 
 
-def _portable(item: Any) -> Any:
-    return item if _survives(item) else repr(item)
+def _itself_or_repr(item: Any) -> Any:
+    return item if _can_be_pickled(item) else repr(item)
 
 
 def _rebuilt(kind: type, builtin: Any, args: list[Any], attributes: dict[str, Any]) -> Exception:

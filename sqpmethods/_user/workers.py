@@ -10,12 +10,12 @@ from contextlib import ExitStack
 from numbers import Integral
 from typing import Any
 
-from .._api.minimax.lifted import Lifted
 from .._linalg.arrays import Array
 from .functions import Function
 from .worker_exceptions import Raised
 
 Call = tuple[Callable[..., Any], tuple[Any, ...]]
+WorkersLike = int | Executor | Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
 
 def is_picklable(item: Any) -> bool:
@@ -78,13 +78,8 @@ class Workers(ExitStack):
             return False
         return True
 
-    def fill(self, functions: Sequence[Function], points: Sequence[Array]) -> None:
+    def evaluate(self, functions: Sequence[Function], points: Sequence[Array]) -> None:
         """Evaluates `functions` at `points` in parallel, and leaves the values in their memos."""
-        if functions and isinstance(functions[0].fun, Lifted):  # their memos are those of the functions of x alone
-            lifted: list[Any] = [function.fun for function in functions]
-            allowed = [z[:-1] for z in points if all(each.allowed(z[:-1]) for each in lifted)]
-            self.fill([each.function for each in lifted], allowed)
-            return
         self.start([(function.fun, function.args) for function in functions])
         functions = [function for function in functions if self._can_send(function)]
         fresh = {key: x for x in points if (key := x.tobytes()) and all(f.values.get(key) is None for f in functions)}

@@ -1,5 +1,6 @@
 """The package's names, `sqpmethods.minimize`, and the options that are its own."""
 
+import doctest
 import inspect
 import pickle
 
@@ -8,6 +9,7 @@ import pytest
 import scipy.optimize
 
 import sqpmethods
+from tests.api.make_stub import STUB, stub_text
 from tests.checks import assert_same_run, assert_solved
 from tests.problems import DISC, HS71, rosenbrock
 from tests.spies import Spy
@@ -23,6 +25,26 @@ def test_the_methods_share_one_signature_and_document_it(method):
     parameters = inspect.signature(method).parameters
     assert parameters == inspect.signature(sqpmethods.squid).parameters
     assert [name for name, p in parameters.items() if p.kind == p.KEYWORD_ONLY and name not in method.__doc__] == []
+
+
+def test_the_stub_that_editors_read_has_the_methods_signatures_and_docstrings():
+    assert STUB.read_text(encoding="utf-8") == stub_text(), "run `python -m tests.api.make_stub`"
+
+
+def test_each_parameter_of_a_method_has_a_type(method):
+    annotations = {parameter.annotation for parameter in inspect.signature(method).parameters.values()}
+    assert not annotations & {inspect.Parameter.empty, "Any"}
+
+
+@pytest.mark.parametrize("name", [*sqpmethods.METHODS, "minimax", "instead_of_slsqp"])
+def test_the_example_in_a_docstring_gives_what_it_shows(name):
+    example = doctest.DocTestParser().get_doctest(getattr(sqpmethods, name).__doc__, {}, name, None, None)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert failed == 0 < attempted
+
+
+def test_the_version_is_a_release_number():
+    assert np.lib.NumpyVersion(sqpmethods.__version__) >= "0.3.0"
 
 
 def test_minimize_has_the_parameters_of_scipys():

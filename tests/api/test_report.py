@@ -10,7 +10,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize
 from sqpmethods import report, squid
 from tests.problems import DISC, UNIQUE, VALLEY, eq, ineq
 
-# Each active limit of `solve`, with the size of its row.
+# Each active constraint and bound of `solve`, with the magnitude of its function.
 ACTIVE = {
     "constraints[0] row 1 (upper)": 1e6,
     "constraints[1] row 0 (equal)": 1e-4,
@@ -41,7 +41,7 @@ def table(text):
     return {name: float(value) for name, value in re.findall(r"^ +(\S.*\)) +(\S+)$", text, re.MULTILINE)}
 
 
-def test_each_price_is_what_moving_its_limit_costs(method):
+def test_each_price_is_what_moving_its_bound_costs(method):
     prices = table(report(solve(method)))
     assert set(prices) == set(ACTIVE)
     for unit, (name, size) in zip(np.eye(6), ACTIVE.items(), strict=True):
@@ -57,6 +57,18 @@ def test_the_counts_are_given_in_a_short_text(method):
     assert len(text.splitlines()) <= 25
 
 
+def test_the_iterations_of_each_phase_and_the_test_that_was_passed_are_given():
+    result = solve(squid)
+    result.update(
+        phases={"interior_point": 12, "squid": 3, "bundle": 0},
+        termination={"test": "first-order", "error": 2e-9, "tolerance": 1e-6},
+    )
+    assert "Iterations: 12 by the interior-point method, 3 by squid\n" in report(result)
+    assert "first-order test, with error 2e-09 and tolerance 1e-06" in report(result)
+    del result["phases"], result["termination"]  # as in a result that an earlier release stored
+    assert set(table(report(result))) == set(ACTIVE)
+
+
 def test_a_conflict_is_listed_with_its_violations(method):
     result = UNIQUE.solve(method)
     listed = table(report(result))
@@ -67,14 +79,14 @@ def test_a_conflict_is_listed_with_its_violations(method):
 def test_an_interior_solution_has_no_prices(method):
     text = report(VALLEY.solve(method))
     assert table(text) == {}
-    assert "No limit is active" in text
+    assert "No constraint or bound is active" in text
 
 
 def test_a_run_cut_short_says_how_to_go_on():
     assert "warm_start" in report(VALLEY.solve(squid, maxiter=2)).partition("Next:")[2]
 
 
-def test_many_active_limits_are_cut_to_the_dearest():
+def test_of_many_active_bounds_those_with_the_largest_prices_are_listed():
     prices = np.arange(1.0, 51)
     text = report(minimize(lambda x: prices @ x, np.ones(50), method=squid, bounds=[(0, 2)] * 50))
     assert len(text.splitlines()) <= 40

@@ -202,7 +202,7 @@ def test_workers_take_the_coloured_points():
 
 
 def test_workers_repeat_no_call_when_a_gradient_outgrows_the_memo(monkeypatch):
-    monkeypatch.setattr("sqpmethods._user.functions.MEMO_BYTES", 40 * 8 * N)
+    monkeypatch.setattr("sqpmethods._user.functions.CACHE_BYTES", 40 * 8 * N)
     serial, spread = (solve((), differenced=True, workers=workers) for workers in (None, map))
     assert_at(spread, np.ones(N))
     assert spread.nfev == serial.nfev
@@ -211,7 +211,7 @@ def test_workers_repeat_no_call_when_a_gradient_outgrows_the_memo(monkeypatch):
 @pytest.mark.parametrize("form", ["returned dense", "full row", "full row in a given pattern"])
 def test_memory_follows_the_nonzeros(form, monkeypatch):
     """One dense Jacobian would take 64 MB."""
-    monkeypatch.setattr("sqpmethods._user.functions.MEMO_BYTES", 1 << 20)
+    monkeypatch.setattr("sqpmethods._user.functions.CACHE_BYTES", 1 << 20)
     n = 4002
     pairs = sp.hstack([sp.eye_array(n // 2)] * 2, format="csr")
     if form == "returned dense":

@@ -92,8 +92,8 @@ def test_a_boolean_constraint_is_refused(method):
             minimize(DISC.f, DISC.x0, method=method, constraints={"type": "ineq", "fun": returns})
 
 
-def test_a_limit_that_is_nan_is_no_limit_and_gets_a_warning(method):
-    with pytest.warns(Warning, match=r"constraints\[0\] has a limit that is NaN"):
+def test_a_bound_that_is_nan_is_no_bound_and_gets_a_warning(method):
+    with pytest.warns(Warning, match=r"constraints\[0\] has a bound that is NaN"):
         result = minimize(DISC.f, DISC.x0, method=method, constraints=NonlinearConstraint(np.sum, -1, np.nan))
     assert_solved(result, [3, 4], 1e-4)
 

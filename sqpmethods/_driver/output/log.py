@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from itertools import zip_longest
+from math import isnan
 from typing import Any
 
 from scipy.optimize import OptimizeResult
 
-WIDTHS = {"nit": 5, "nfev": 7, "fun": 16}
-WIDTH = 12
+COLUMN_WIDTH = 12  # The number of characters in a column of the printed log.
+SPECIAL_COLUMN_WIDTHS = {"nit": 5, "nfev": 7, "fun": 16}  # The columns that are narrower or wider than that.
 
 
 class Log:
@@ -18,22 +19,22 @@ class Log:
         self.rows: list[dict[str, Any]] = []
 
     def add(self, state: OptimizeResult, step: float, notes: tuple[Any, ...] | None) -> None:
-        """`notes` are the method's own columns, which a step of the driver's leaves empty."""
+        """`notes` are the method's own columns, which stay empty in an iteration that the method did not take."""
         values = (state.nit, state.nfev, state.fun, state.constr_violation, state.optimality, step, *(notes or ()))
         row = dict(zip_longest(self.columns, values))
         if self.printed:
             if not self.rows:
-                print("".join(f"{name:>{WIDTHS.get(name, WIDTH)}}" for name in row), flush=True)
+                print("".join(_cell(name, name) for name in row), flush=True)
             print("".join(_cell(name, value) for name, value in row.items()), flush=True)
         self.rows.append(row)
 
 
 def _cell(name: str, value: Any) -> str:
-    if value is None or value != value:
+    if value is None or (isinstance(value, float) and isnan(value)):
         value = "-"
     elif isinstance(value, float):
         value = f"{value:.{7 if name == 'fun' else 2}e}"
-    return f"{value:>{WIDTHS.get(name, WIDTH)}}"
+    return f"{value:>{SPECIAL_COLUMN_WIDTHS.get(name, COLUMN_WIDTH)}}"
 
 
 def print_summary(result: OptimizeResult) -> None:

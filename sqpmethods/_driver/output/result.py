@@ -10,27 +10,25 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from ..._api.minimax.epigraph import Epigraph
-from ..._api.minimax.result import without_level
 from ..._hessian.terms import describe_hessians
 from ..._linalg.arrays import Array, norm_inf
 from ..._scaled.point import Point
 from ..._scaled.problem import ScaledProblem
-from ..._user.problem import UserProblem
+from ..._user.constraints import Block
 
-SHOWN = ("x", "fun", "success", "status", "message", "constr_violation", "optimality", "nit", "nfev", "njev")
-MOST_SHOWN = 24  # entries of x; of a longer one, only the ends
-WIDTH = 100
+PRINTED_FIELDS = ("x", "fun", "success", "status", "message", "constr_violation", "optimality", "nit", "nfev", "njev")
+MAX_PRINTED_ENTRIES = 24  # Of a longer array, only the two ends are printed.
+LINE_WIDTH = 100  # The number of characters at which printed text is wrapped.
 
 
 class Result(OptimizeResult):
-    """Prints the answer and the verdict, and only names its other fields. In all else it is scipy's."""
+    """Prints the solution and the status, and only names its other fields. In all else it is scipy's."""
 
     def __repr__(self) -> str:
-        indent = " " * (max(map(len, SHOWN)) + 2)
-        texts = {name: _short(self[name], indent) for name in SHOWN if name in self}
-        others = ", ".join(str(name) for name in self if name not in SHOWN)
-        texts["other fields"] = f"\n{indent}".join(textwrap.wrap(others, WIDTH - len(indent)))
+        indent = " " * (max(map(len, PRINTED_FIELDS)) + 2)
+        texts = {name: _abbreviated(self[name], indent) for name in PRINTED_FIELDS if name in self}
+        others = ", ".join(str(name) for name in self if name not in PRINTED_FIELDS)
+        texts["other fields"] = f"\n{indent}".join(textwrap.wrap(others, LINE_WIDTH - len(indent)))
         return "\n".join(f"{name}: ".rjust(len(indent)) + text for name, text in texts.items())
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -38,9 +36,9 @@ class Result(OptimizeResult):
         return OptimizeResult, (), None, None, iter(self.items())
 
 
-def _short(value: Any, indent: str) -> str:
+def _abbreviated(value: Any, indent: str) -> str:
     if isinstance(value, np.ndarray):
-        return np.array2string(value, WIDTH, prefix=indent, threshold=MOST_SHOWN)
+        return np.array2string(value, LINE_WIDTH, prefix=indent, threshold=MAX_PRINTED_ENTRIES)
     return f"{value:.10g}" if isinstance(value, float) else str(value)
 
 
@@ -67,21 +65,21 @@ def build_result(
         jac[user.equal[:n]] = nan
         gradient = jac.copy() if user.objective.jac is None else gradient
     y = multipliers[n:]
-    values, prices = [c[block.rows].copy() for block in user.blocks], [y[block.rows].copy() for block in user.blocks]
+    values, v = [c[block.rows].copy() for block in user.blocks], [y[block.rows].copy() for block in user.blocks]
     if user.has_bounds:
         values.append(x.copy())
-        prices.append(multipliers[:n].copy())
+        v.append(multipliers[:n].copy())
     objective = user.objective
-    result = Result(
+    return Result(
         x=x.copy(),
         fun=f,
         jac=jac,
         nfev=objective.nfev,
         njev=objective.njev,
         nhev=objective.nhev,
-        multipliers=slsqp_multipliers(user, y),
+        multipliers=0.0 - y if user.all_equal else slsqp_multipliers(user.blocks, v),
         grad=gradient,
-        v=prices,
+        v=v,
         constr=values,
         constr_violation=violation if point is None or point.v < np.inf else nan,
         optimality=norm_inf(residual),
@@ -91,28 +89,26 @@ def build_result(
         execution_time=perf_counter() - user.budget.started,
         **fields,
     )
-    return without_level(result, problem, point, multipliers) if type(user) is Epigraph else result
 
 
-def slsqp_multipliers(user: UserProblem, y: Array) -> Array:
-    """Equalities first, then each constraint's lower and upper sides; those of a mixed constraint come last."""
-    if user.all_equal:
-        return 0.0 - y
+def slsqp_multipliers(blocks: list[Block], v: list[Array]) -> Array:
+    """The multipliers `v`, which are in trust-constr's form, in SLSQP's order and signs.
+
+    Equalities come first, then each constraint's lower and upper sides. The inequalities of a constraint that also
+    has equalities come last. Subtracting from zero changes a sign without making a negative zero.
+    """
     equalities: list[float] = []
-    plain: list[float] = []
-    mixed: list[float] = []
-    blocks = user.blocks[:-1] if type(user) is Epigraph else user.blocks
-    rows = slice(user.n, user.n + (blocks[-1].rows.stop if blocks else 0))
-    lower, upper, prices = user.lower[rows].tolist(), user.upper[rows].tolist(), y[: rows.stop - user.n].tolist()
-    for block in blocks:
-        count, below, above = len(equalities), [], []
-        for i in range(block.rows.start, block.rows.stop):
-            if lower[i] == upper[i]:
-                equalities.append(0.0 - prices[i])
+    inequalities: list[float] = []
+    of_mixed_constraints: list[float] = []
+    for block, own in zip(blocks, v, strict=False):  # `v` may end with the bounds' multipliers
+        count, lower_sides, upper_sides = len(equalities), [], []
+        for lower, upper, multiplier in zip(block.lower.tolist(), block.upper.tolist(), own.tolist(), strict=True):
+            if lower == upper:
+                equalities.append(0.0 - multiplier)
                 continue
-            if lower[i] > -inf:
-                below.append(-prices[i] if prices[i] < 0 else 0.0)
-            if upper[i] < inf:
-                above.append(prices[i] if prices[i] > 0 else 0.0)
-        (mixed if len(equalities) > count else plain).extend(below + above)
-    return np.array(equalities + plain + mixed)
+            if lower > -inf:
+                lower_sides.append(-multiplier if multiplier < 0 else 0.0)
+            if upper < inf:
+                upper_sides.append(multiplier if multiplier > 0 else 0.0)
+        (of_mixed_constraints if len(equalities) > count else inequalities).extend(lower_sides + upper_sides)
+    return np.array(equalities + inequalities + of_mixed_constraints)

@@ -1,8 +1,6 @@
-"""The public methods: each paper's module, joined to the driver."""
+"""The five public methods. Editors and type checkers read them from `__init__.pyi`, which a test keeps the same."""
 
-from __future__ import annotations
-
-from .solve import define
+from .define import define
 
 squid = define("squid")
 steering = define("steering")
