@@ -27,10 +27,6 @@ from .._sqp.parameters import PaperConstants, constant
 from .._sqp.penalty import MAX_PENALTY, blend, consistent_step, decreased_penalty, feasibility_step, without_multipliers
 from .._sqp.protocol import ExitReason, Iterate, Iterates, MethodExit, MethodState
 
-SUMMARY = """Minimise by SQuID, an SQP method that detects infeasibility quickly.
-
-    The default. It converges superlinearly both to a solution and, where the constraints cannot be met, to a
-    point of least violation (Burke, Curtis and Wang, SIAM J. Optim. 24, 2014)."""
 COLUMNS = ("rho", "QPs")
 
 MAX_FORGONE_FEASIBILITY = (

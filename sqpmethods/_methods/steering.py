@@ -22,10 +22,6 @@ from .._sqp.penalty import (
 )
 from .._sqp.protocol import ExitReason, Iterate, Iterates, MethodExit, MethodState
 
-SUMMARY = """Minimise by an exact penalty SQP method that steers its own penalty.
-
-    Its subproblems have a solution even where the linearised constraints have none (Byrd, López-Calva and Nocedal,
-    Math. Program. 133, 2012)."""
 COLUMNS = ("penalty", "radius")
 
 

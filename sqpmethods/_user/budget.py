@@ -34,7 +34,7 @@ class Budget:
     def enforce(self) -> None:
         self.limited = self.maxfev < inf or self.maxtime < inf
 
-    def lift(self) -> None:
+    def stop_enforcing(self) -> None:
         self.limited = False
 
     def timed(self, name: str, function: Callable[..., Any], *args: Any) -> Any:

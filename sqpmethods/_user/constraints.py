@@ -46,7 +46,7 @@ def list_constraints(constraints: Any) -> list[Any]:
         raise TypeError(f"constraints must be a constraint or a sequence of them, but is {constraints!r}") from None
 
 
-def is_kept(item: Any) -> bool:
+def has_keep_feasible(item: Any) -> bool:
     """Whether a constraint has an inequality outside which the objective may not be called."""
     keep = getattr(item, "keep_feasible", False)
     return keep is not False and bool(np.count_nonzero(keep)) and not np.array_equal(item.lb, item.ub)
@@ -143,6 +143,6 @@ def _read_constraint_bounds(item: Any, size: int, name: str) -> tuple[Array, Arr
     if size and isnan(norm_1(lower) + norm_1(upper)):
         warnings.warn(f"{name} has a bound that is NaN, which counts as no bound", OptimizeWarning, stacklevel=8)
         lower, upper = np.fmax(lower, -np.inf), np.fmin(upper, np.inf)
-    if not is_kept(item):
+    if not has_keep_feasible(item):
         return lower, upper, None
     return lower, upper, (broadcast(item.keep_feasible, size, f"{name}.keep_feasible") != 0) & (lower < upper)

@@ -95,7 +95,7 @@ class Function:
         self.nfev, self.last = self.nfev + 1, b""
         return np.array(self.budget.run(self.fun, x.copy(), *self.args)).ravel()
 
-    def led_value(self, x: Array, key: bytes) -> Any:
+    def value_after_objective(self, x: Array, key: bytes) -> Any:
         """The value at x, evaluated just after the objective if that must come first."""
         if self.preceded_by is not None and key not in self.values and self.preceded_by.last != key:
             self.preceded_by.value(x, key, again=True)

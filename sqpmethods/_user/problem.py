@@ -9,7 +9,7 @@ import numpy as np
 
 from .._linalg.arrays import Array, Matrix, compressed, dense, norm_1, sparsified, stacked, with_data
 from .budget import Budget
-from .constraints import is_kept, list_constraints, read_constraints
+from .constraints import has_keep_feasible, list_constraints, read_constraints
 from .functions import Function
 from .parse import read_bounds, read_objective, read_start
 
@@ -51,7 +51,7 @@ class UserProblem:
         self.objective = read_objective(fun, args, jac, hess, hessp, n, budget)
         given = list_constraints(constraints)
         # As in SLSQP, the objective is called before the constraints, unless they decide whether it may be.
-        self.constraints_first = keeps_inequalities or any(map(is_kept, given))
+        self.constraints_first = keeps_inequalities or any(map(has_keep_feasible, given))
         objective_first = not self.constraints_first and budget.maxfev >= 1 and norm_1(self.x0) < inf
         self.blocks = blocks = read_constraints(given, self.x0, budget, self.objective if objective_first else None)
         self.m = blocks[-1].rows.stop if blocks else 0
@@ -93,7 +93,7 @@ class UserProblem:
 
     def constraint_values(self, x: Array, key: bytes) -> list[Array]:
         """The values of each constraint that has any. They may share memory with a function's memo."""
-        return [body.led_value(x, key) if type(body) is Function else body.dot(x) for body in self._bodies]
+        return [body.value_after_objective(x, key) if type(body) is Function else body.dot(x) for body in self._bodies]
 
     def constraints(self, x: Array, key: bytes) -> Array:
         return np.concatenate([np.zeros(0), *self.constraint_values(x, key)])
@@ -110,7 +110,7 @@ class UserProblem:
         If the run called the constraints before the objective, returns their values when they are called after it.
         Those differ only if the constraints read state that the objective leaves behind.
         """
-        self.budget.lift()
+        self.budget.stop_enforcing()
         if self.objective.nfev and (self.keep_feasible is None or self.may_call_objective(self.constraints(x, key))):
             self.objective.visit(x, key)
         if self.constraints_first and self.functions:

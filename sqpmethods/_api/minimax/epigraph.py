@@ -12,7 +12,7 @@ from scipy.optimize import Bounds, NonlinearConstraint
 
 from ..._linalg.arrays import Array, Matrix, norm_inf, pseudorandom_vector
 from ..._user.budget import Budget
-from ..._user.constraints import is_kept, read_constraints
+from ..._user.constraints import has_keep_feasible, read_constraints
 from ..._user.functions import Function
 from ..._user.parse import read_bounds, read_jac
 from ..._user.problem import UserProblem
@@ -45,7 +45,7 @@ class Epigraph(UserProblem):
         x = np.clip(x0, lower, upper) + 0.0
         jac, scheme = read_jac(jac, "jac")
         self.absolute, self.objectives = absolute, _Objectives("{}", fun, args, jac, None, x.size, budget)
-        constraints_first = keeps_inequalities or any(map(is_kept, constraints))
+        constraints_first = keeps_inequalities or any(map(has_keep_feasible, constraints))
         self._own_blocks = blocks = read_constraints(
             constraints, x, budget, None if constraints_first else self.objectives
         )
@@ -139,7 +139,7 @@ class Epigraph(UserProblem):
         return values
 
     def leave_at(self, x: Array, key: bytes) -> Array | None:
-        self.budget.lift()
+        self.budget.stop_enforcing()
         values, x = self.constraints(x, key), x[:-1]
         if self._is_allowed(x):
             self.objectives.visit(x, x.tobytes())

@@ -8,11 +8,7 @@ them, in finite differences as well.
 from .algorithm import iterate
 from .constants import Constants
 
-__all__ = ["COLUMNS", "KEEPS_FEASIBLE", "SUMMARY", "Constants", "iterate"]
+__all__ = ["COLUMNS", "KEEPS_FEASIBLE", "Constants", "iterate"]
 
-SUMMARY = """Minimise by RFSQP, an SQP method whose iterates all satisfy the inequalities.
-
-    The objective is never called where an inequality or a bound is violated, so it need not be defined there
-    (Lawrence and Tits, SIAM J. Optim. 11, 2001)."""
 COLUMNS = ("phase", "tilt")
 KEEPS_FEASIBLE = True

@@ -7,10 +7,6 @@ paper's. Its multipliers have the opposite sign to ours.
 from .algorithm import iterate
 from .constants import Constants
 
-__all__ = ["COLUMNS", "SUMMARY", "Constants", "iterate"]
+__all__ = ["COLUMNS", "Constants", "iterate"]
 
-SUMMARY = """Minimise by stabilized SQP, on a primal-dual augmented Lagrangian.
-
-    Suited to dependent and surplus constraints. With Hessians it ends at second-order points (Gill, Kungurtsev
-    and Robinson, IMA J. Numer. Anal. 37, 2017)."""
 COLUMNS = ("mu", "kind")
