@@ -154,9 +154,7 @@ def snap_to_bounds(problem: ScaledProblem, point: Point, step: Step) -> Array:
         d = np.where(np.abs(point.x + d) <= 8 * EPS * np.abs(point.x), -point.x, d)
     if problem.user.has_bounds and not step.is_interior:
         z = step.multipliers[:n]
-        if n > 12:
-            return np.where(z < 0, point.lower[:n], np.where(z > 0, point.upper[:n], d))
-        for j, multiplier in enumerate(z.tolist()):
-            if multiplier:
-                d[j] = point.lower[j] if multiplier < 0 else point.upper[j]
+        if np.count_nonzero(z):
+            d = np.where(z < 0, point.lower[:n], d)
+            d = np.where(z > 0, point.upper[:n], d)
     return d
