@@ -19,6 +19,9 @@ Array = NDArray[Any]
 Matrix = Any  # a 2-D array, or a sparse one in CSR format
 EPS = float(np.finfo(float).eps)
 MAX_ENTRIES_FOR_BINCOUNT = 20_000  # Below this, scipy takes longer to make a transpose than to multiply by it.
+# From 256 entries on, OpenBLAS's dasum groups its terms by the vector's address in memory. Its rounding then differs
+# between identical runs, so longer vectors are summed by NumPy.
+MAX_BLAS_SUM_LENGTH = 128
 inner: Callable[[Array, Array], float] = ddot  # the dot product of two vectors that are not empty
 
 
@@ -27,11 +30,14 @@ def norm_inf(vector: Array) -> float:
 
 
 def norm_1(vector: Array) -> float:
+    if vector.size > MAX_BLAS_SUM_LENGTH:
+        return float(np.add.reduce(np.abs(vector)))
     return dasum(vector) if vector.size else 0.0
 
 
 def is_finite(matrix: Matrix) -> bool:
-    return isfinite(norm_1(matrix.ravel() if type(matrix) is np.ndarray else matrix.data))
+    entries = matrix.ravel() if type(matrix) is np.ndarray else matrix.data
+    return not entries.size or isfinite(dasum(entries))
 
 
 def dense(matrix: Matrix) -> Array:

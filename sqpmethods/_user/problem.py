@@ -198,8 +198,8 @@ def refuse_if_too_large(function: Function, entries: int) -> None:
     if min(entries, function.size * function.n) > MAX_JACOBIAN_ENTRIES:
         raise ValueError(
             f"{function.name.format('jac')} is missing, and differencing a Jacobian of shape "
-            f"{(function.size, function.n)} would pass the limit of {MAX_JACOBIAN_ENTRIES:,} stored numbers. Pass a jac "
-            "that returns a scipy.sparse array, or a NonlinearConstraint with finite_diff_jac_sparsity."
+            f"{(function.size, function.n)} would pass the limit of {MAX_JACOBIAN_ENTRIES:,} stored numbers. Pass a "
+            "jac that returns a scipy.sparse array, or a NonlinearConstraint with finite_diff_jac_sparsity."
         )
 
 
