@@ -1,52 +1,118 @@
-"""Runs a script with every solve that would reach scipy's SLSQP sent to one of our methods."""
+"""Runs a script or a module as `python` does, with every solve that would reach scipy's SLSQP sent to our method."""
 
 from __future__ import annotations
 
 import argparse
 import atexit
+import builtins
 import os
-import runpy
+import pkgutil
 import sys
 from contextlib import ExitStack
+from importlib.machinery import ModuleSpec, SourceFileLoader, SourcelessFileLoader
+from importlib.util import find_spec
+from types import CodeType, ModuleType
+from typing import Any
 
 from . import METHODS, instead_of_slsqp
 
+USAGE = "%(prog)s [--method NAME] (script.py | -m module | -c code) [args]"
+
+
+class NotFound(Exception):
+    """There is no such script or module."""
+
 
 def main() -> None:
-    method, command = _read_command_line()
-    sys.argv = command
-    if not getattr(sys.flags, "safe_path", sys.flags.isolated):  # as `python script.py` does
-        sys.path[0] = os.path.dirname(os.path.realpath(command[0]))
-    with ExitStack() as block:
-        block.enter_context(instead_of_slsqp(method))
-        code = _run(command[0])
-        atexit.register(block.pop_all().close)  # the script's threads may still be solving
-    sys.exit(code)
+    parser = argparse.ArgumentParser("python -m sqpmethods", USAGE, __doc__, allow_abbrev=False)
+    method, command = _read_command_line(parser)
+    # The block closes at exit: after the program's threads have ended, and after its own exit handlers have run.
+    block = ExitStack()
+    block.enter_context(instead_of_slsqp(method))
+    atexit.register(block.close)
+    try:
+        code, attributes = _load(command)  # this imports a module's packages, which may already solve
+        exec(code, vars(_new_main_module(attributes)))
+    except NotFound as error:
+        atexit.unregister(block.close)
+        block.__exit__(NotFound, error, None)
+        parser.error(str(error))
+    except (Exception, KeyboardInterrupt):
+        atexit.unregister(block.close)  # a warning that nothing was redirected would only distract from the error
+        raise
 
 
-def _read_command_line() -> tuple[str, list[str]]:
-    parser = argparse.ArgumentParser(
-        "python -m sqpmethods", "%(prog)s [--method NAME] script.py [args]", __doc__, allow_abbrev=False
-    )
+def _read_command_line(parser: argparse.ArgumentParser) -> tuple[str, list[str]]:
+    """The method, and the words that `python` would have been given. None of those is read as an option of ours."""
     parser.add_argument(
         "--method", type=str.lower, choices=METHODS, default="squid", metavar="NAME", help="%(choices)s; squid if none"
     )
-    parser.add_argument("command", nargs=argparse.REMAINDER, metavar="script.py [args]", help="what to run")
-    given = parser.parse_args()
-    if not given.command:
-        parser.error("name the script to run")
-    if not os.path.exists(given.command[0]):
-        parser.error(f"there is no script {given.command[0]!r}")
-    return given.method, given.command
+    words, start = sys.argv[1:], 0
+    while start < len(words) and words[start].startswith("-") and not words[start].startswith(("-m", "-c")):
+        start += 2 if words[start] == "--method" else 1
+    method, command = parser.parse_args([word for word in words[:start] if word != "--"]).method, words[start:]
+    if command and command[0].startswith(("-m", "-c")) and command[0][2:]:
+        command[:1] = command[0][:2], command[0][2:]
+    if command in ([], ["-m"], ["-c"]):
+        parser.error("name the script or the module to run")
+    return method, command
 
 
-def _run(script: str) -> str | int | None:
-    """The script's exit code."""
+def _load(command: list[str]) -> tuple[CodeType, dict[str, Any]]:
+    """The program's code and the attributes of its `__main__`. This also sets `sys.argv` and `sys.path` for it."""
+    if command[0] == "-c":
+        sys.argv = ["-c", *command[2:]]
+        _replace_first_import_path("")
+        return compile(command[1], "<string>", "exec", dont_inherit=True), {}
+    if command[0] == "-m":
+        sys.argv = ["-m", *command[2:]]
+        code, attributes = _from_spec(_find_module(command[1]), f"there is no module {command[1]!r} to run")
+        sys.argv[0] = attributes["__file__"]
+        return code, attributes
+    sys.argv, path = command, os.path.join(os.getcwd(), command[0])
+    if not os.path.exists(path):
+        raise NotFound(f"there is no script {command[0]!r}")
+    if (archive := pkgutil.get_importer(path)) is not None:  # a folder or a zip file
+        _replace_first_import_path(path)
+        if sys.path[0] != path:
+            sys.path.insert(0, path)
+        return _from_spec(archive.find_spec("__main__"), f"there is no __main__.py in {command[0]!r}")
+    _replace_first_import_path(os.path.dirname(os.path.realpath(path)))
+    loader: Any = (SourcelessFileLoader if path.endswith(".pyc") else SourceFileLoader)("__main__", path)
+    code = loader.get_code("__main__") if path.endswith(".pyc") else loader.source_to_code(loader.get_data(path), path)
+    return code, {"__file__": path, "__cached__": None, "__loader__": loader}
+
+
+def _replace_first_import_path(path: str) -> None:
+    """`python -m` has put the working directory there, unless it was run with -P or -I."""
+    if not getattr(sys.flags, "safe_path", sys.flags.isolated):
+        sys.path[0] = path
+
+
+def _find_module(name: str) -> ModuleSpec | None:
+    """A package stands for its `__main__` module."""
     try:
-        runpy.run_path(script, run_name="__main__")
-    except SystemExit as end:
-        return end.code
-    return None
+        spec = find_spec(name)
+    except ModuleNotFoundError as error:
+        if f"{name}.".startswith(f"{error.name}."):
+            return None
+        raise  # one of the package's own imports has failed
+    return find_spec(f"{name}.__main__") if spec is not None and spec.submodule_search_locations is not None else spec
+
+
+def _from_spec(spec: ModuleSpec | None, complaint: str) -> tuple[CodeType, dict[str, Any]]:
+    loader: Any = spec and spec.loader
+    if spec is None or not hasattr(loader, "get_code") or (code := loader.get_code(spec.name)) is None:
+        raise NotFound(complaint)
+    attributes = {"__file__": spec.origin, "__cached__": spec.cached, "__package__": spec.parent}
+    return code, {**attributes, "__loader__": loader, "__spec__": spec}
+
+
+def _new_main_module(attributes: dict[str, Any]) -> ModuleType:
+    """It stays in `sys.modules` until the process ends, where pickle and multiprocessing look. runpy's does not."""
+    module = sys.modules["__main__"] = ModuleType("__main__")
+    vars(module).update(attributes, __builtins__=builtins, __annotations__={})
+    return module
 
 
 if __name__ == "__main__":
