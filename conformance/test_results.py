@@ -1,6 +1,7 @@
 """Every field of the result, beside the peer that has it."""
 
 import pickle
+from collections import defaultdict
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint, OptimizeResult
 
 from .side_by_side import (
+    BOTH,
     SLSQP,
     TRUST_CONSTR,
     Recorder,
@@ -16,10 +18,12 @@ from .side_by_side import (
     each,
     gradient,
     hessian,
+    needs_scipy,
     objective,
     plane,
     reference,
     solve,
+    squared_norm,
 )
 
 SHARED = {"x", "fun", "success", "status", "message", "nit", "nfev", "njev"}
@@ -55,6 +59,56 @@ def test_the_fields_of_slsqp(method):
     assert ours.status == theirs.status == 0
     assert ours.success is True
     assert_allclose(ours.jac, theirs.jac, atol=1e-4)
+
+
+def form_of(value):
+    """The type, and for an array the dtype and shape. Of a list, each item's."""
+    if isinstance(value, list):
+        return [form_of(item) for item in value]
+    return (type(value), value.dtype, value.shape) if isinstance(value, np.ndarray) else type(value)
+
+
+RETURN_TYPES = {"float64": np.float64, "float": float, "float32": np.float32, "0-d": np.array, "1-d": np.atleast_1d}
+
+
+@each("returned", RETURN_TYPES)
+@pytest.mark.parametrize("peer", BOTH)
+def test_every_field_has_the_peers_type_dtype_and_shape(method, peer, returned):
+    ours, theirs = (solve(solver, fun=lambda x: returned(objective(x))) for solver in (method, peer))
+    shared = (ours.keys() & theirs.keys()) - ({"jac"} if peer == TRUST_CONSTR else set())
+    assert shared >= SHARED
+    assert {name: form_of(ours[name]) for name in shared} == {name: form_of(theirs[name]) for name in shared}
+
+
+@needs_scipy("1.17")
+@pytest.mark.parametrize("peer", BOTH)
+def test_the_users_functions_receive_the_peers_types_dtypes_and_shapes(method, peer):
+    def received(solver):
+        forms = defaultdict(set)
+
+        def noting(name, function):
+            def call(*args):
+                forms[name].add(tuple(map(form_of, args)))
+                return function(*args)
+
+            return call
+
+        def callback(intermediate_result):
+            forms["callback"].add((form_of(intermediate_result.x), form_of(intermediate_result.fun)))
+
+        constraint = ball(
+            fun=noting("c", squared_norm),
+            jac=noting("c jac", lambda x: 2 * x),
+            hess=noting("c hess", lambda x, v: 2 * v[0] * np.eye(4)),
+        )
+        functions = {"fun": objective, "jac": gradient, "hess": hessian}
+        functions = {name: noting(name, function) for name, function in functions.items()}
+        solve(solver, x0=[1, 1, 1, 1], constraints=constraint, callback=callback, **functions)
+        return forms
+
+    ours, theirs = received(method), received(peer)
+    assert theirs.keys() >= {"fun", "jac", "c", "c jac", "callback"}
+    assert {name: ours[name] for name in theirs} == theirs
 
 
 def test_the_fields_of_trust_constr(method):

@@ -9,15 +9,20 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from numbers import Real
 from threading import Lock
 from typing import Any
 
 import numpy as np
 import scipy
-from scipy.optimize import OptimizeResult
+from scipy.optimize import OptimizeResult, OptimizeWarning
 
+from .._driver.options import DECLARED_OPTIONS, STEP_OPTIONS, read_options
+from .._user.constraints import read_step
+from .._user.pools import Pool
 from .argument_types import MethodLike
 from .minimize import read_method
+from .solve import Solver
 
 SLSQP_FUNCTION = "_minimize_slsqp"  # The private function of scipy's through which every call of SLSQP passes.
 SLSQP_MODULES = ("_minimize", "_slsqp_py")  # Where in scipy.optimize `minimize` and `fmin_slsqp` look that function up.
@@ -56,7 +61,8 @@ def instead_of_slsqp(method: MethodLike = "squid", **options: Any) -> Iterator[N
     """
     if misplaced := [name for name in options if name in PROBLEM_ARGUMENTS]:
         raise TypeError(f"{misplaced[0]} is no option: it belongs to each solve, and comes from the caller")
-    block = _Block(read_method(method), options)
+    method = read_method(method)
+    block = _Block(method, Solver(method.__name__), options)
     _SWITCH.open(block)
     try:
         yield
@@ -74,6 +80,7 @@ def instead_of_slsqp(method: MethodLike = "squid", **options: Any) -> Iterator[N
 @dataclass(eq=False)
 class _Block:
     method: Callable[..., OptimizeResult]
+    solver: Solver
     options: dict[str, Any]
     was_used: bool = False
 
@@ -91,11 +98,45 @@ class _Block:
         """Takes SLSQP's arguments. `fmin_slsqp` passes x0 in any shape, a list as args, and () for no bounds."""
         self.was_used = True
         dropped = [theirs for ours, theirs in COMPETING_OPTIONS.items() if ours in self.options]
-        options = {name: value for name, value in given.items() if name not in dropped} | self.options
+        ignored = [*dropped, *self.options]
+        options = _usable(
+            {name: value for name, value in given.items() if name not in ignored}, self.solver, np.size(x0)
+        )
+        options |= self.options
         bounds = bounds if bounds is not None and len(bounds) else None
         return self.method(
             func, np.ravel(x0), tuple(args), jac, None, None, bounds, constraints, _unwrapped(callback), **options
         )
+
+
+def _usable(given: dict[str, Any], solver: Solver, n: int) -> dict[str, Any]:
+    """The caller's options, without those that SLSQP lets pass and our methods would refuse.
+
+    The user may have no way to change what a package passes, so that must not be an error.
+    """
+    options = {}
+    for name, value in given.items():
+        if name in ("maxiter", "ftol") and isinstance(value, Real) and float(value) < 0:
+            value = 0  # SLSQP treats them alike
+        try:
+            _check_option(name, value, solver, n)
+        except (TypeError, ValueError) as error:
+            if name not in STEP_OPTIONS:  # to scipy a step of zero asks for the default one, so it is no mistake
+                warnings.warn(f"An option given to SLSQP is ignored: {error}", OptimizeWarning, stacklevel=4)
+        else:
+            options[name] = value
+    return options
+
+
+def _check_option(name: str, value: Any, solver: Solver, n: int) -> None:
+    if name in PROBLEM_ARGUMENTS:
+        raise TypeError(f"{name} is an argument of minimize, and no option")
+    if name in STEP_OPTIONS and value is not None:
+        read_step(value, n, name)
+    elif name == "workers" and value is not None:
+        Pool(value)
+    elif name in DECLARED_OPTIONS or name in solver.constants_class.declared:
+        read_options({name: value}, solver.constants_class)
 
 
 def _unwrapped(callback: Any) -> Any:

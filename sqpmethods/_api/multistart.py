@@ -4,21 +4,30 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterator
-from concurrent.futures import as_completed
+from concurrent.futures import CancelledError, as_completed
 from numbers import Integral
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeResult
 
 from .._driver.output.result import Result
 from .._linalg.arrays import Array
-from .._user.constraints import list_constraints
-from .._user.parse import count_variables, read_bounds
+from .._user.budget import Budget
+from .._user.constraints import list_constraints, read_constraints
+from .._user.functions import Function
+from .._user.parse import count_variables, read_bounds, read_objective
+from .._user.pools import Pool, Task, WorkersLike
 from .._user.ranking import rank
-from .._user.worker_exceptions import Raised
-from .._user.workers import Workers
+from .._user.serialisation import Raised
+from .._user.workers import MISMATCH_REASON, agrees
+from .argument_types import BoundsLike, ConstraintsLike, HessianLike, JacobianLike, MethodLike
 from .minimize import minimize, read_method
+
+COUNTS = ("nfev", "njev", "nhev")
+# A value at a worker's solution may differ from ours by this much: absolutely below one, and relatively above.
+SOLUTION_MISMATCH_TOLERANCE = 1e-9
 
 
 class _Crash(NamedTuple):
@@ -32,18 +41,18 @@ Outcome: TypeAlias = OptimizeResult | _Crash
 
 
 def multistart(
-    fun: Callable[..., Any],
-    bounds: Any,
+    fun: Callable[..., object],
+    bounds: BoundsLike | None,
     *,
-    starts: Any = 16,
-    rng: Any = None,
-    workers: Any = 1,
-    method: str | Callable[..., OptimizeResult] = "squid",
-    args: Any = (),
-    jac: Any = None,
-    hess: Any = None,
-    hessp: Callable[..., Any] | None = None,
-    constraints: Any = (),
+    starts: int | ArrayLike = 16,
+    rng: int | np.random.Generator | None = None,
+    workers: WorkersLike | None = 1,
+    method: MethodLike = "squid",
+    args: object = (),
+    jac: JacobianLike | None = None,
+    hess: HessianLike | None = None,
+    hessp: Callable[..., ArrayLike] | None = None,
+    constraints: ConstraintsLike | None = (),
     tol: float | None = None,
     options: dict[str, Any] | None = None,
     separation: float = 1e-3,
@@ -60,11 +69,11 @@ def multistart(
     rng : int or numpy.random.Generator, optional
         Seeds the sequence.
     workers : int, map-like callable or concurrent.futures.Executor, default 1
-        Spreads the solves. -1 uses every core.
+        Runs the solves in parallel. An int is a number of processes, and -1 is one for each core.
     method : str or callable, default 'squid'
         One of `METHODS`, or its name.
     separation : float, default 1e-3
-        Solutions count as one if no variable differs by more than this share of its range.
+        Solutions count as one if no variable differs by more than this fraction of its range.
     disp : bool, default False
         Whether to print a line as each start ends.
 
@@ -85,13 +94,19 @@ def multistart(
     constraints = list_constraints(constraints)
     keywords = {"args": args, "method": method, "jac": jac, "hess": hess, "hessp": hessp, "bounds": bounds}
     solve = _Solve(fun, {**keywords, "constraints": constraints, "tol": tol, "options": options})
-    outcomes: dict[int, Outcome] = {}
-    with Workers(1 if workers is None else workers) as pool:
-        for index, outcome in _outcomes(solve, points, pool):
-            outcomes[index] = outcome
-            if disp:
-                print(f"[{len(outcomes)}/{len(points)}] start {index}: {_summary(outcome)}", flush=True)
-    return _collect([outcomes[index] for index in range(len(points))], points, separation * ranges)
+    tolerances, spent = separation * ranges, dict.fromkeys(COUNTS, 0)
+    with Pool(1 if workers is None else workers) as pool:
+        outcomes = _solve_all(solve, points, pool, disp)
+        if pool.is_concurrent and not pool.is_serial:
+            culprit, spent["nfev"] = _first_mismatch(solve, _distinct_best(outcomes, tolerances))
+            if culprit is not None:
+                pool.give_up(MISMATCH_REASON.format(culprit))
+                spent = _totals(outcomes, spent)
+                outcomes = _solve_all(solve, points, pool, disp)
+    failures, best = _failures(outcomes, points), _distinct_best(outcomes, tolerances)
+    minima = [Result(result) for result in best if result.success]
+    totals = {f"total_{name}": count for name, count in _totals(outcomes, spent).items()}
+    return Result(best[0], minima=minima, failures=failures, **totals)
 
 
 def _read_starts(starts: Any, bounds: Any, rng: Any) -> tuple[Array, Array]:
@@ -123,10 +138,10 @@ class _Solve:
 
     def __init__(self, fun: Callable[..., Any], keywords: dict[str, Any]) -> None:
         self.fun, self.keywords = fun, keywords
-        self.__name__ = "multistart"  # for Dask's messages
+        self.is_cancelled = False  # ends the solves in this process's threads, which nothing else can interrupt
 
     def __call__(self, x0: Array) -> Outcome:
-        counted = _Counted(self.fun)
+        counted = _Counted(self)
         try:
             return minimize(counted, x0, **self.keywords)
         except Exception as error:
@@ -134,26 +149,40 @@ class _Solve:
 
 
 class _Counted:
-    def __init__(self, fun: Callable[..., Any]) -> None:
-        self.fun, self.calls = fun, 0
+    def __init__(self, solve: _Solve) -> None:
+        self.solve, self.calls = solve, 0
 
     def __call__(self, *args: Any) -> Any:
+        if self.solve.is_cancelled:
+            raise CancelledError
         self.calls += 1
-        return self.fun(*args)
+        return self.solve.fun(*args)
 
 
-def _outcomes(solve: _Solve, points: Array, pool: Workers) -> Iterator[tuple[int, Outcome]]:
-    """Each start's index and outcome, as it ends."""
-    pool.start(solve)
-    if not pool.can_send(solve):
+def _solve_all(solve: _Solve, points: Array, pool: Pool, disp: bool) -> list[Outcome]:
+    outcomes: dict[int, Outcome] = {}
+    try:
+        for index, outcome in _as_they_end(solve, points, pool):
+            outcomes[index] = _Crash(outcome) if isinstance(outcome, Raised) else outcome
+            if disp:
+                print(f"[{len(outcomes)}/{len(points)}] start {index}: {_summary(outcomes[index])}", flush=True)
+    except BaseException:
+        solve.is_cancelled = True
+        raise
+    return [outcomes[index] for index in range(len(points))]
+
+
+def _as_they_end(solve: _Solve, points: Array, pool: Pool) -> Iterator[tuple[int, Outcome | Raised]]:
+    """Each start's index and outcome."""
+    if not pool.accepts(solve):
         return enumerate(map(solve, points))
-    return enumerate(pool.map(solve, list(points))) if pool.executor is None else _submitted(solve, points, pool)
+    return enumerate(pool.map(solve, list(points))) if pool.executor is None else _submitted(Task(solve), points, pool)
 
 
-def _submitted(solve: _Solve, points: Array, pool: Workers) -> Iterator[tuple[int, Outcome]]:
+def _submitted(task: Task, points: Array, pool: Pool) -> Iterator[tuple[int, Outcome | Raised]]:
     assert pool.executor is not None
     lost = []
-    futures = {pool.executor.submit(solve, x0): index for index, x0 in enumerate(points)}
+    futures = {pool.executor.submit(task, x0): index for index, x0 in enumerate(points)}
     try:
         for future in as_completed(futures):
             if future.exception() is None:
@@ -161,21 +190,39 @@ def _submitted(solve: _Solve, points: Array, pool: Workers) -> Iterator[tuple[in
             else:
                 lost.append(futures[future])
     finally:
-        for future in futures:
+        for future in () if pool.process_count else futures:  # our own pool drops them as it closes
             future.cancel()
-    for index in sorted(lost):  # a dying worker takes innocent starts with it, so each gets a try of its own
-        yield index, _alone(solve, points[index], pool)
+    for index in sorted(lost):  # a worker that dies takes other starts with it, so each is tried again alone
+        yield index, _alone(task, points[index], pool)
 
 
-def _alone(solve: _Solve, x0: Array, pool: Workers) -> Outcome:
-    assert pool.executor is not None
+def _alone(task: Task, x0: Array, pool: Pool) -> Outcome | Raised:
     try:
-        if not pool.count:
-            return pool.executor.submit(solve, x0).result()
-        with type(pool.executor)(1) as fresh:  # type: ignore[call-arg]  # our own pool, which is broken for good
-            return fresh.submit(solve, x0).result()
+        with Pool(pool.process_count or pool.executor) as retry:  # our own pool is broken for good, so this is another
+            return retry.started().submit(task, x0).result()
     except Exception as error:
-        return _Crash(Raised(error))
+        return Raised(error)
+
+
+def _first_mismatch(solve: _Solve, results: list[OptimizeResult]) -> tuple[str | None, int]:
+    """Evaluates the workers' solutions here. Returns the name of a function that disagrees, and the calls of `fun`."""
+    given, counted = solve.keywords, _Counted(solve)
+    paired_jac = True if given["jac"] is True else None
+    for result in reversed(results):  # so that a model that keeps state is left at the best
+        if not np.isfinite(result.fun):  # the objective may not have been allowed there
+            continue
+        budget = Budget()
+        objective = read_objective(counted, given["args"], paired_jac, None, None, result.x.size, budget)
+        objective.visit(result.x, result.x.tobytes())
+        blocks = read_constraints(given["constraints"], result.x, budget, objective)
+        for function, value in [
+            (objective, result.fun),
+            *zip((block.body for block in blocks), result.constr, strict=False),
+        ]:
+            tolerance = SOLUTION_MISMATCH_TOLERANCE * np.fmax(1.0, np.abs(value))
+            if isinstance(function, Function) and not agrees(function, result.x, value, tolerance):
+                return function.name.format("fun"), counted.calls
+    return None, counted.calls
 
 
 def _summary(outcome: Outcome) -> str:
@@ -184,25 +231,30 @@ def _summary(outcome: Outcome) -> str:
     return f"fun = {outcome.fun:.8g}, {'success' if outcome.success else outcome.message}"
 
 
-def _collect(outcomes: list[Outcome], points: Array, tolerances: Array) -> OptimizeResult:
-    results = [outcome for outcome in outcomes if not isinstance(outcome, _Crash)]
-    if not results:
-        assert isinstance(outcomes[0], _Crash)
-        raise outcomes[0].raised.error
-    failures = [
+def _failures(outcomes: list[Outcome], points: Array) -> list[dict[str, Any]]:
+    """Lists the starts that did not succeed. Warns if some raised, and raises if all did."""
+    crashes = [outcome for outcome in outcomes if isinstance(outcome, _Crash)]
+    if len(crashes) == len(outcomes):
+        raise crashes[0].raised.error
+    if crashes:
+        message = f"{len(crashes)} of {len(outcomes)} starts raised; see result.failures."
+        warnings.warn(f"{message} The first {_summary(crashes[0])}", RuntimeWarning, stacklevel=3)
+    return [
         {"start": index, "x0": points[index], "status": getattr(outcome, "status", None), "message": _summary(outcome)}
         for index, outcome in enumerate(outcomes)
         if isinstance(outcome, _Crash) or not outcome.success
     ]
-    if raised := [failure for failure in failures if isinstance(outcomes[failure["start"]], _Crash)]:
-        message = (
-            f"{len(raised)} of {len(outcomes)} starts raised; see result.failures. The first {raised[0]['message']}"
-        )
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
+
+
+def _distinct_best(outcomes: list[Outcome], tolerances: Array) -> list[OptimizeResult]:
+    """The distinct solutions, best first. If no start succeeded, the best of the failures alone."""
+    results = [outcome for outcome in outcomes if not isinstance(outcome, _Crash)]
     minima: list[OptimizeResult] = []
     for result in sorted((result for result in results if result.success), key=lambda result: result.fun):
         if not any(np.all(np.abs(result.x - known.x) <= tolerances) for known in minima):
-            minima.append(Result(result))
-    best = minima[0] if minima else min(results, key=lambda result: rank(result.constr_violation, result.fun))
-    totals = {f"total_{count}": sum(getattr(each, count, 0) for each in outcomes) for count in ("nfev", "njev", "nhev")}
-    return Result(best, minima=minima, failures=failures, **totals)
+            minima.append(result)
+    return minima or sorted(results, key=lambda result: rank(result.constr_violation, result.fun))[:1]
+
+
+def _totals(outcomes: list[Outcome], earlier: dict[str, int]) -> dict[str, int]:
+    return {name: earlier[name] + sum(getattr(outcome, name, 0) for outcome in outcomes) for name in COUNTS}

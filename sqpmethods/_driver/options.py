@@ -19,13 +19,14 @@ from scipy.optimize import OptimizeResult, OptimizeWarning
 from .._qp.solver import check_backend
 from .._sqp.parameters import Declaration, PaperConstants
 from .._user.parse import SCHEMES
-from .._user.workers import WorkersLike
+from .._user.pools import WorkersLike
 
 # trust-constr's options for machinery that these methods do not have. They are accepted, and have no effect.
 IGNORED_OPTIONS = (
     "initial_tr_radius", "initial_constr_penalty", "barrier_tol", "initial_barrier_parameter",
     "initial_barrier_tolerance", "sparse_jacobian", "factorization_method",
 )  # fmt: skip
+STEP_OPTIONS = ("eps", "finite_diff_rel_step")  # The options that may have an entry for each variable.
 
 
 def _option(default: Any, description: str) -> Any:

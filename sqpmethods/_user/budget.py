@@ -25,6 +25,7 @@ class Budget:
         self.limited = False  # until `enforce`: the calls that read the problem are not to be cut short
         self.functions = 0  # the number of the user's functions
         self._durations: dict[str, float] = {}  # of each function's last call but that at x0, which may compile it
+        self._total_duration = 0.0
         # The solver silences NumPy's overflow warnings in its own arithmetic. The user's code runs in
         # this copy of the caller's context, where the caller's `np.errstate` still holds.
         self.run: Callable[..., Any] = copy_context().run
@@ -40,7 +41,9 @@ class Budget:
     def timed(self, name: str, function: Callable[..., Any], *args: Any) -> Any:
         begun = perf_counter()
         returned = self.run(function, *args)
-        self._durations[name] = perf_counter() - begun
+        duration = perf_counter() - begun
+        self._total_duration += duration - self._durations.get(name, 0.0)
+        self._durations[name] = duration
         return returned
 
     def check(self, nfev: int = 0) -> None:
@@ -48,7 +51,7 @@ class Budget:
         if nfev > self.maxfev:
             cause = f"Evaluation limit reached: maxfev = {self.maxfev:.0f} allows no further step."
             raise Stop(Status.EVALUATION_LIMIT, f"{cause} {ADVICE[Status.EVALUATION_LIMIT]}")
-        final_calls = self.functions * sum(self._durations.values()) / (len(self._durations) or 1)
+        final_calls = self.functions * self._total_duration / (len(self._durations) or 1)
         if (spent := perf_counter() - self.started) + final_calls > self.maxtime:
             cause = f"Time limit reached: after {spent:.3g} s, maxtime = {self.maxtime:.3g} s allows no further step."
             raise Stop(Status.TIME_LIMIT, f"{cause} {ADVICE[Status.TIME_LIMIT]}")

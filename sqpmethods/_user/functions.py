@@ -7,7 +7,8 @@ function twice at one point.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import partial
 from math import nan
 from typing import Any
 
@@ -127,6 +128,12 @@ class Function:
         self.values.setdefault(key, value)  # the first is kept, so that even a noisy function has one value at a point
         return value
 
+    def forget(self, keys: Iterable[bytes]) -> None:
+        """Drops values that cannot be trusted. The state of the user's model is then unknown too."""
+        self.last = b""
+        for key in keys:
+            self.values.pop(key, None)
+
     def _checked_value(self, returned: Any) -> Any:
         value = self._as_floats(returned, "fun").ravel()
         if not self.nfev:
@@ -187,11 +194,11 @@ class Function:
         if self.budget.limited:
             self.budget.check()
         self.nhev += 1
-        return self._checked_hessian(self.budget.run(self.hess, x.copy(), weights.copy()))
+        return self._checked_hessian(self.budget.run(self.hess, x.copy(), weights.copy()), x)
 
-    def _checked_hessian(self, returned: Any) -> Matrix | LinearOperator:
+    def _checked_hessian(self, returned: Any, x: Array) -> Matrix | LinearOperator:
         if isinstance(returned, LinearOperator):
-            matrix = returned
+            matrix = LinearOperator(returned.shape, partial(self._product, returned, x.copy()), dtype=float)
         elif sp.issparse(returned):
             matrix = self._last_sparse_hessian = compressed(returned, self._last_sparse_hessian)
         else:
@@ -199,6 +206,13 @@ class Function:
         if matrix.shape != (self.n, self.n):
             raise ValueError(f"{self.name.format('hess')} returned shape {matrix.shape}, expected {(self.n, self.n)}")
         return matrix
+
+    def _product(self, hessian: LinearOperator, x: Array, p: Array) -> Array:
+        """Each product is a call of the user's code, and the model may have left x since `hessian` was made there."""
+        self.visit(x, x.tobytes())
+        if self.budget.limited:
+            self.budget.check()
+        return self._as_floats(self.budget.run(hessian.matvec, p.flatten()), "hess")
 
     def _as_floats(self, returned: Any, part: str) -> Array:
         """A private copy in floats. A masked value, or a complex one as from a negative base, counts as undefined."""
@@ -230,6 +244,7 @@ class Function:
 class Objective(Function):
     """The objective: its value is a float, its derivative a vector, and its calls count against `maxfev`."""
 
+    scalar_type: Any = float  # the type of `result.fun`: as in SLSQP, a NumPy scalar if that is what `fun` returns
     _value_type = float
     _last_hessian: tuple[bytes, Any] = (b"", None)
 
@@ -238,6 +253,8 @@ class Objective(Function):
         self.budget.check(self.nfev + calls + final_calls)
 
     def _checked_value(self, returned: Any) -> float:
+        if isinstance(returned, np.generic):
+            self.scalar_type = type(returned) if isinstance(returned, np.floating) else np.float64
         if isinstance(returned, float):
             return float(returned)
         value = self._as_floats(returned, "fun")
@@ -262,7 +279,7 @@ class Objective(Function):
         if self._last_hessian[0] != key:
             self.visit(x, key)
             self.nhev += 1
-            self._last_hessian = key, self._checked_hessian(self.budget.run(self.hess, x.copy(), *self.args))
+            self._last_hessian = key, self._checked_hessian(self.budget.run(self.hess, x.copy(), *self.args), x)
         hessian, weight = self._last_hessian[1], weights.item()
         if type(hessian) is sp.csr_array:
             return with_data(hessian, weight * hessian.data)

@@ -119,7 +119,7 @@ def read_objective(fun: Any, args: Any, jac: Any, hess: Any, hessp: Any, n: int,
     if hess is None and hessp is not None:
         if not callable(hessp):
             raise ValueError(f"hessp must be callable, but is {hessp!r}")
-        hess = _operator_of(hessp, n, budget)
+        hess = _operator_of(hessp, n)
     jac, scheme = (True, None) if jac is True else read_jac(jac, "jac")
     hess = read_hess(hess, jac is not None, "hess")
     kind = PairedObjective if jac is True or _is_scipys_pair(fun, jac) else Objective
@@ -133,10 +133,10 @@ def _is_scipys_pair(fun: Any, jac: Any) -> bool:
     return getattr(jac, "__self__", None) is fun and type(fun).__module__.startswith("scipy.optimize")
 
 
-def _operator_of(hessp: Callable[..., Any], n: int, budget: Budget) -> Callable[..., LinearOperator]:
+def _operator_of(hessp: Callable[..., Any], n: int) -> Callable[..., LinearOperator]:
     def hess(x: Array, *args: Any) -> LinearOperator:
         def product(p: Array) -> Array:
-            result = np.array(budget.run(hessp, x.copy(), p.flatten(), *args), dtype=float)
+            result = np.array(hessp(x.copy(), p, *args), dtype=float)
             if result.size != n:
                 raise ValueError(f"hessp returned shape {result.shape}, expected {(n,)}")
             return result.ravel()

@@ -1,10 +1,20 @@
-"""Brings a user's exception back from a worker as itself."""
+"""Serialises what goes to a worker, and brings a user's exception back from one as itself."""
 
 from __future__ import annotations
 
 import pickle
 from traceback import format_exception
 from typing import Any
+
+import cloudpickle
+
+
+def serialised(item: Any) -> bytes:
+    """cloudpickle copies what a script or a notebook defines. If that refers to a lock or a handle, a name may do."""
+    try:
+        return cloudpickle.dumps(item)
+    except Exception:  # each kind of object refuses in its own way
+        return pickle.dumps(item)
 
 
 class Raised:
@@ -20,14 +30,15 @@ class Raised:
     def __reduce__(self) -> tuple[Any, ...]:
         error = self.error
         sent = error if _can_be_pickled(error) else _Parts(error)
-        return _with_traceback, (sent, "".join(format_exception(error)))
+        return _with_traceback, (serialised(sent), "".join(format_exception(error)))
 
 
 class WorkerTraceback(Exception):
     """Shows, as the cause of an exception, where it arose in another process."""
 
 
-def _with_traceback(error: Exception, traceback: str) -> Raised:
+def _with_traceback(data: bytes, traceback: str) -> Raised:
+    error = pickle.loads(data)
     error.__cause__ = WorkerTraceback("\n" + traceback)
     return Raised(error)
 
@@ -35,7 +46,7 @@ def _with_traceback(error: Exception, traceback: str) -> Raised:
 def _can_be_pickled(item: Any) -> bool:
     """Whether `item` can be pickled and unpickled, and if it is an exception, still says the same."""
     try:
-        copy = pickle.loads(pickle.dumps(item))
+        copy = pickle.loads(serialised(item))
         return not isinstance(item, Exception) or (type(copy), str(copy)) == (type(item), str(item))
     except Exception:  # each kind of object refuses in its own way
         return False

@@ -1,132 +1,109 @@
-"""Spreads the points of a finite difference over the user's workers."""
+"""Evaluates the points of a finite difference in parallel, where that gives the values that serial calls would."""
 
 from __future__ import annotations
 
-import os
-import pickle
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import ExitStack
-from numbers import Integral
+from collections.abc import Callable, Sequence
 from typing import Any
 
-from .._linalg.arrays import Array
+import numpy as np
+
+from .._linalg.arrays import Array, norm_inf
 from .functions import Function
-from .worker_exceptions import Raised
+from .pools import Pool
 
-Call = tuple[Callable[..., Any], tuple[Any, ...]]
-WorkersLike = int | Executor | Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
-
-
-def is_picklable(item: Any) -> bool:
-    try:
-        pickle.dumps(item)
-    except Exception:  # each kind of object refuses in its own way
-        return False
-    return True
+# A worker's value may differ from ours by this fraction of the changes that a finite difference measures.
+WORKER_MISMATCH_FRACTION = 1e-4
+WORKER_ROUNDING_ERRORS = 100  # It may also differ by this many rounding errors, as another machine's might.
+WORKER_NOISE_MULTIPLE = 1e3  # For a random function, it may differ by this multiple of the spread of two calls here.
+MISMATCH_REASON = (
+    "{} returned another value in a worker than here, at the same point. Calls that run at once must not share state "
+    "or files, and a worker must see the same data as this process"
+)
 
 
-class Workers(ExitStack):
-    """The `workers` option as one `map`. A pool that it starts itself is shut down on exit."""
+class Workers(Pool):
+    """All the functions of a batch go to one worker together, or none does, since one may read what another left."""
 
     def __init__(self, workers: Any) -> None:
-        super().__init__()
-        self.count = 0
-        self.executor: Executor | None = None
-        self._map: Callable[..., Iterable[Any]] | None = None
-        self._portable: dict[int, bool] = {}
-        if isinstance(workers, Integral):
-            self.count = (os.cpu_count() or 1) if workers == -1 else int(workers)
-            if self.count < 1:
-                raise ValueError(f"workers must be -1 or at least 1, but is {workers}")
-        elif isinstance(workers, Executor):
-            self.executor, self._map = workers, workers.map
-        elif type(getattr(workers, "__self__", workers)).__module__.startswith("distributed.client"):
-            raise TypeError("workers must be an Executor, not a Dask client or its map: pass client.get_executor()")
-        elif callable(workers):
-            self._map = workers
-        else:
-            raise TypeError(f"workers must be an int, a map-like callable or an Executor, but is {workers!r}")
-
-    def start(self, payload: Any) -> None:
-        """Starts the pool that an int asks for: processes if `payload` can be sent to them, or else threads."""
-        if self._map is None and self.count == 1:
-            self._map = map
-        elif self._map is None:
-            from concurrent.futures import ProcessPoolExecutor
-
-            pool = (ProcessPoolExecutor if is_picklable(payload) else ThreadPoolExecutor)(self.count)
-            self.callback(pool.shutdown, cancel_futures=True)
-            self.executor, self._map = pool, pool.map
-
-    def map(self, task: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
-        """The task's values, in order. Its first exception is raised here, as itself."""
-        assert self._map is not None
-        for outcome in self._map(_Guarded(task), items):
-            if isinstance(outcome, Raised):
-                raise outcome.error
-            yield outcome
-
-    def can_send(self, payload: Any) -> bool:
-        """What pickle refuses, threads or Dask may still take. Only a trial tells, and it runs none of the payload."""
-        assert self._map is not None
-        if is_picklable(payload):
-            return True
-        try:
-            list(self._map(_Idle(payload), [None]))
-        except Exception:
-            return False
-        return True
+        super().__init__(workers)
+        self._accepted: set[Function] = set()
+        self._verified: set[Function] = set()
 
     def evaluate(self, functions: Sequence[Function], points: Sequence[Array]) -> None:
-        """Evaluates `functions` at `points` in parallel, and leaves the values in their memos."""
-        self.start([(function.fun, function.args) for function in functions])
-        functions = [function for function in functions if self._can_send(function)]
-        fresh = {key: x for x in points if (key := x.tobytes()) and all(f.values.get(key) is None for f in functions)}
-        if not functions or not fresh:
+        """Puts the values of `functions` at `points` in their caches. What it leaves out, the caller computes.
+
+        The first time, the workers also get a point whose values are known, to show that they compute the same.
+        """
+        keyed = {x.tobytes(): x for x in points}
+        new = {key: x for key, x in keyed.items() if not any(key in function.values for function in functions)}
+        task = _CallAll([(function.fun, function.args) for function in functions])
+        if (
+            self.is_serial
+            or not functions
+            or not new
+            or not (self._accepted.issuperset(functions) or self.accepts(task))
+        ):
+            return
+        self._accepted.update(functions)
+        if self.is_concurrent and not self._verified.issuperset(functions):
+            self._evaluate_and_verify(task, functions, new)
             return
         for function in functions:
-            function.reserve(len(fresh))
-        task = _Task([(function.fun, function.args) for function in functions])
-        for key, returned in zip(fresh, self.map(task, list(fresh.values())), strict=True):
+            function.reserve(len(new))
+        for key, returned in zip(new, self.map(task, list(new.values())), strict=True):
             for function, value in zip(functions, returned, strict=True):
                 function.record(key, value)
             functions[0].budget.check()
 
-    def _can_send(self, function: Function) -> bool:
-        """A process pool cannot take a lambda. scipy sends it no constraints, so such a one stays here."""
-        if id(function) not in self._portable:
-            self._portable[id(function)] = self.can_send((function.fun, function.args))
-        return self._portable[id(function)]
-
-
-class _Idle:
-    """A task that only carries its payload to a worker."""
-
-    def __init__(self, payload: Any) -> None:
-        self.payload = payload
-
-    def __call__(self, _: None) -> None:
-        return None
-
-
-class _Guarded:
-    """A task whose exception comes back as a value."""
-
-    def __init__(self, task: Callable[[Any], Any]) -> None:
-        self.task = task
-
-    def __call__(self, item: Any) -> Any:
+    def _evaluate_and_verify(self, task: _CallAll, functions: Sequence[Function], new: dict[bytes, Array]) -> None:
+        """The known point goes first, so that the call which starts beside it would overwrite any shared state."""
+        known = next((key for key in reversed(functions[0].values) if all(key in f.values for f in functions)), None)
+        if known is None:
+            return
+        x = np.frombuffer(known)
+        for function in functions:
+            function.reserve(len(new) + 1)
         try:
-            return self.task(item)
-        except Exception as error:
-            return Raised(error)
+            for key, returned in zip([known, *new], self.map(task, [x, *new.values()]), strict=True):
+                values = [function.record(key, value) for function, value in zip(functions, returned, strict=True)]
+                if key == known:
+                    repeated = values
+                functions[0].budget.check()
+            self._compare(functions, x, repeated, list(new))
+        finally:
+            if not self._verified.issuperset(functions):
+                for function in functions:
+                    function.forget(new)
+
+    def _compare(self, functions: Sequence[Function], x: Array, repeated: list[Any], keys: list[bytes]) -> None:
+        for function, value in zip(functions, repeated, strict=True):
+            ours = function.values.get(x.tobytes(), value)
+            changes = np.abs([function.values.get(key, ours) - ours for key in keys])
+            if not agrees(function, x, value, WORKER_MISMATCH_FRACTION * np.fmax.reduce(changes, initial=0.0)):
+                self.give_up(MISMATCH_REASON.format(function.name.format("fun")))
+                return
+        self._verified.update(functions)
 
 
-class _Task:
-    """Calls every function at one point."""
+def agrees(function: Function, x: Array, value: Any, tolerance: Any) -> bool:
+    """Whether `value`, from a worker, is the function's at x. If it seems not, one more call measures the noise."""
+    key = x.tobytes()
+    ours = function.value(x, key)
+    tolerance = tolerance + WORKER_ROUNDING_ERRORS * function.precision * np.abs(
+        np.nan_to_num(ours, posinf=0, neginf=0)
+    )
+    if np.allclose(value, ours, 0.0, tolerance, equal_nan=True):
+        return True
+    if function.preceded_by is not None:
+        function.preceded_by.visit(x, key)
+    noise = norm_inf(np.nan_to_num(np.atleast_1d(function.value(x, key, again=True) - ours)))
+    return np.allclose(value, ours, 0.0, tolerance + WORKER_NOISE_MULTIPLE * noise, equal_nan=True)
 
-    def __init__(self, calls: list[Call]) -> None:
+
+class _CallAll:
+    """Calls every function at one point, in order."""
+
+    def __init__(self, calls: list[tuple[Callable[..., Any], tuple[Any, ...]]]) -> None:
         self.calls = calls
 
     def __call__(self, x: Array) -> list[Any]:

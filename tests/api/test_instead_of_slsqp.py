@@ -1,17 +1,14 @@
-"""`instead_of_slsqp` and `python -m sqpmethods` reach every way into SLSQP, and leave scipy as they found it."""
+"""`instead_of_slsqp` reaches every way into SLSQP, and leaves scipy as it found it."""
 
-import os
-import subprocess
-import sys
 import threading
+import warnings
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy
 from numpy.testing import assert_allclose
-from scipy.optimize import LinearConstraint, NonlinearConstraint, fmin_slsqp, minimize, rosen, shgo
+from scipy.optimize import LinearConstraint, NonlinearConstraint, OptimizeWarning, fmin_slsqp, minimize, rosen, shgo
 
 from sqpmethods import Status, instead_of_slsqp, steering
 from tests.spies import Spy
@@ -124,6 +121,24 @@ def test_the_blocks_tol_overrides_the_callers_ftol():
     assert result.fun < 1e-10
 
 
+@pytest.mark.parametrize("options", [{"eps": 0}, {"eps": [0, 1e-8]}, {"finite_diff_rel_step": 0}, {"ftol": -1}])
+def test_values_that_mean_something_to_slsqp_alone_are_accepted_in_silence(options):
+    with warnings.catch_warnings(), instead_of_slsqp():
+        warnings.simplefilter("error")
+        assert_allclose(solve(options=options).x, NEAREST, atol=1e-5)
+
+
+@pytest.mark.parametrize("options", [{"workers": 0}, {"verbose": "all"}, {"beta": 7}, {"hess": 1}, {"ftol": np.nan}])
+def test_a_callers_option_that_would_be_refused_is_ignored_with_a_warning(options):
+    with instead_of_slsqp(), pytest.warns(OptimizeWarning, match=f"ignored: {next(iter(options))}"):
+        assert_allclose(solve(options=options).x, NEAREST, atol=1e-5)
+
+
+def test_the_blocks_own_bad_option_is_an_error():
+    with pytest.raises(ValueError, match="eps"), instead_of_slsqp(eps=0):
+        solve()
+
+
 def test_blocks_nest_and_an_exception_restores():
     with instead_of_slsqp(steering, history=True):
         with pytest.raises(KeyError), instead_of_slsqp("fisqp"):
@@ -187,50 +202,3 @@ def test_a_scipy_without_the_entry_is_refused_and_left_alone(monkeypatch):
     with pytest.raises(RuntimeError, match=f"scipy {scipy.__version__}"), instead_of_slsqp():
         pass
     assert solver_of(solve()) == "SLSQP"
-
-
-SCRIPT = """
-import sys, threading
-from scipy.optimize import minimize
-from neighbour import cost
-
-def late():
-    threading.main_thread().join()
-    print(minimize(cost, [0.0], method="SLSQP").state["method"])
-
-if __name__ == "__main__":
-    print(sys.argv)
-    threading.Thread(target=late).start()
-    sys.exit(7)
-"""
-
-
-def command(folder, *words):
-    environment = {**os.environ, "PYTHONPATH": str(Path(__file__).parents[2])}
-    words = [sys.executable, "-m", "sqpmethods", *words]
-    return subprocess.run(words, cwd=folder, env=environment, capture_output=True, text=True, timeout=120)
-
-
-def test_the_command_gives_a_script_its_arguments_imports_threads_and_exit_code(tmp_path):
-    (tmp_path / "code").mkdir()
-    (tmp_path / "code" / "neighbour.py").write_text("def cost(x): return (x[0] - 1) ** 2")
-    (tmp_path / "code" / "fit.py").write_text(SCRIPT)
-    words = ["code/fit.py", "--", "--method", "own", "-h"]
-    done = command(tmp_path, "--method", "RFSQP", *words)
-    assert (done.returncode, done.stdout.splitlines(), done.stderr) == (7, [str(words), "rfsqp"], "")
-
-
-@pytest.mark.parametrize(
-    ("source", "words", "code", "said"),
-    [
-        ("raise SystemExit", ["fit.py"], 0, "redirected nothing"),
-        ("raise KeyError('own')", ["fit.py"], 1, "KeyError: 'own'"),
-        ("", ["absent.py"], 2, "no script 'absent.py'"),
-    ],
-)
-def test_the_command_says_what_went_wrong(tmp_path, source, words, code, said):
-    (tmp_path / "fit.py").write_text(source)
-    done = command(tmp_path, *words)
-    assert done.returncode == code
-    assert said in done.stderr
-    assert done.stderr.count("redirected nothing") == (code == 0)

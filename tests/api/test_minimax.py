@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
-from scipy.optimize import LinearConstraint, NonlinearConstraint
+from scipy.optimize import LinearConstraint, NonlinearConstraint, brentq
 
 from sqpmethods import Status, minimax, report, squid
 from tests.checks import assert_same_run, assert_solved, assert_status
@@ -16,7 +16,10 @@ from tests.derivatives import hessian, jacobian
 from tests.spies import Spy
 
 CORNERS = np.array([[0.0, 0.0], [4.0, 0.0], [1.0, 3.0], [2.0, 1.0]])  # an acute triangle, and a point inside it
-CENTRE, WEIGHTS = [2, 1], [1 / 4, 5 / 12, 1 / 3, 0]  # of the circle through the corners, and as a mixture of them
+CENTRE, WEIGHTS = (
+    [2, 1],
+    [1 / 4, 5 / 12, 1 / 3, 0],
+)  # the circumcentre, and its barycentric coordinates
 START = [0.2, -0.3]
 
 
@@ -24,7 +27,7 @@ def distances(x, corners=CORNERS):
     return np.sum((x - corners) ** 2, axis=1)
 
 
-def slopes(x, corners=CORNERS):
+def gradients(x, corners=CORNERS):
     return 2 * (x - corners)
 
 
@@ -40,8 +43,8 @@ def rosen_suzuki(x):
 
 JACOBIANS = {
     "differences": None,
-    "dense": slopes,
-    "sparse": lambda x: sparse.csr_array(slopes(x)),
+    "dense": gradients,
+    "sparse": lambda x: sparse.csr_array(gradients(x)),
     "central": "3-point",
     "complex": "cs",
 }
@@ -99,7 +102,7 @@ def below(x):
     return [x[0] ** 2 - 1]
 
 
-LIMITS = {  # each holds x[0] to 1 or less, and comes with its slope there
+CONSTRAINTS = {  # each holds x[0] to 1 or less, and comes with its derivative there
     "dict": ({"type": "ineq", "fun": lambda x, most: most - x[0], "args": (1,)}, -1),
     "linear": (LinearConstraint(sparse.csr_array([[1.0, 0.0]]), -np.inf, 1), 1),
     "hessian": (NonlinearConstraint(below, -np.inf, 0, partial(jacobian, below), partial(hessian, below)), 2),
@@ -108,15 +111,15 @@ LIMITS = {  # each holds x[0] to 1 or less, and comes with its slope there
 }
 
 
-@pytest.mark.parametrize("name", LIMITS)
+@pytest.mark.parametrize("name", CONSTRAINTS)
 def test_constraints_and_bounds_keep_their_places(method, name):
     """At (1, 0.2) only (4, 0) is farthest. Its distance has the gradient (-6, 0.4)."""
-    constraint, slope = LIMITS[name]
+    constraint, derivative = CONSTRAINTS[name]
     result = minimax(distances, START, (CORNERS,), method, bounds=[(-5, 5), (0.2, 5)], constraints=constraint)
     assert_solved(result, [1, 0.2])
     assert_allclose([result.jac, result.grad], [[-6, 0.4]] * 2, atol=1e-4)
-    assert_allclose(np.concatenate(result.v), [6 / slope, 0, -0.4], atol=1e-4)
-    assert_allclose(np.abs(result.multipliers), [6 / abs(slope)], atol=1e-4)
+    assert_allclose(np.concatenate(result.v), [6 / derivative, 0, -0.4], atol=1e-4)
+    assert_allclose(np.abs(result.multipliers), [6 / abs(derivative)], atol=1e-4)
     assert_array_equal(result.constr[1], result.x)
     assert_allclose([*result.lagrangian_grad, result.optimality], [0, 0, 0], atol=1e-4)
     text = report(result)
@@ -124,9 +127,9 @@ def test_constraints_and_bounds_keep_their_places(method, name):
     assert "fun[0]" not in text
 
 
-@pytest.mark.parametrize("jac", [None, slopes])
+@pytest.mark.parametrize("jac", [None, gradients])
 @pytest.mark.parametrize(("name", "start"), [("rfsqp", START), ("rfsqp", [3, 3]), ("squid", START)])
-def test_the_objectives_are_not_called_outside_what_is_kept(name, start, jac):
+def test_the_objectives_are_not_called_outside_keep_feasible_constraints(name, start, jac):
     fun = Spy(distances)
     disc = NonlinearConstraint(lambda x: x @ x, -np.inf, 0.64, keep_feasible=name == "squid")
     assert_solved(minimax(fun, start, method=name, jac=jac, constraints=disc), [0.8, 0], 1e-4)
@@ -147,8 +150,10 @@ def test_a_constraint_may_read_what_the_objectives_left():
         model["x"] = x
         return distances(x)
 
-    limit = {"type": "ineq", "fun": lambda _: 1 - model["x"][0], "jac": lambda _: [-1, 0]}
-    result = minimax(fun, START, jac=lambda _: slopes(model["x"]), bounds=[(-5, 5), (0.2, 5)], constraints=limit)
+    constraint = {"type": "ineq", "fun": lambda _: 1 - model["x"][0], "jac": lambda _: [-1, 0]}
+    result = minimax(
+        fun, START, jac=lambda _: gradients(model["x"]), bounds=[(-5, 5), (0.2, 5)], constraints=constraint
+    )
     assert_solved(result, [1, 0.2])
     assert_array_equal(model["x"], result.x)
 
@@ -173,6 +178,62 @@ def test_a_run_cut_short_returns_its_best_iterate_and_resumes(method):
     assert_solved(rest, [0, 1, 2, -1], 1e-3)
 
 
+TIMES = np.linspace(0, 1, 101)
+
+
+def line_errors(x, unit):
+    return x[0] + x[1] * TIMES - unit * np.exp(TIMES)
+
+
+@pytest.mark.parametrize("unit", [1e-4, 100.0, 1e6])
+@pytest.mark.parametrize("x0", ["the earlier x0", "the solution"])
+def test_a_solved_problem_resumes_at_its_solution_in_any_units(method, unit, x0):
+    solve = partial(minimax, line_errors, args=(unit,), absolute=True, method=method)
+    result = solve([0, 0])
+    for _ in range(2):
+        result = solve(result.x if x0 == "the solution" else [0, 0], options={"warm_start": result})
+        assert result.success
+        assert result.x[1] == pytest.approx(unit * (np.e - 1), rel=1e-4)
+        assert result.nit <= 1
+
+
+@pytest.mark.parametrize("unit", [1e-3, 3.0, 1e5])
+def test_a_warm_start_serves_a_problem_in_other_units(method, unit):
+    first = minimax(line_errors, [0, 0], (1.0,), method, absolute=True)
+    result = minimax(line_errors, first.x, (unit,), method, absolute=True, options={"warm_start": first})
+    assert result.success
+    assert result.x[1] == pytest.approx(unit * (np.e - 1), rel=1e-4)
+
+
+def test_a_run_that_ends_before_it_finds_a_feasible_point_resumes():
+    solve = partial(minimax, distances, [3, 3], method="rfsqp", constraints=NonlinearConstraint(below, -np.inf, -0.99))
+    stopped = solve(options={"maxiter": 1})
+    assert (stopped.status, stopped.objectives.size) == (Status.ITERATION_LIMIT, 0)
+    assert report(stopped).startswith("ITERATION_LIMIT")
+    assert_solved(solve(options={"warm_start": stopped}), [0.1, 0], 1e-3)
+
+
+def test_a_run_cut_short_leaves_the_model_at_the_point_that_it_returns(method):
+    for maxiter in range(1, 7):
+        fun = Spy(lambda x: x[0] * np.exp(x[1] * TIMES) + x[2] - np.sqrt(1 + 3 * TIMES))
+        result = minimax(fun, [1, 1, 0], absolute=True, method=method, options={"maxiter": maxiter})
+        assert_array_equal(fun.points[-1], result.x)
+
+
+def test_the_search_for_a_sparse_hessian_stays_within_keep_feasible_constraints(method):
+    """The last two variables are the farthest from their wishes, and share what their disc leaves short."""
+    n = 70
+    pairs, wish = sparse.diags([1.0, 1.0], [0, 1], shape=(n - 1, n), format="csr"), np.linspace(1, 2, n)
+    fun = Spy(lambda x: (x - wish) ** 2)
+    discs = NonlinearConstraint(
+        lambda x: pairs @ x**2, -np.inf, 1, jac=lambda x: pairs @ sparse.diags(2 * x), keep_feasible=True
+    )
+    result = minimax(fun, np.full(n, 0.705), (), method, lambda x: sparse.diags(2 * (x - wish)), constraints=discs)
+    assert max((pairs @ x**2).max() for x in fun.points) <= 1
+    assert result.success
+    assert result.fun == pytest.approx(brentq(lambda r: np.sum((wish[-2:] - r) ** 2) - 1, 1, 1.9) ** 2, rel=1e-4)
+
+
 def test_workers_and_steps_of_ones_own():
     serial = minimax(distances, START, options={"eps": [1e-7, 1e-6]})
     with ProcessPoolExecutor(1) as pool:
@@ -183,12 +244,13 @@ def test_workers_and_steps_of_ones_own():
             return pool.map(task, points)
 
         assert_same_run(minimax(distances, START, options={"eps": [1e-7, 1e-6], "workers": spread}), serial)
-    assert_allclose(np.subtract(calls[:2], START), np.diag([1e-7, 1e-6]), atol=1e-12)
+    # The trial of the workers and the known point that checks them come first.
+    assert_allclose(np.subtract(calls[2:4], START), np.diag([1e-7, 1e-6]), atol=1e-12)
 
 
 def test_failures_name_the_users_functions():
     assert "fun is NaN" in minimax(lambda x: [x[0], np.nan], START).message
-    assert "of jac" in minimax(distances, START, jac=lambda x: -slopes(x)).message
+    assert "of jac" in minimax(distances, START, jac=lambda x: -gradients(x)).message
     assert_status(minimax(lambda x: [x[0] + x[1], x[0] - x[1]], START), Status.UNBOUNDED)
 
 

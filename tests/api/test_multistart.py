@@ -1,6 +1,9 @@
 """`multistart` finds the distinct local solutions, and survives the starts that fail."""
 
+import multiprocessing
 import os
+import threading
+import time
 from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
@@ -13,6 +16,7 @@ from tests.checks import assert_same_run, assert_solved, assert_status
 from tests.problems import ineq
 from tests.spies import Spy, assert_within_bounds
 
+pytestmark = pytest.mark.filterwarnings("error:workers is ignored")
 BOX = [(-2, 2)] * 2
 QUADRANTS = np.array([[-1.1, -1.1], [1.1, -1.1], [-1.1, 1.1], [1.1, 1.1]])
 
@@ -93,10 +97,73 @@ def test_a_start_that_raises_or_fails_is_reported_and_loses_no_other(workers):
 
 
 @pytest.mark.parametrize("form", ["map", "executor"])
-def test_a_lambda_that_a_process_pool_cannot_take_is_solved_here(form):
+def test_a_process_pool_takes_a_lambda(form):
     with ProcessPoolExecutor(1) as pool:
         result = multistart(lambda x: wells(x), BOX, starts=QUADRANTS, workers=pool.map if form == "map" else pool)
     assert_allclose(places(result), MINIMA, atol=1e-4)
+
+
+def test_each_process_has_its_own_copy_of_a_model_that_keeps_state():
+    model = {}
+
+    def cost(x):
+        model["x"] = x
+        time.sleep(1e-4)
+        return wells(model["x"])
+
+    result = multistart(cost, BOX, starts=QUADRANTS, constraints=ineq(lambda _: model["x"][1] - 0.5), workers=2)
+    assert_solved(result, MINIMA[2], 1e-4)
+
+
+@pytest.mark.parametrize("culprit", ["fun", "constraints"])
+def test_solutions_that_do_not_hold_in_this_process_are_found_out_and_solved_again(culprit):
+    def shift(name):
+        return 1.0 if name == culprit and threading.current_thread() is not threading.main_thread() else 0.0
+
+    cost, above = Spy(lambda x: wells(x + shift("fun"))), ineq(lambda x: x[1] - 0.5 + 3 * shift("constraints"))
+    with ThreadPoolExecutor(1) as pool, pytest.warns(RuntimeWarning, match=f"because {culprit}"):
+        result = multistart(cost, BOX, starts=QUADRANTS, constraints=above, workers=pool)
+    assert_solved(result, MINIMA[2], 1e-4)
+    assert result.total_nfev == len(cost.points)
+
+
+class Interrupting:
+    """As `sys.stdout`, it stands for Ctrl-C just as the first start is reported."""
+
+    def write(self, text):
+        raise KeyboardInterrupt
+
+
+def test_an_interrupt_ends_our_processes_in_the_middle_of_a_call(tmp_path, monkeypatch):
+    def cost(x):
+        if x[0] > 0:
+            time.sleep(30)
+            (tmp_path / "waited").touch()
+        return wells(x)
+
+    before = set(multiprocessing.active_children())
+    monkeypatch.setattr("sys.stdout", Interrupting())
+    with pytest.raises(KeyboardInterrupt):
+        multistart(cost, [(-2, 2)] * 2, starts=[MINIMA[1], MINIMA[0]], workers=2, disp=True, options={"maxiter": 0})
+    assert not (tmp_path / "waited").exists()
+    assert set(multiprocessing.active_children()) <= before
+
+
+def test_an_interrupt_ends_the_solves_in_the_users_threads_at_their_next_call(monkeypatch):
+    interrupted, late_calls = threading.Event(), []
+
+    def cost(x):
+        if x[0] > 0:
+            assert interrupted.wait(60)
+            late_calls.append(x)
+        return wells(x)
+
+    monkeypatch.setattr("sys.stdout", Interrupting())
+    with ThreadPoolExecutor(2) as pool:
+        with pytest.raises(KeyboardInterrupt):
+            multistart(cost, BOX, starts=[MINIMA[1], MINIMA[0]], workers=pool, disp=True, options={"maxiter": 0})
+        interrupted.set()
+    assert len(late_calls) <= 1
 
 
 class NoMesh(Exception):
@@ -146,7 +213,7 @@ def test_a_start_that_kills_its_process_costs_no_other():
 def test_a_start_that_the_executor_loses_costs_no_other():
     class Lossy(ThreadPoolExecutor):
         def submit(self, task, x0):
-            if x0.tolist() != QUADRANTS[1].tolist():
+            if not np.array_equal(x0, QUADRANTS[1]):
                 return super().submit(task, x0)
             future = Future()
             future.set_exception(ConnectionError("worker lost"))

@@ -1,13 +1,13 @@
 """`maxfev` and `maxtime` hold, and the best point so far comes back."""
 
-import sys
-
+import numpy as np
 import pytest
 
 from sqpmethods import Status
 from tests.checks import assert_same_run, assert_status, violation
 from tests.problems import DISC, HS71, VALLEY
 from tests.spies import Spy, watch
+from tests.user.clock import count_calls_as_seconds
 
 
 def assert_best_of(result, problem, points):
@@ -49,9 +49,7 @@ def test_maxfev_holds_with_workers(method):
 def clocked(monkeypatch):
     """A problem whose every call takes one second of a clock that otherwise stands still."""
     cost, room = Spy(VALLEY.f), Spy(VALLEY.ineq)
-    for name, module in list(sys.modules.items()):
-        if name.startswith("sqpmethods.") and hasattr(module, "perf_counter"):
-            monkeypatch.setattr(module, "perf_counter", lambda: 1000.0 + len(cost.points) + len(room.points))
+    count_calls_as_seconds(monkeypatch, cost, room)
     return VALLEY.but(f=cost, ineq=room)
 
 
@@ -61,7 +59,16 @@ def test_maxtime_is_exceeded_by_at_most_one_evaluation(method, clocked, maxtime,
     result = clocked.solve(method, 0, maxtime=maxtime, workers=workers)
     spent = len(clocked.f.points) + len(clocked.ineq.points)
     assert_status(result, Status.TIME_LIMIT)
-    # Two seconds are set aside for the closing calls. A worker calls both functions at its point, and is not timed.
+    # Two seconds are set aside for the final calls. A worker calls both functions at its point, and is not timed.
     assert maxtime - 2 < spent <= maxtime + (1 if workers is None else 2 + 2)
     assert result.execution_time == spent
     assert_best_of(result, VALLEY, clocked.f.points)
+
+
+def test_maxtime_is_checked_before_each_product_with_the_hessian(method, monkeypatch):
+    """The dense path forms the Hessian from one product for each variable."""
+    product = Spy(lambda x, p: np.cosh(x) * p)
+    count_calls_as_seconds(monkeypatch, product)
+    result = method(lambda x: np.cosh(x).sum(), np.ones(30), jac=np.sinh, hessp=product, maxtime=7.5)
+    assert_status(result, Status.TIME_LIMIT)
+    assert len(product.points) == 8

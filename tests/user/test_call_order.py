@@ -1,14 +1,18 @@
 """Models that keep state rely on SLSQP's order of calls."""
 
+from functools import partial
+
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from numpy.testing import assert_equal
 from scipy.optimize import NonlinearConstraint, minimize
+from scipy.sparse.linalg import LinearOperator
 
 from sqpmethods import Status, rfsqp, squid
 from tests.checks import assert_solved, assert_status
 from tests.problems import DISC, HS71, UNIQUE, VALLEY, Problem
-from tests.spies import watch
+from tests.spies import Spy, watch
 
 WISH = np.array([3.0, 4.0, 12.0])
 
@@ -52,7 +56,7 @@ def test_constraints_may_read_what_the_objective_left(ordinary, start, given):
 
 @pytest.mark.parametrize("given", [False, True], ids=["values", "gradients"])
 @pytest.mark.parametrize("start", [[0, 0, 0], [0, 0, 0.5], [0.5, -0.2, 0.1]])
-def test_such_a_model_gets_no_false_verdict_where_the_constraints_must_come_first(method, start, given):
+def test_such_a_model_gets_no_false_status_where_the_constraints_must_come_first(method, start, given):
     model = Simulation(start)
     ball = model.ball(given, keep_feasible=method is not rfsqp)
     result = minimize(model, start, jac=model.gradient if given else None, method=method, constraints=ball)
@@ -113,6 +117,36 @@ def test_a_models_own_method_as_jac_is_not_taken_for_jac_true(method):
     result = minimize(model, VALLEY.x0, jac=model.gradient, method=method)
     apart = minimize(VALLEY.f, VALLEY.x0, jac=model.gradient, method=method)
     assert result.njev == apart.njev < apart.nfev
+
+
+@pytest.mark.parametrize("form", ["hessp", "operator"])
+@pytest.mark.parametrize(("n", "is_sparse"), [(4, False), (70, True)], ids=["dense", "sparse"])
+def test_hessian_products_are_asked_for_at_the_point_last_evaluated(method, form, n, is_sparse):
+    """The unit makes the solver rescale and start again, after it has evaluated other points."""
+    unit, wish, pairs = 3e3, np.linspace(-1, 2, n), sp.diags([1.0, 1.0], [0, 1], shape=(n - 1, n), format="csr")
+    cost, is_current = Spy(lambda x: np.cosh(x / unit - wish).sum()), []
+
+    def product(x, p):
+        is_current.append(np.array_equal(x, cost.points[-1]))
+        return np.cosh(x / unit - wish) * p / unit**2
+
+    def operator(x):
+        return LinearOperator((n, n), partial(product, x), dtype=float)
+
+    jac = (lambda x: pairs @ sp.diags(2 * x / unit**2)) if is_sparse else "2-point"
+    result = minimize(
+        cost, np.full(n, 0.3 * unit), method=method, jac=lambda x: np.sinh(x / unit - wish) / unit,
+        constraints=NonlinearConstraint(lambda x: pairs @ x**2 / unit**2, -np.inf, 1, jac=jac),
+        **({"hessp": product} if form == "hessp" else {"hess": operator}),
+    )  # fmt: skip
+    assert result.success
+    assert is_current
+    assert all(is_current)
+
+
+def test_an_overflow_in_hessp_is_the_users_own_exception(method):
+    with pytest.raises(OverflowError):
+        minimize(VALLEY.f, VALLEY.x0, jac=VALLEY.arguments()["jac"], hessp=lambda x, p: 10.0**400, method=method)
 
 
 def test_failure_at_the_start_calls_nothing_again(method):

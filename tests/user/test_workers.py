@@ -4,7 +4,9 @@ import ctypes
 import multiprocessing
 import os
 import threading
+import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from itertools import count
 
 import numpy as np
 import pytest
@@ -13,7 +15,10 @@ from scipy.optimize import minimize
 from sqpmethods import squid
 from tests.checks import assert_same_run, assert_solved
 from tests.problems import HS71, VALLEY, ineq, rosenbrock
+from tests.processes import run_python
 from tests.spies import Spy, assert_within_bounds, watch
+
+pytestmark = pytest.mark.filterwarnings("error:workers is ignored")
 
 
 def signed_cost(x, folder):
@@ -21,31 +26,133 @@ def signed_cost(x, folder):
     return np.sum((x - 2) ** 2)
 
 
-@pytest.mark.parametrize("form", ["int", "map", "executor"])
+@pytest.mark.parametrize("form", ["serial map", "threads' map", "executor"])
 @pytest.mark.parametrize("scheme", ["2-point", "3-point"])
 def test_the_run_is_the_serial_one(method, form, scheme):
+    """Workers that run concurrently repeat one known point, by which they are checked."""
     with ThreadPoolExecutor(2) as pool:
-        workers = {"int": 2, "map": pool.map, "executor": pool}[form]
+        workers = {"serial map": map, "threads' map": pool.map, "executor": pool}[form]
         result, spies = watch(HS71, method, 0, workers=workers, diff_scheme=scheme)
         assert pool.submit(int).result() == 0  # the caller's pool is left open
-    serial = HS71.solve(method, 0, diff_scheme=scheme)
+    serial, checks = HS71.solve(method, 0, diff_scheme=scheme), 0 if workers is map else 1
     assert_same_run(result, serial)
-    assert result.nfev == len(spies["fun"].points) == serial.nfev
+    assert result.nfev == len(spies["fun"].points) == serial.nfev + checks
     assert_within_bounds(spies, HS71.bounds)
-    assert spies["fun"].repeats == 0
+    assert spies["fun"].repeats == checks
 
 
 def test_a_whole_gradient_is_in_flight_at_once():
-    """Each point of the first difference waits for the other three."""
-    barrier, arrivals = threading.Barrier(4, timeout=60), []
+    """Each of the first four calls in a worker waits for the other three."""
+    barrier, tickets, arrivals = threading.Barrier(4, timeout=60), count(), []
 
     def cost(x):
-        if threading.current_thread() is not threading.main_thread() and len(arrivals) < 4:
+        if threading.current_thread() is not threading.main_thread() and next(tickets) < 4:
             arrivals.append(barrier.wait())
         return rosenbrock(x)
 
-    minimize(cost, VALLEY.x0, method=squid, options={"workers": 4, "maxiter": 0})
+    with ThreadPoolExecutor(4) as pool:
+        minimize(cost, VALLEY.x0, method=squid, options={"workers": pool, "maxiter": 0})
     assert sorted(arrivals) == [0, 1, 2, 3]
+
+
+class Plant:
+    """Loads x, waits for a simulator, and reads the answer. The least cost with `load` <= 1 is at (0.6, 0.8)."""
+
+    def cost(self, x):
+        self.x = x.copy()
+        time.sleep(1e-3)
+        self.load = self.x @ self.x
+        return np.sum((self.x - [3, 4]) ** 2)
+
+    def solve(self, workers):
+        room = ineq(lambda x: 1 - self.load)
+        return minimize(self.cost, [0.1, 0.0], method=squid, constraints=room, options={"workers": workers})
+
+
+class CrowdedPlant(Plant):
+    """In two threads, the first two calls have both loaded their x before either reads its answer."""
+
+    def __init__(self):
+        self.barrier, self.tickets = threading.Barrier(2, timeout=60), count()
+
+    def cost(self, x):
+        self.x = x.copy()
+        if threading.current_thread() is not threading.main_thread() and (ticket := next(self.tickets)) < 2:
+            self.barrier.wait()
+            if ticket == 1:
+                self.x = x.copy()
+            self.barrier.wait()
+        self.load = self.x @ self.x
+        return np.sum((self.x - [3, 4]) ** 2)
+
+
+@pytest.mark.parametrize("form", ["int", "executor", "pool's map"])
+def test_each_process_has_one_copy_of_a_model_that_keeps_state_for_all_its_functions(form):
+    with multiprocessing.Pool(2) if form == "pool's map" else ProcessPoolExecutor(2) as pool:
+        result = Plant().solve({"int": 2, "executor": pool, "pool's map": pool.map}[form])
+    assert_solved(result, [0.6, 0.8])
+    assert_same_run(result, Plant().solve(None))
+
+
+def test_threads_that_share_a_models_state_are_found_out():
+    with ThreadPoolExecutor(2) as pool, pytest.warns(RuntimeWarning, match="fun returned another value in a worker"):
+        result = CrowdedPlant().solve(pool)
+    assert_same_run(result, Plant().solve(None))
+
+
+def test_a_worker_that_sees_other_data_is_found_out():
+    home = os.getpid()
+
+    def cost(x):
+        return np.sum((x - (2 if os.getpid() == home else 5)) ** 2)
+
+    with pytest.warns(RuntimeWarning, match="another value in a worker"):
+        assert_solved(minimize(cost, np.zeros(3), method=squid, options={"workers": 2}), [2, 2, 2])
+
+
+def test_a_random_function_keeps_its_workers():
+    rng, threads = np.random.default_rng(0), []
+
+    def cost(x):
+        threads.append(threading.current_thread())
+        return np.sum((x - 2) ** 2) + 1e-9 * rng.standard_normal()
+
+    with ThreadPoolExecutor(1) as pool:
+        minimize(cost, np.zeros(6), method=squid, options={"workers": pool, "maxiter": 2})
+    assert sum(thread is not threading.main_thread() for thread in threads) > 2 * 6
+
+
+def solve_with_two_workers():
+    with pytest.warns(RuntimeWarning, match="itself a pool's worker"):
+        return minimize(rosenbrock, [0.9, 0.9], method=squid, options={"workers": 2})
+
+
+def test_a_worker_that_may_have_no_children_solves_alone():
+    with multiprocessing.Pool(1) as pool:
+        assert_solved(pool.apply(solve_with_two_workers), [1, 1], 1e-3)
+
+
+NOTEBOOK = """
+import multiprocessing, os, warnings, sqpmethods
+warnings.simplefilter("error", RuntimeWarning)
+multiprocessing.set_start_method({start!r})
+class Diverged(Exception): pass
+home = os.getpid()
+def cost(x):
+    if os.getpid() != home and x[0] > 0.5:
+        raise Diverged
+    return ((x - 1) ** 2).sum()
+try:
+    sqpmethods.minimize(cost, [0, 0], options=dict(workers=2))
+except Diverged:
+    print("raised in a worker, and caught here")
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("start", sorted({"spawn", "forkserver"} & set(multiprocessing.get_all_start_methods())))
+def test_new_processes_get_the_functions_and_classes_of_an_interactive_session(start):
+    assert b"caught here" in run_python(NOTEBOOK.format(start=start))
 
 
 def test_the_objective_and_the_constraints_go_out_together():
@@ -69,7 +176,7 @@ def test_an_int_starts_processes_and_ends_them(tmp_path):
     assert set(multiprocessing.active_children()) <= before
 
 
-def test_a_process_pool_with_a_constraint_that_cannot_be_pickled(tmp_path):
+def test_a_process_pool_takes_a_lambda(tmp_path):
     arguments = {"args": (tmp_path,), "method": squid, "constraints": ineq(lambda x: 3 - x @ x)}
     with ProcessPoolExecutor(2) as pool:
         result = minimize(signed_cost, np.zeros(3), **arguments, options={"workers": pool})
@@ -85,8 +192,8 @@ def test_an_exception_in_a_worker_passes_through(method):
             raise error
         return rosenbrock(x)
 
-    with pytest.raises(KeyError) as caught:
-        minimize(cost, VALLEY.x0, method=method, options={"workers": 2})
+    with ThreadPoolExecutor(2) as pool, pytest.raises(KeyError) as caught:
+        minimize(cost, VALLEY.x0, method=method, options={"workers": pool})
     assert caught.value is error
 
 
@@ -127,8 +234,9 @@ def cost_with_a_handle(x, handle):
 @pytest.mark.parametrize(
     "make", [lambda: ctypes.pointer(ctypes.c_double()), multiprocessing.Lock], ids=["pointer", "lock"]
 )
-def test_args_that_cannot_be_pickled(form, make):
+def test_args_that_cannot_be_pickled_stay_here_with_a_warning(form, make):
     with multiprocessing.Pool(1) if form == "pool's map" else ProcessPoolExecutor(1) as pool:
         workers = {"int": 2, "executor": pool, "pool's map": pool.map}[form]
-        result = minimize(cost_with_a_handle, np.zeros(3), (make(),), method=squid, options={"workers": workers})
+        with pytest.warns(RuntimeWarning, match="could not be sent"):
+            result = minimize(cost_with_a_handle, np.zeros(3), (make(),), method=squid, options={"workers": workers})
     assert_solved(result, [2, 2, 2])

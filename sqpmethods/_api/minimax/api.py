@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from ..._driver.options import read_options
+from ..._driver.options import STEP_OPTIONS, read_options
 from ..._driver.output.result import Result
 from ..._linalg.arrays import Array
 from ..._user.budget import Budget
@@ -23,6 +23,7 @@ from ..solve import Solver
 from .epigraph import Epigraph, InfeasibleStart
 from .lifted import LiftedWorkers
 from .run import MinimaxRun
+from .warm_start import Resumption, read_warm_start
 
 
 class _MinimaxSolver(Solver):
@@ -86,25 +87,29 @@ def minimax(
     arguments = args if isinstance(args, tuple) else (args,)
     bounds = list(bounds) if isinstance(bounds, Iterator) else bounds
     settings, constants = read_options(with_tol(options, tol), solver.constants_class)
-    for name in ("eps", "finite_diff_rel_step"):  # t needs an entry too
+    for name in STEP_OPTIONS:  # t needs an entry too
         if (given := getattr(settings, name)) is not None:
             steps = read_step(given, start.size, name)
             setattr(settings, name, np.append(steps, steps.min()))
+    settings.warm_start, resumed = read_warm_start(settings.warm_start, start)
 
-    def solve_from(x: Array) -> OptimizeResult:
+    def solve_from(x: Array, resumed: Resumption | None) -> OptimizeResult:
         def read_problem(budget: Budget) -> Epigraph:
-            return Epigraph(
-                fun, x, arguments, jac, bounds, listed, bool(absolute), budget, solver.method.keeps_feasible
-            )
+            keeps_feasible = solver.method.keeps_feasible
+            user = Epigraph(fun, x, arguments, jac, bounds, listed, bool(absolute), budget, keeps_feasible, resumed)
+            user.given_start = np.append(start, user.x0[-1])  # by which a warm start recognises this call
+            return user
 
         return solver.solve(read_problem, callback, settings, constants)
 
+    first = start if resumed is None else resumed.x
     with suppress(InfeasibleStart):
-        return solve_from(start)
+        return solve_from(first, resumed)
     limits = {name: getattr(settings, name) for name in ("maxiter", "maxtime", "feastol")}
-    feasible = method(lambda x: 0.0, start, jac=np.zeros_like, bounds=bounds, constraints=listed, **limits)
+    feasible = method(lambda x: 0.0, first, jac=np.zeros_like, bounds=bounds, constraints=listed, **limits)
     if not feasible.success:
+        feasible.state["x0"] = start
         return Result(feasible, fun=nan, nfev=0, njev=0, objectives=np.zeros(0), weights=np.zeros(0))
     if settings.maxtime is not None:
         settings.maxtime = max(0.0, settings.maxtime - feasible.execution_time)
-    return solve_from(feasible.x)
+    return solve_from(feasible.x, None)

@@ -17,6 +17,7 @@ from ..._user.functions import Function
 from ..._user.parse import read_bounds, read_jac
 from ..._user.problem import UserProblem
 from .lifted import Lifted, lifted_constraint, with_column
+from .warm_start import Resumption
 
 # The step, relative to x, over which the objectives' variation is measured: long beside noise, short beside curvature.
 VARIATION_STEP = 1e-3
@@ -39,7 +40,7 @@ class Epigraph(UserProblem):
 
     def __init__(
         self, fun: Callable[..., Any], x0: Array, args: tuple[Any, ...], jac: Any, bounds: Any, constraints: list[Any],
-        absolute: bool, budget: Budget, keeps_inequalities: bool,
+        absolute: bool, budget: Budget, keeps_inequalities: bool, resumed: Resumption | None,
     ) -> None:  # fmt: skip
         lower, upper = read_bounds(bounds, x0.size)
         x = np.clip(x0, lower, upper) + 0.0
@@ -56,7 +57,7 @@ class Epigraph(UserProblem):
             if keeps_inequalities:
                 raise InfeasibleStart
             raise ValueError(f"x0 violates constraints[{violated}], which has keep_feasible=True")
-        z0 = np.append(x0, self._initial_t(x, lower, upper))
+        z0 = np.append(x0, self._initial_t(x, lower, upper, resumed))
         below_t = NonlinearConstraint(
             Lifted(self.objectives, self._epigraph_values, self._is_allowed),
             -np.inf,
@@ -67,7 +68,7 @@ class Epigraph(UserProblem):
         z_constraints = [*map(lifted_constraint, blocks), below_t]
         # The lifted functions cost nothing by themselves, so they get a budget without limits.
         super().__init__(
-            self._t, z0, (), gradient_of_t, None, None, z_bounds, z_constraints, Budget(), keeps_inequalities
+            self._t, z0, (), _gradient_of_t, None, None, z_bounds, z_constraints, Budget(), keeps_inequalities
         )
         self.budget, self.objective.scheme = budget, scheme
         for function in self.functions:
@@ -78,12 +79,14 @@ class Epigraph(UserProblem):
         """The minimax objective, given the values of `fun`."""
         return (np.abs(values) if self.absolute else values).max()
 
-    def _initial_t(self, x: Array, lower: Array, upper: Array) -> float:
+    def _initial_t(self, x: Array, lower: Array, upper: Array, resumed: Resumption | None) -> float:
         """The largest objective, unless that is small by accident: the initial t also sets the scale factor of t."""
         if not (values := self.objectives.value(x, x.tobytes())).size:
             raise ValueError("fun must return at least one value")
         if not isfinite(t := self.largest(values)):
             return 0.0
+        if resumed is not None and resumed.has_same_units(values):
+            return resumed.t
         magnitude = np.fmax(norm_inf(values), self._variation(x, values, lower, upper))
         return t if abs(t) > MIN_INITIAL_T_FRACTION * magnitude else magnitude
 
@@ -121,6 +124,8 @@ class Epigraph(UserProblem):
         return (np.concatenate([values, -values]) if self.absolute else values) - t
 
     def _epigraph_jacobian(self, z: Array) -> Matrix:
+        if not self._is_allowed(z[:-1]):
+            return with_column(sp.csr_array((self.functions[-1].size, z.size - 1)), nan)
         J = self.objectives.derivative(z[:-1], z[:-1].tobytes())
         if self.absolute:
             J = sp.vstack([J, -J]) if sp.issparse(J) else np.vstack([J, -J])
@@ -149,5 +154,5 @@ class Epigraph(UserProblem):
         return values if self.constraints_first else None
 
 
-def gradient_of_t(z: Array) -> Array:
+def _gradient_of_t(z: Array) -> Array:
     return np.append(np.zeros(z.size - 1), 1.0)

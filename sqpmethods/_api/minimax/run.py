@@ -91,8 +91,8 @@ class MinimaxRun(Run):
             jac=np.where(is_unknown, nan, gradient),
             grad=np.where(is_unknown & (user.objectives.jac is None), nan, gradient),
             lagrangian_grad=result.lagrangian_grad[:-1],
-            optimality=norm_inf(result.lagrangian_grad[:-1]),
-            constr_violation=float(np.abs(bound_violation(values, user.lower[own], user.upper[own])).max(initial=0.0)),
+            optimality=np.abs(result.lagrangian_grad[:-1]).max(),
+            constr_violation=np.abs(bound_violation(values, user.lower[own], user.upper[own])).max(initial=0.0),
             nfev=user.objectives.nfev,
             njev=user.functions[-1].njev if user.objectives.jac is None else user.objectives.njev,
         )

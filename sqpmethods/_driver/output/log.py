@@ -20,7 +20,8 @@ class Log:
 
     def add(self, state: OptimizeResult, step: float, notes: tuple[Any, ...] | None) -> None:
         """`notes` are the method's own columns, which stay empty in an iteration that the method did not take."""
-        values = (state.nit, state.nfev, state.fun, state.constr_violation, state.optimality, step, *(notes or ()))
+        measures = map(float, (state.fun, state.constr_violation, state.optimality))
+        values = (state.nit, state.nfev, *measures, step, *(notes or ()))
         row = dict(zip_longest(self.columns, values))
         if self.printed:
             if not self.rows:

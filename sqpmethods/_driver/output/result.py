@@ -39,7 +39,7 @@ class Result(OptimizeResult):
 def _abbreviated(value: Any, indent: str) -> str:
     if isinstance(value, np.ndarray):
         return np.array2string(value, LINE_WIDTH, prefix=indent, threshold=MAX_PRINTED_ENTRIES)
-    return f"{value:.10g}" if isinstance(value, float) else str(value)
+    return f"{value:.10g}" if isinstance(value, float | np.floating) else str(value)
 
 
 def build_result(
@@ -72,7 +72,7 @@ def build_result(
     objective = user.objective
     return Result(
         x=x.copy(),
-        fun=f,
+        fun=objective.scalar_type(f),
         jac=jac,
         nfev=objective.nfev,
         njev=objective.njev,
@@ -81,8 +81,8 @@ def build_result(
         grad=gradient,
         v=v,
         constr=values,
-        constr_violation=violation if point is None or point.v < np.inf else nan,
-        optimality=norm_inf(residual),
+        constr_violation=np.float64(violation if point is None or point.v < np.inf else nan),
+        optimality=np.float64(norm_inf(residual)),
         lagrangian_grad=residual,
         sparsity=problem.differences.describe() + describe_hessians(problem.user),
         niter=fields["nit"],
