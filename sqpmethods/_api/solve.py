@@ -28,11 +28,12 @@ from .._user.workers import Workers
 class Solver:
     """Solves problems with one module of `_methods`, which has `iterate`, `Constants` and `COLUMNS`.
 
-    For a reformulated problem, a subclass replaces the classes that record the run and that evaluate in parallel.
+    For a reformulated problem, a subclass replaces the classes that record the run, evaluate and difference.
     """
 
     run_class: type[Run] = Run
     workers_class: type[Workers] = Workers
+    differences_class: type[Differences] = Differences
 
     def __init__(self, name: str) -> None:
         paper = import_module(f".._methods.{name}", __package__)
@@ -47,7 +48,8 @@ class Solver:
         with np.errstate(all="ignore"), _ErrorTranslation():
             user = read_problem(budget)
             with nullcontext() if options.workers is None else self.workers_class(options.workers) as workers:
-                run = self.run_class(self.method, user, _differences(user, options, workers), options, callback)
+                differences = _differences(self.differences_class, user, options, workers)
+                run = self.run_class(self.method, user, differences, options, callback)
                 result = run_solver(run, constants)
         if options.verbose >= 1:
             print_summary(result)
@@ -74,9 +76,9 @@ class _ErrorTranslation:
                 raise MemoryError(messages.OUT_OF_MEMORY) from error
 
 
-def _differences(user: UserProblem, options: Options, workers: Workers | None) -> Differences:
+def _differences(kind: type[Differences], user: UserProblem, options: Options, workers: Workers | None) -> Differences:
     absolute, relative = options.eps, options.finite_diff_rel_step
-    return Differences(
+    return kind(
         user,
         options.diff_scheme,
         None if absolute is None else read_step(absolute, user.n, "eps"),
