@@ -57,7 +57,7 @@ class WarmStart:
         resumes = any(np.array_equal(user.given_start, known) for known in (state["x0"], result["x"]))
         self.x = np.clip(state["x"], user.xl, user.xu) if resumes else user.x0
         self.scales = Scales(*state["scales"]) if resumes or self._suits(Scales(*state["scales"])) else None
-        self._level = np.nan_to_num(abs(result["fun"])), np.nan_to_num(result["grad"])
+        self._level = np.nan_to_num(abs(result.get("cost", result["fun"]))), np.nan_to_num(result["grad"])
 
     def _suits(self, scales: Scales) -> bool:
         """Whether the variables are about as large as they were."""

@@ -114,6 +114,8 @@ def read_hess(hess: Any, has_jac: bool, name: str) -> Any:
 
 
 def read_objective(fun: Any, args: Any, jac: Any, hess: Any, hessp: Any, n: int, budget: Budget) -> Objective:
+    if isinstance(fun, Objective):  # a reformulated problem brings its own
+        return fun
     if not callable(fun):
         raise TypeError(f"fun must be callable, but is {fun!r}")
     if hess is None and hessp is not None:

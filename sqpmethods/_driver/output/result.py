@@ -16,7 +16,9 @@ from ..._scaled.point import Point
 from ..._scaled.problem import ScaledProblem
 from ..._user.constraints import Block
 
-PRINTED_FIELDS = ("x", "fun", "success", "status", "message", "constr_violation", "optimality", "nit", "nfev", "njev")
+PRINTED_FIELDS = (
+    "x", "cost", "fun", "success", "status", "message", "constr_violation", "optimality", "nit", "nfev", "njev",
+)  # fmt: skip
 MAX_PRINTED_ENTRIES = 24  # Of a longer array, only the two ends are printed.
 LINE_WIDTH = 100  # The number of characters at which printed text is wrapped.
 
