@@ -246,6 +246,9 @@ class Objective(Function):
 
     scalar_type: Any = float  # the type of `result.fun`: as in SLSQP, a NumPy scalar if that is what `fun` returns
     _value_type = float
+    # For a function of residuals: given x and a trial point, how much the gradient of its Gauss-Newton model at x
+    # changes once the residuals are shifted by the error of their linearisation at that point.
+    gradient_shift: Callable[[Array, Array], Array] | None = None
     _last_hessian: tuple[bytes, Any] = (b"", None)
 
     def reserve(self, calls: int) -> None:
