@@ -46,7 +46,7 @@ def plane_dict(**changes):
 
 
 def mixed(**changes):
-    """Two-sided, equality, unbounded and one-sided rows in one object."""
+    """Two-sided, equality, unbounded and one-sided components in one object."""
     return NonlinearConstraint(
         lambda x: [x @ x, x.sum(), x[0] * x[1], x[3]], [1, 3, -INF, 0.1], [3.5, 3, INF, INF], **changes
     )

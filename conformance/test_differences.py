@@ -79,7 +79,7 @@ def test_the_default_maxiter_is_higher(method):
     assert ours.nit > 100
 
 
-def test_a_hessian_update_strategy_is_replaced_by_our_bfgs(method):
+def test_a_hessian_update_strategy_is_replaced_by_our_quasi_newton_updates(method):
     class Watched(SR1):
         updates = 0
 

@@ -71,7 +71,7 @@ def instead_of_slsqp(method: MethodLike = "squid", **options: Any) -> Iterator[N
     if not block.was_used:
         warnings.warn(
             "instead_of_slsqp redirected nothing: no solve in this process reached scipy's SLSQP while it was open. "
-            "Check that the calling package is set to use SLSQP.",
+            "Unless the solves ran in child processes, check that the calling package is set to use SLSQP.",
             RuntimeWarning,
             stacklevel=3,
         )

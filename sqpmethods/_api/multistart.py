@@ -176,7 +176,9 @@ def _as_they_end(solve: _Solve, points: Array, pool: Pool) -> Iterator[tuple[int
     """Each start's index and outcome."""
     if not pool.accepts(solve):
         return enumerate(map(solve, points))
-    return enumerate(pool.map(solve, list(points))) if pool.executor is None else _submitted(Task(solve), points, pool)
+    if pool.executor is None:
+        return enumerate(pool.map(solve, list(points)))
+    return _submitted(pool.task(solve), points, pool)
 
 
 def _submitted(task: Task, points: Array, pool: Pool) -> Iterator[tuple[int, Outcome | Raised]]:

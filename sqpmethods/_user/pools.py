@@ -8,6 +8,7 @@ import pickle
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor
+from functools import lru_cache
 from numbers import Integral
 from threading import Thread, get_ident
 from typing import Any
@@ -97,8 +98,12 @@ class Pool:
             self.executor.submit(int)
         return self.executor
 
+    def task(self, function: Callable[[Any], Any]) -> Task:
+        """A process that we have forked knows every name that we do, and need not be sent the script's data."""
+        return Task(function, prefers_names=self._context is not None and self._context.get_start_method() == "fork")
+
     def _submit_all(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterable[Any]:
-        task = Task(function)
+        task = self.task(function)
         if self._map is not None:
             return self._map(task, items)
         task.serialise()  # an error in the executor's own thread would be harder to recover from
@@ -109,16 +114,16 @@ class Pool:
 class Task:
     """A function for a worker, whose exception comes back as a value.
 
-    Any pool can send it, since it pickles as the bytes that cloudpickle makes of the function, lambdas and a
-    notebook's functions included. Those are only loaded in the call, as a failure to unpickle would hang some pools.
+    Any pool can send it, lambdas and a notebook's functions included, since it pickles as bytes. Those are only loaded
+    in the call, because a failure to unpickle would hang some pools.
     """
 
-    def __init__(self, function: Callable[[Any], Any] | None, data: bytes = b"") -> None:
-        self.function, self.data = function, data
+    def __init__(self, function: Callable[[Any], Any] | None, data: bytes = b"", prefers_names: bool = False) -> None:
+        self.function, self.data, self.prefers_names = function, data, prefers_names
         self.__name__ = "sqpmethods"  # for Dask's messages
 
     def serialise(self) -> bytes:
-        self.data = self.data or serialised(self.function)
+        self.data = self.data or serialised(self.function, self.prefers_names)
         return self.data
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -126,9 +131,15 @@ class Task:
 
     def __call__(self, item: Any) -> Any:
         try:
-            return (self.function or pickle.loads(self.data))(item)
+            return (self.function or _loaded(self.data, get_ident()))(item)
         except Exception as error:
             return Raised(error)
+
+
+@lru_cache(maxsize=1)
+def _loaded(data: bytes, thread: int) -> Callable[[Any], Any]:
+    """A worker keeps its last function, which may have compiled itself. Two threads never get the same copy."""
+    return pickle.loads(data)
 
 
 class _Trial:

@@ -9,12 +9,17 @@ from typing import Any
 import cloudpickle
 
 
-def serialised(item: Any) -> bytes:
-    """cloudpickle copies what a script or a notebook defines. If that refers to a lock or a handle, a name may do."""
+def serialised(item: Any, prefers_names: bool = True) -> bytes:
+    """By pickle or by cloudpickle, whichever can.
+
+    pickle refers to a function or a class by its name. cloudpickle copies those of a script or a notebook, with the
+    globals that they use, so a new process needs no such name. But it cannot if one of those is a lock or a handle.
+    """
+    first, second = (pickle, cloudpickle) if prefers_names else (cloudpickle, pickle)
     try:
-        return cloudpickle.dumps(item)
+        return first.dumps(item)
     except Exception:  # each kind of object refuses in its own way
-        return pickle.dumps(item)
+        return second.dumps(item)
 
 
 class Raised:

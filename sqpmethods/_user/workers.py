@@ -13,8 +13,8 @@ from .pools import Pool
 
 # A worker's value may differ from ours by this fraction of the changes that a finite difference measures.
 WORKER_MISMATCH_FRACTION = 1e-4
-WORKER_ROUNDING_ERRORS = 100  # It may also differ by this many rounding errors, as another machine's might.
-WORKER_NOISE_MULTIPLE = 1e3  # For a random function, it may differ by this multiple of the spread of two calls here.
+WORKER_ROUNDING_ERRORS = 100  # The rounding errors by which a worker's value may differ, as another machine's might.
+WORKER_NOISE_MULTIPLE = 1e3  # A worker's value of a random function may be off by this multiple of two calls' spread.
 MISMATCH_REASON = (
     "{} returned another value in a worker than here, at the same point. Calls that run at once must not share state "
     "or files, and a worker must see the same data as this process"
@@ -36,13 +36,10 @@ class Workers(Pool):
         """
         keyed = {x.tobytes(): x for x in points}
         new = {key: x for key, x in keyed.items() if not any(key in function.values for function in functions)}
+        if self.is_serial or not functions or not new:
+            return
         task = _CallAll([(function.fun, function.args) for function in functions])
-        if (
-            self.is_serial
-            or not functions
-            or not new
-            or not (self._accepted.issuperset(functions) or self.accepts(task))
-        ):
+        if not self._accepted.issuperset(functions) and not self.accepts(task):
             return
         self._accepted.update(functions)
         if self.is_concurrent and not self._verified.issuperset(functions):
@@ -89,9 +86,8 @@ def agrees(function: Function, x: Array, value: Any, tolerance: Any) -> bool:
     """Whether `value`, from a worker, is the function's at x. If it seems not, one more call measures the noise."""
     key = x.tobytes()
     ours = function.value(x, key)
-    tolerance = tolerance + WORKER_ROUNDING_ERRORS * function.precision * np.abs(
-        np.nan_to_num(ours, posinf=0, neginf=0)
-    )
+    magnitude = np.where(np.isfinite(ours), np.abs(ours), 0.0)
+    tolerance = tolerance + WORKER_ROUNDING_ERRORS * function.precision * magnitude
     if np.allclose(value, ours, 0.0, tolerance, equal_nan=True):
         return True
     if function.preceded_by is not None:

@@ -11,6 +11,7 @@ from tests.checks import assert_same_run, assert_solved
 from tests.problems import DISC
 
 distributed = pytest.importorskip("distributed")
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
@@ -84,8 +85,10 @@ def test_a_closure_that_holds_a_lock_is_evaluated_here(client):
         with lock:
             return DISC.f(x)
 
-    assert_solved(DISC.but(f=cost).solve(squid, 0, workers=client.get_executor()), DISC.solution)
-    assert_solved(multistart(cost, [(0, 6)] * 2, starts=2, workers=client.get_executor()), [3, 4])
+    with pytest.warns(RuntimeWarning, match="could not be sent"):
+        assert_solved(DISC.but(f=cost).solve(squid, 0, workers=client.get_executor()), DISC.solution)
+    with pytest.warns(RuntimeWarning, match="could not be sent"):
+        assert_solved(multistart(cost, [(0, 6)] * 2, starts=2, workers=client.get_executor()), [3, 4])
 
 
 def test_an_exception_of_a_local_class_arrives_as_itself(client):

@@ -11,6 +11,7 @@ from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
+import pytest
 import scipy.optimize
 import scipy.sparse as sp
 from hypothesis import given, settings
@@ -206,6 +207,7 @@ def draw(seed):
     return {name: choices[rng.integers(len(choices))] for name, choices in CHOICES.items()}
 
 
+@pytest.mark.slow
 @settings(max_examples=150, derandomize=True, deadline=None, database=None)
 @given(st.integers(0, 2**32).map(draw))
 def test_every_promise_holds_with_any_combination_of_features(case):

@@ -60,8 +60,8 @@ def test_the_sample_is_seeded_and_evenly_spread():
 
 
 def test_args_and_constraints_reach_every_start():
-    limits = (item for item in [ineq(lambda x: x[1] - 0.5)])
-    result = multistart(lambda x, a: a * wells(x), BOX, starts=QUADRANTS, args=(2,), constraints=limits)
+    constraints = (item for item in [ineq(lambda x: x[1] - 0.5)])
+    result = multistart(lambda x, a: a * wells(x), BOX, starts=QUADRANTS, args=(2,), constraints=constraints)
     assert_solved(result, MINIMA[2], 1e-4)
     assert_allclose(result.fun, 2 * wells(MINIMA[2]))
     assert places(result)[:, 1].min() >= 0.5 - 1e-8

@@ -1,5 +1,7 @@
 """Without matplotlib and Dask everything else works, and the error says what to install."""
 
+import pytest
+
 from tests.processes import run_python
 
 CODE = """
@@ -16,6 +18,7 @@ except ImportError as error:
 """
 
 
+@pytest.mark.slow
 def test_only_plot_needs_an_extra():
     verdict, error = run_python(CODE).decode().splitlines()
     assert verdict == "SUCCESS"

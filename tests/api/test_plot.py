@@ -36,6 +36,7 @@ def test_three_panels_show_the_history(method):
 
 
 @pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+@pytest.mark.slow
 def test_several_runs_are_told_apart_and_render():
     runs = [(HS71, squid), (DISC, squid), (UNIQUE, rfsqp)]
     figure = plot(*(problem.solve(method, history=True) for problem, method in runs))

@@ -1,4 +1,4 @@
-"""Patterns of differenced Jacobians: found, checked and widened. Every answer is known in closed form or as a root."""
+"""Patterns of differenced Jacobians in whole solves: found, checked and widened. Each solution is known exactly."""
 
 import tracemalloc
 import warnings
@@ -76,24 +76,24 @@ def test_a_dense_jacobian_costs_few_calls_to_recognise():
 
 
 def test_products_that_vanish_at_the_start_and_bounds_that_are_tight():
-    rows, lower, upper = Spy(lambda x: 0.25 - x[:HALF] * x[HALF:]), np.zeros(N), np.full(N, 2.0)
+    constraint, lower, upper = Spy(lambda x: 0.25 - x[:HALF] * x[HALF:]), np.zeros(N), np.full(N, 2.0)
     upper[[0, 1]] = 0.0, 1e-9
-    result = solve(ineq(rows), wish=0.8, x0=np.zeros(N), bounds=list(zip(lower, upper, strict=True)))
+    result = solve(ineq(constraint), wish=0.8, x0=np.zeros(N), bounds=list(zip(lower, upper, strict=True)))
     expected = np.full(N, 0.5)
     expected[[0, 1, HALF, HALF + 1]] = 0, 0, 0.8, 0.8
     assert_at(result, expected)
-    assert np.all((lower <= rows.points) & (rows.points <= upper))
-    assert rows.repeats <= 1  # the closing call
+    assert np.all((lower <= constraint.points) & (constraint.points <= upper))
+    assert constraint.repeats <= 1  # the final call
     assert result.sparsity[0]["nonzeros"] == N - 2  # with x[0] fixed at zero, the first row is constant
 
 
 @pytest.mark.parametrize("scheme", ["2-point", "3-point"])
 @pytest.mark.parametrize("noise", [0, 1e-6])
 def test_a_dependence_that_is_switched_on_later(scheme, noise):
-    def rows(x):
+    def constraint(x):
         return 2 - x[:HALF] - np.maximum(x[HALF:] - 1, 0) ** 2 + noise * np.sin(1e9 * x[:HALF])
 
-    result = solve(ineq(rows), wish=3.0, x0=np.zeros(N), diff_scheme=scheme)
+    result = solve(ineq(constraint), wish=3.0, x0=np.zeros(N), diff_scheme=scheme)
     u = brentq(lambda u: (u - 2) + 2 * u * (1 + u * u), 0, 2)
     assert_at(result, np.repeat([2 - u * u, 1 + u], HALF), atol=1e-2 if noise else 1e-4)
     assert result.sparsity[0]["nonzeros"] == N
@@ -112,10 +112,10 @@ def test_a_given_pattern_that_lacks_an_entry_is_widened_with_a_warning(n):
 
 
 def test_an_entry_that_is_credited_to_another_of_its_colour_is_found():
-    pattern = sp.eye_array(N - 1, N)  # one colour, so each row's difference holds the slopes of both neighbours
-    rows = NonlinearConstraint(lambda x: x[:-1] ** 2 + x[1:] ** 2, -np.inf, 1, finite_diff_jac_sparsity=pattern)
+    pattern = sp.eye_array(N - 1, N)  # one colour, so each row's difference holds the entries of both neighbours
+    constraint = NonlinearConstraint(lambda x: x[:-1] ** 2 + x[1:] ** 2, -np.inf, 1, finite_diff_jac_sparsity=pattern)
     with pytest.warns(OptimizeWarning, match="lacks entry"):
-        result = solve(rows)
+        result = solve(constraint)
     assert_at(result, ON_THE_CIRCLE)
 
 
@@ -131,26 +131,26 @@ def test_noise_from_every_variable_does_not_widen_a_given_pattern():
 
 
 @pytest.mark.parametrize("is_given", [False, True])
-def test_a_linear_full_row_costs_the_others_no_colours(is_given):
+def test_a_linear_dense_row_costs_the_others_no_colours(is_given):
     pattern = np.vstack([np.hstack([np.eye(HALF)] * 2), np.ones(N)]) if is_given else None
-    rows = NonlinearConstraint(
+    constraint = NonlinearConstraint(
         lambda x: np.append(discs(x), 0.6 - x.mean()), 0, np.inf, finite_diff_jac_sparsity=pattern
     )
-    result = solve(rows)
+    result = solve(constraint)
     assert_at(result, np.full(N, 0.6))
     assert result.sparsity[0]["colours"] == 2
 
 
-def test_a_full_row_that_is_linear_only_near_the_start():
-    def rows(x):
+def test_a_dense_row_that_is_linear_only_near_the_start():
+    def constraint(x):
         return np.append(discs(x), 0.65 - np.mean(x + np.maximum(x - 0.55, 0) ** 2 * 20))
 
-    result = solve(ineq(rows))
+    result = solve(ineq(constraint))
     assert_at(result, np.full(N, 0.6))
     assert result.sparsity[0]["colours"] == N
 
 
-def test_many_scalar_constraints_share_colours_and_a_full_one_stays_apart():
+def test_many_scalar_constraints_share_colours_and_a_dense_one_stays_apart():
     each = [ineq(lambda x, i=i: 1 - x[i] ** 2 - x[HALF + i] ** 2) for i in range(HALF)]
     result = solve([ineq(lambda x: N - x @ x), *each])
     assert_at(result, ON_THE_CIRCLE)
@@ -164,17 +164,17 @@ def test_constraints_that_read_what_the_objective_left_keep_its_points():
         model["second"] = x[HALF:].copy()
         return np.sum((x - 1) ** 2)
 
-    rows = ineq(lambda x: 1 - x[:HALF] ** 2 - model["second"] ** 2)
-    assert_at(minimize(cost, np.linspace(0, 0.5, N), method=squid, constraints=rows), ON_THE_CIRCLE)
+    constraint = ineq(lambda x: 1 - x[:HALF] ** 2 - model["second"] ** 2)
+    assert_at(minimize(cost, np.linspace(0, 0.5, N), method=squid, constraints=constraint), ON_THE_CIRCLE)
 
 
 @pytest.mark.parametrize("pattern", [None, np.hstack([np.eye(HALF)] * 2)], ids=["detected", "given"])
 def test_a_start_from_which_two_variables_can_only_move_in_opposite_ways(pattern):
-    def rows(x):
+    def constraint(x):
         return discs(x) if x[0] >= 0 and x[1] <= 1.5 else np.full(HALF, np.nan)
 
     x0 = np.append([0, 1.5], np.zeros(N - 2))
-    assert_at(solve(NonlinearConstraint(rows, 0, np.inf, finite_diff_jac_sparsity=pattern), x0=x0), ON_THE_CIRCLE)
+    assert_at(solve(NonlinearConstraint(constraint, 0, np.inf, finite_diff_jac_sparsity=pattern), x0=x0), ON_THE_CIRCLE)
 
 
 def test_variables_that_the_objective_ignores_cost_one_call_until_it_heeds_them():
@@ -187,28 +187,29 @@ def test_variables_that_the_objective_ignores_cost_one_call_until_it_heeds_them(
 
 
 def test_workers_take_the_coloured_points():
-    rows, here = Spy(discs), []
+    constraint, here = Spy(discs), []
 
     def counting_map(task, items):
-        before = len(rows.points)
+        before = len(constraint.points)
         values = list(map(task, items))
-        here.append(len(rows.points) - before)
+        here.append(len(constraint.points) - before)
         return values
 
     serial = Spy(discs)
-    np.testing.assert_array_equal(solve(ineq(rows), workers=counting_map).x, solve(ineq(serial)).x)
-    assert len(rows.points) == len(serial.points)
-    assert sum(here) > 0.8 * len(rows.points)
+    np.testing.assert_array_equal(solve(ineq(constraint), workers=counting_map).x, solve(ineq(serial)).x)
+    assert len(constraint.points) == len(serial.points)
+    assert sum(here) > 0.8 * len(constraint.points)
 
 
-def test_workers_repeat_no_call_when_a_gradient_outgrows_the_memo(monkeypatch):
+def test_workers_repeat_no_call_when_a_gradient_outgrows_the_cache(monkeypatch):
     monkeypatch.setattr("sqpmethods._user.functions.CACHE_BYTES", 40 * 8 * N)
     serial, spread = (solve((), differenced=True, workers=workers) for workers in (None, map))
     assert_at(spread, np.ones(N))
     assert spread.nfev == serial.nfev
 
 
-@pytest.mark.parametrize("form", ["returned dense", "full row", "full row in a given pattern"])
+@pytest.mark.slow
+@pytest.mark.parametrize("form", ["returned dense", "dense row", "dense row in a given pattern"])
 def test_memory_follows_the_nonzeros(form, monkeypatch):
     """One dense Jacobian would take 64 MB."""
     monkeypatch.setattr("sqpmethods._user.functions.CACHE_BYTES", 1 << 20)
@@ -216,15 +217,15 @@ def test_memory_follows_the_nonzeros(form, monkeypatch):
     pairs = sp.hstack([sp.eye_array(n // 2)] * 2, format="csr")
     if form == "returned dense":
         buffer = np.zeros(pairs.shape)
-        rows = NonlinearConstraint(discs, 0, np.inf, jac=lambda x: (pairs * (-2 * x)).tocsr().toarray(out=buffer))
+        constraint = NonlinearConstraint(discs, 0, np.inf, jac=lambda x: (pairs * (-2 * x)).tocsr().toarray(out=buffer))
     else:
         pattern = sp.vstack([pairs, np.ones((1, n))]) if "given" in form else None
-        rows = NonlinearConstraint(
+        constraint = NonlinearConstraint(
             lambda x: np.append(discs(x), n - x @ x), 0, np.inf, finite_diff_jac_sparsity=pattern
         )
     tracemalloc.start()
     try:
-        result = solve(rows, n=n, maxiter=2 * (form == "returned dense"))
+        result = solve(constraint, n=n, maxiter=2 * (form == "returned dense"))
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

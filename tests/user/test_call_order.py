@@ -97,7 +97,7 @@ def test_each_call_follows_the_one_that_it_may_depend_on(ordinary, order, proble
 
 @pytest.mark.parametrize("options", [{}, {"maxiter": 3}, {"maxfev": 9}], ids=["success", "maxiter", "maxfev"])
 @pytest.mark.parametrize("problem", [DISC, VALLEY], ids=["disc", "valley"])
-def test_the_last_call_of_each_function_is_at_the_answer(method, order, problem, options):
+def test_the_last_call_of_each_function_is_at_the_solution(method, order, problem, options):
     result, spies = watch(problem, method, order, **options)
     assert_equal([spies["fun"].points[-1], spies["fun0"].points[-1]], [result.x, result.x])
     assert result.nfev == len(spies["fun"].points) <= options.get("maxfev", np.inf)

@@ -26,7 +26,7 @@ def test_a_differenced_objective_starts_from_its_measured_diagonal():
     assert result.nit <= 5
 
 
-def test_a_start_at_the_answer_costs_little():
+def test_a_start_at_the_solution_costs_little():
     counts = []
     for seed in range(9):
         y = np.random.default_rng(seed).standard_normal(1000)

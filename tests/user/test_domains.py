@@ -23,8 +23,8 @@ def test_logarithms_with_no_bounds_to_protect_them(method):
 
 
 def test_a_constraint_that_is_undefined_in_places(method):
-    limit = ineq(quietly(lambda x: np.log(x[0]) + np.log(x[1])))
-    assert_solved(minimize(lambda x: x[0] + 25 * x[1], [4, 4], method=method, constraints=limit), [5, 0.2], 1e-3)
+    constraint = ineq(quietly(lambda x: np.log(x[0]) + np.log(x[1])))
+    assert_solved(minimize(lambda x: x[0] + 25 * x[1], [4, 4], method=method, constraints=constraint), [5, 0.2], 1e-3)
 
 
 @pytest.mark.parametrize("side", [1, -1])
@@ -43,14 +43,14 @@ def test_the_solution_lies_on_the_edge_of_the_domain(method):
     assert_solved(result, [0, 1], 1e-4)
 
 
-def test_an_infinite_slope_at_a_bound(method):
+def test_an_infinite_derivative_at_a_bound(method):
     cost, gradient = (lambda x: np.sum(x - 2 * np.sqrt(x) * [0.1, 2])), quietly(lambda x: 1 - [0.1, 2] / np.sqrt(x))
     assert_solved(minimize(cost, [3, 1], jac=gradient, method=method, bounds=[(0, 9)] * 2), [0.01, 4], 1e-4)
 
 
 @pytest.mark.parametrize("given", [False, True], ids=["values", "gradients"])
 @pytest.mark.parametrize(
-    ("limit", "inside", "solution"),
+    ("constraint", "inside", "solution"),
     [
         (NonlinearConstraint(lambda x: x @ x, -np.inf, 1, keep_feasible=True), lambda x: x @ x <= 1, [0.6, 0.8]),
         (LinearConstraint([[1, 1]], -np.inf, 1, keep_feasible=True), lambda x: x[0] + x[1] <= 1, [0, 1]),
@@ -62,17 +62,17 @@ def test_an_infinite_slope_at_a_bound(method):
     ],
     ids=["nonlinear", "linear", "one row of two"],
 )
-def test_keep_feasible_protects_the_objective(method, given, limit, inside, solution):
+def test_keep_feasible_protects_the_objective(method, given, constraint, inside, solution):
     cost, gradient = Spy(DISC.f), Spy(lambda x: 2 * (x - [3, 4]))
-    result = minimize(cost, DISC.x0, jac=gradient if given else None, method=method, constraints=limit)
+    result = minimize(cost, DISC.x0, jac=gradient if given else None, method=method, constraints=constraint)
     assert_solved(result, solution, 1e-4)
     assert all(map(inside, cost.points + gradient.points))
 
 
 def test_keep_feasible_refuses_a_start_outside(method):
-    limit = NonlinearConstraint(lambda x: x @ x, -np.inf, 1, keep_feasible=True)
+    constraint = NonlinearConstraint(lambda x: x @ x, -np.inf, 1, keep_feasible=True)
     with pytest.raises(ValueError, match=r"constraints\[0\].*keep_feasible"):
-        minimize(DISC.f, [2, 2], method=method, constraints=limit)
+        minimize(DISC.f, [2, 2], method=method, constraints=constraint)
 
 
 @pytest.mark.parametrize(

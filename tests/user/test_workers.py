@@ -150,7 +150,7 @@ except Diverged:
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("start", sorted({"spawn", "forkserver"} & set(multiprocessing.get_all_start_methods())))
+@pytest.mark.parametrize("start", multiprocessing.get_all_start_methods())
 def test_new_processes_get_the_functions_and_classes_of_an_interactive_session(start):
     assert b"caught here" in run_python(NOTEBOOK.format(start=start))
 
