@@ -71,6 +71,7 @@ def form_of(value):
 RETURN_TYPES = {"float64": np.float64, "float": float, "float32": np.float32, "0-d": np.array, "1-d": np.atleast_1d}
 
 
+@needs_scipy("1.16")  # before that, SLSQP's `success` is a NumPy Boolean
 @each("returned", RETURN_TYPES)
 @pytest.mark.parametrize("peer", BOTH)
 def test_every_field_has_the_peers_type_dtype_and_shape(method, peer, returned):

@@ -25,7 +25,7 @@ from .._user.workers import MISMATCH_REASON, agrees
 from .argument_types import BoundsLike, ConstraintsLike, HessianLike, JacobianLike, MethodLike
 from .minimize import minimize, read_method
 
-COUNTS = ("nfev", "njev", "nhev")
+TOTALLED_FIELDS = ("nfev", "njev", "nhev")
 # A value at a worker's solution may differ from ours by this much: absolutely below one, and relatively above.
 SOLUTION_MISMATCH_TOLERANCE = 1e-9
 
@@ -94,7 +94,7 @@ def multistart(
     constraints = list_constraints(constraints)
     keywords = {"args": args, "method": method, "jac": jac, "hess": hess, "hessp": hessp, "bounds": bounds}
     solve = _Solve(fun, {**keywords, "constraints": constraints, "tol": tol, "options": options})
-    tolerances, spent = separation * ranges, dict.fromkeys(COUNTS, 0)
+    tolerances, spent = separation * ranges, dict.fromkeys(TOTALLED_FIELDS, 0)
     with Pool(1 if workers is None else workers) as pool:
         outcomes = _solve_all(solve, points, pool, disp)
         if pool.is_concurrent and not pool.is_serial:
@@ -259,4 +259,4 @@ def _distinct_best(outcomes: list[Outcome], tolerances: Array) -> list[OptimizeR
 
 
 def _totals(outcomes: list[Outcome], earlier: dict[str, int]) -> dict[str, int]:
-    return {name: earlier[name] + sum(getattr(outcome, name, 0) for outcome in outcomes) for name in COUNTS}
+    return {name: earlier[name] + sum(getattr(outcome, name, 0) for outcome in outcomes) for name in TOTALLED_FIELDS}

@@ -13,7 +13,7 @@ from ..._status import ADVICE, Status
 from .result import LINE_WIDTH
 
 MAX_TABLE_LINES = 20  # Of a longer table, only the lines with the largest numbers are shown.
-COUNTS = {"nit": "iteration", "nfev": "objective call", "njev": "gradient", "nhev": "Hessian", "nqp": "subproblem"}
+COUNT_NAMES = {"nit": "iteration", "nfev": "objective call", "njev": "gradient", "nhev": "Hessian", "nqp": "subproblem"}
 PHASE_NAMES = {"interior_point": "the interior-point method", "bundle": "the bundle method"}
 
 
@@ -88,7 +88,7 @@ class Report:
 
     def _work_lines(self) -> list[str]:
         result = self.result
-        counts = [f"{result[key]} {noun}{'' if result[key] == 1 else 's'}" for key, noun in COUNTS.items()]
+        counts = [f"{result[key]} {noun}{'' if result[key] == 1 else 's'}" for key, noun in COUNT_NAMES.items()]
         lines = [", ".join([*counts, f"{result['execution_time']:.3g} s"])]
         phases = [f"{count} by {PHASE_NAMES.get(key, key)}" for key, count in result.get("phases", {}).items() if count]
         return [*lines, f"Iterations: {', '.join(phases)}"] if phases else lines
