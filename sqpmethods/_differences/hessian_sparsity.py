@@ -53,6 +53,14 @@ def find_colouring(probe: Probe, variables: Array, candidates: Matrix | None) ->
     return colouring if colouring.count <= MAX_HESSIAN_COLOURS else None
 
 
+def united(one: Colouring, other: Colouring) -> Colouring | None:
+    """For the entries of both patterns. None if that needs too many colours."""
+    pattern = sp.csr_array(one.pattern + other.pattern)
+    pattern.sort_indices()
+    colouring = Colouring(pattern)
+    return colouring if colouring.count <= MAX_HESSIAN_COLOURS else None
+
+
 def nonlinear_pairs(is_nonlinear: Matrix) -> Matrix | None:
     """The pairs of variables that enter one constraint nonlinearly, as `is_nonlinear` marks. None if a row is dense."""
     if np.diff(is_nonlinear.indptr).max(initial=0) > MAX_SPARSE_HESSIAN_ROW:

@@ -53,8 +53,8 @@ class ExactModel(HessianModel):
         user, self.given = self.problem.user, given
         self._remainder_objective_weight = self.weight if user.objective not in given else 0.0
         self._remainder_constraint_weights = np.zeros(user.m)
-        for function in user.functions:
-            self._remainder_constraint_weights[function.rows] = 0.0 if function in given else 1.0
+        for function in set(user.functions).difference(given):
+            self._remainder_constraint_weights[function.rows] = 1.0
         if len(given) < len(_terms_of_lagrangian(user, self.weight)):
             self._secant = LBFGS(user.n, 1e-8) if user.sparse else SR1(user.n)
 
@@ -62,8 +62,9 @@ class ExactModel(HessianModel):
         y = self.y if y is None else y
         if point is not self._last[0] or y is not self._last[1]:
             terms = [term for term in hessian_terms(self.problem, point, self.weight, y, self.given) if is_finite(term)]
-            if any(function.curvature is False for function in self.given):  # an operator has proved to be dense
+            if any(function.curvature is False for function in self.given):  # a Hessian has proved to be dense
                 self._set_exact_terms([function for function in self.given if function.curvature is not False])
+                self.is_exact = bool(self.given)
             self._last = point, y, self._sum(terms)
         return self._last[2]
 
@@ -221,7 +222,7 @@ class SparseModel(ExactModel):
         return shifted(H, self.min_eigenvalue)
 
     def update(self, old: Point, new: Point, step: Step, length: float) -> None:
-        self.solver.region.update(step.norm, length)
+        self.solver.region.update(step.norm, length, new.typical_norm)
         self._accept_step(old, new, step, length, self._unbiased_multipliers(old, step))
 
     def _unbiased_multipliers(self, point: Point, step: Step) -> Array:
@@ -253,8 +254,7 @@ def hessian_model(problem: ScaledProblem, solver: QPSolver, weight: float = 1.0)
     functions = _terms_of_lagrangian(user, weight)
     given = []
     if problem.uses_exact_hessians:
-        for function in functions:
-            detect_hessian_sparsity(problem, function)
+        detect_hessian_sparsity(problem, functions)
         given = [function for function in functions if has_hessian(problem, function)]
     if user.sparse and (given or not functions):
         return SparseModel(problem, solver, weight, given)

@@ -10,20 +10,39 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from .._differences.hessian import find_curvature
+from .._differences.hessian import NotSparse, SparseCurvature
 from .._linalg.arrays import EPS, Array, scaled, with_data
 from .._scaled.point import Point
 from .._scaled.problem import ScaledProblem
 from .._user.functions import Function
-from .._user.problem import UserProblem
+from .._user.problem import UserProblem, refuse_dense_hessian
+
+MAX_SEPARATE_HESSIANS = 3  # More constraints than this share one search for their pattern, and one set of differences.
 
 
-def detect_hessian_sparsity(problem: ScaledProblem, function: Function) -> None:
-    """On the sparse path, looks once for the pattern of a Hessian that is not given. That costs calls of `jac`."""
+def detect_hessian_sparsity(problem: ScaledProblem, functions: list[Function]) -> None:
+    """On the sparse path, looks for the patterns of the Hessians that are not given. That costs calls of `jac`."""
     user, point = problem.user, problem.best
-    if user.sparse and function.curvature is None and _may_difference_hessian(problem, function):
-        assert point is not None
-        function.curvature = find_curvature(user, function, point.user_x, problem.user_typical_x(point)) or False
+    if not user.sparse or point is None:
+        return
+    unknown = [each for each in functions if each.curvature is None and _may_difference_hessian(problem, each)]
+    if user.objective in unknown:
+        unknown.remove(user.objective)
+        _find_pattern(problem, point, [user.objective])
+    # The objective is called before the constraints at every new point, so separate searches would multiply its calls.
+    groups = [unknown] if len(unknown) > MAX_SEPARATE_HESSIANS else [[function] for function in unknown]
+    while groups:
+        group = groups.pop()
+        if not _find_pattern(problem, point, group) and len(group) > 1:
+            groups += [group[: len(group) // 2], group[len(group) // 2 :]]
+
+
+def _find_pattern(problem: ScaledProblem, point: Point, functions: list[Function]) -> bool:
+    curvature = SparseCurvature(problem.user, functions)
+    is_sparse = curvature.find_pattern(point.user_x, problem.user_typical_x(point))
+    for function in functions:
+        function.curvature = curvature if is_sparse else False
+    return is_sparse
 
 
 def _may_difference_hessian(problem: ScaledProblem, function: Function) -> bool:
@@ -45,40 +64,73 @@ def describe_hessians(user: UserProblem) -> list[dict[str, Any]]:
     """The patterns that were found, as a result lists them."""
     if not user.sparse:
         return []
-    owners = [([], user.objective), *(([i], block.body) for i, block in enumerate(user.blocks))]
-    found = [(indices, body.curvature.colouring) for indices, body in owners if getattr(body, "curvature", None)]
-    shared = {"hessian": True, "given": False, "widenings": 0}
-    return [{"constraints": i, "nonzeros": each.pattern.nnz, "colours": each.count, **shared} for i, each in found]
+    found: dict[SparseCurvature, list[int]] = {user.objective.curvature: []} if user.objective.curvature else {}
+    for index, block in enumerate(user.blocks):
+        if curvature := getattr(block.body, "curvature", None):
+            found.setdefault(curvature, []).append(index)
+    return [
+        {
+            "constraints": indices,
+            "nonzeros": curvature.colouring.pattern.nnz,
+            "colours": curvature.colouring.count,
+            "hessian": True,
+            "given": False,
+            "widenings": curvature.revisions,
+        }
+        for curvature, indices in found.items()
+    ]
 
 
 def hessian_terms(
     problem: ScaledProblem, point: Point, weight: float, y: Array, functions: Iterable[Function]
 ) -> Iterator[Any]:
-    """The terms that `functions` add to the Hessian of weight * f + y @ c."""
-    user, scales = problem.user, problem.scales
-    weights = y if scales.c is None else y * scales.c
+    """The terms that `functions` add to the Hessian of weight * f + y @ c.
+
+    On the sparse path, a function whose Hessian proves to be dense adds none, and its `curvature` becomes False.
+    """
+    scales = problem.scales
+    multipliers = y if scales.c is None else y * scales.c
+
+    def weights_of(function: Function) -> Array:
+        return np.array([weight * scales.f]) if function is problem.user.objective else multipliers[function.rows]
+
     for function in functions:
-        own = np.array([weight * scales.f]) if function is problem.user.objective else weights[function.rows]
-        if not np.count_nonzero(own):
-            if user.sparse and function.curvature:
-                yield function.curvature.zeros()
-            elif user.sparse and not function.nhev and sp.issparse(term := function.hessian(point.user_x, own + 1)):
-                yield with_data(term, np.zeros(term.data.size))  # its pattern, for the one symbolic factorisation
-            continue
-        if function.curvature is None:
-            given = callable(function.hess)
-            term = function.hessian(point.user_x, own) if given else _differenced_hessian(problem, function, point, own)
-            if isinstance(term, LinearOperator) and user.sparse:
-                function.curvature = (
-                    find_curvature(user, function, point.user_x, problem.user_typical_x(point)) or False
-                )
-            elif isinstance(term, LinearOperator):
-                term = np.asarray(term @ np.eye(problem.n), dtype=float)
-        if function.curvature is False:
-            continue
-        if function.curvature:
-            term = function.curvature.hessian(point.user_x, problem.user_typical_x(point), own)
-        yield term if scales.x is None else scaled(term, scales.x, scales.x)
+        term = _direct_term(problem, point, function, weights_of(function)) if function.curvature is None else None
+        if function.curvature and function is function.curvature.functions[0]:
+            weights = np.concatenate([weights_of(member) for member in function.curvature.functions])
+            term = _coloured_term(problem, point, function.curvature, weights)
+        if term is not None:
+            yield term if scales.x is None else scaled(term, scales.x, scales.x)
+
+
+def _direct_term(problem: ScaledProblem, point: Point, function: Function, weights: Array) -> Any:
+    """From `hess`, or from dense differences. On the sparse path an operator gives None, and gets a pattern."""
+    user, x = problem.user, point.user_x
+    if not np.count_nonzero(weights):
+        if user.sparse and not function.nhev and sp.issparse(term := function.hessian(x, weights + 1)):
+            return with_data(term, np.zeros(term.data.size))  # its pattern, for the one symbolic factorisation
+        return None
+    if not callable(function.hess):
+        return _differenced_hessian(problem, function, point, weights)
+    term = function.hessian(x, weights)
+    if isinstance(term, LinearOperator):
+        if not user.sparse:
+            return np.asarray(term @ np.eye(problem.n), dtype=float)
+        _find_pattern(problem, point, [function])
+        return None
+    refuse_dense_hessian(function, term)
+    return term
+
+
+def _coloured_term(problem: ScaledProblem, point: Point, curvature: SparseCurvature, weights: Array) -> Any:
+    if not np.count_nonzero(weights):
+        return curvature.zeros()
+    try:
+        return curvature.hessian(point.user_x, problem.user_typical_x(point), weights)
+    except NotSparse:
+        for function in curvature.functions:
+            function.curvature = False
+        return None
 
 
 def _differenced_hessian(problem: ScaledProblem, function: Function, point: Point, weights: Array) -> Array:

@@ -80,21 +80,28 @@ def compressed(matrix: Any, like: Matrix | None = None) -> Matrix:
 
 def sparsified(matrix: Matrix) -> Matrix:
     """`matrix` in CSR format. From a dense array this is several times as fast as scipy's constructor."""
+    return sp.csr_array(_csr_arrays(matrix), shape=matrix.shape) if type(matrix) is np.ndarray else matrix
+
+
+def _csr_arrays(matrix: Matrix) -> tuple[Array, Array, Array]:
     if type(matrix) is not np.ndarray:
-        return matrix
+        return matrix.data, matrix.indices, matrix.indptr
     positions = (matrix.ravel() != 0).nonzero()[0]
     starts = positions.searchsorted(np.arange(0, matrix.size + 1, matrix.shape[1]))
-    return sp.csr_array((matrix.take(positions), positions % matrix.shape[1], starts), shape=matrix.shape)
+    return matrix.take(positions), positions % matrix.shape[1], starts
 
 
 def stacked(parts: list[Matrix], n: int) -> Matrix:
-    """CSR matrices of n columns, one above the other."""
+    """Dense or CSR matrices of n columns, one above the other, in CSR format."""
     if len(parts) <= 1:
-        return parts[0] if parts else sp.csr_array((0, n))
-    offsets = np.cumsum([0, *(part.nnz for part in parts)]).tolist()
-    starts = np.concatenate([[0], *(part.indptr[1:] + offset for part, offset in zip(parts, offsets, strict=False))])
-    data, indices = np.concatenate([part.data for part in parts]), np.concatenate([part.indices for part in parts])
-    return sp.csr_array((data, indices, starts.astype(indices.dtype)), shape=(starts.size - 1, n))
+        return sparsified(parts[0]) if parts else sp.csr_array((0, n))
+    data, indices, starts = zip(*map(_csr_arrays, parts), strict=True)
+    offsets = np.cumsum([0, *(entries.size for entries in data)]).tolist()
+    all_starts = np.concatenate([[0], *(own[1:] + offset for own, offset in zip(starts, offsets, strict=False))])
+    columns = np.concatenate(indices)
+    return sp.csr_array(
+        (np.concatenate(data), columns, all_starts.astype(columns.dtype)), shape=(all_starts.size - 1, n)
+    )
 
 
 def entry_rows(matrix: Matrix) -> Array:

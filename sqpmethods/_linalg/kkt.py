@@ -8,6 +8,7 @@ or for δ = 0 when H is positive definite on the null space of J (Nocedal and Wr
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from math import inf, sqrt
 from typing import Protocol
 
@@ -44,6 +45,10 @@ class NewtonSystem(ABC):
     """
 
     _factored_for: tuple[bytes, float] | None = None  # the arguments of `factor`, while its factors are current
+
+    def __init__(self, before_factoring: Callable[[], None] = lambda: None) -> None:
+        """`before_factoring` lets the owner count the factorisations, and end the work by an exception."""
+        self._before_factoring = before_factoring
 
     def factor(self, H: Hessian, J: Matrix, working_set: Array, dual_regularization: float) -> bool:
         self.load(H, J)

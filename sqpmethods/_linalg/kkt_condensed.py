@@ -20,6 +20,7 @@ class CondensedKKT(NewtonSystem):
         self._H, self._J, self._factored_for = weight * H, J, None
 
     def factor_with_diagonal(self, diagonal: Array, regularisation: Array, included: Array) -> bool:
+        self._before_factoring()
         n, total = len(self._H), diagonal + regularisation
         self._diagonal, self._included, self._factored_for = diagonal, included, None
         self._inverse_D = np.where(included[n:], -1 / total[n:], 0.0)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -25,7 +26,8 @@ class DenseKKT:
     See Nocedal and Wright, section 16.2. The Cholesky factor of H is reused while only the active constraints change.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, before_factoring: Callable[[], None] = lambda: None) -> None:
+        self._before_factoring = before_factoring
         self._H: Array | None = None
         self._cholesky: Any = None
         self._is_indefinite = False
@@ -36,6 +38,7 @@ class DenseKKT:
         self._condensed: CondensedKKT | None = None
 
     def factor(self, H: Array, J: Array, working_set: Array, dual_regularization: float) -> bool:
+        self._before_factoring()
         n = len(H)
         self._condensed = CondensedKKT() if np.count_nonzero(working_set) > 2 * n + CONDENSING_THRESHOLD else None
         if self._condensed is not None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from math import nan
 from typing import Any
 
@@ -22,7 +23,8 @@ class SparseKKT(NewtonSystem):
     set, every interior-point step, and every point whose sparsity patterns lie within those seen before.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, before_factoring: Callable[[], None] = lambda: None) -> None:
+        super().__init__(before_factoring)
         self._analysed_version = 0  # of the pattern
         self._loaded: tuple[Any, ...] = (None, None, None)
         self._solver: Any = None
@@ -53,6 +55,7 @@ class SparseKKT(NewtonSystem):
             self._upper = sp.csc_matrix((lower.data, lower.indices, lower.indptr), shape=lower.shape)
 
     def factor_with_diagonal(self, diagonal: Array, regularisation: Array, included: Array) -> bool:
+        self._before_factoring()
         pattern, self._factored_for = self._pattern, None
         if included is not self._included:
             self._included, self._excluded, self._data = included, (~included).nonzero()[0], None

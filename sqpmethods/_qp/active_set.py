@@ -74,6 +74,7 @@ def solve_active_set(qp: QP, status: Array, kkt: Factorisation, max_updates: int
     With `expect_few`, it gives up at once if the first update makes many changes.
     """
     n, fewest_changes = qp.g.size, MAX_WORKING_SET_CHANGES if expect_few else np.inf
+    rate = min(1.0, max(1 / 3, max_updates / 15))  # at which many changes must fall to end in time
     for _ in range(max_updates + 1):
         if type(qp.J) is np.ndarray and np.count_nonzero(np.abs(status[n:]) == 1) > 2 * n:
             return None  # far more constraints than can be active at once, and a dense factorisation costs their cube
@@ -89,7 +90,7 @@ def solve_active_set(qp: QP, status: Array, kkt: Factorisation, max_updates: int
             # Active constraints are violated only if they are inconsistent.
             residuals = np.abs(values - np.where(status > 0, qp.upper, qp.lower))[np.abs(status) == 1]
             return step if residuals.max(initial=0.0) <= 100 * tolerance else None
-        if changes > max(MAX_WORKING_SET_CHANGES, fewest_changes / 3):
+        if changes > max(MAX_WORKING_SET_CHANGES, fewest_changes * rate):
             return None
         status, fewest_changes = updated, min(fewest_changes, changes)
     return None

@@ -27,27 +27,39 @@ NONCONVEX_MU_FACTOR = 0.3  # A step that needed a shift reduces the barrier para
 MAX_CENTRALITY_CORRECTORS = 2  # Gondzio's correctors in one step.
 SUFFICIENT_STEP_LENGTH = 0.8  # A longer step needs no centrality corrector.
 CENTRALITY_RANGE = 10.0  # The factor by which a corrector lets a complementarity product differ from its target.
+SKIP = 0
 
 
 class PredictorCorrector:
-    """After a step, `shift` is the multiple of I that was added to H, and `mu` the barrier parameter aimed for."""
+    """After a step, H has been shifted by `shift` * diag(`shift_scales`), and `mu` is the barrier parameter."""
 
     def __init__(self, system: NewtonSystem, barrier: Barrier, dual_regularization: float = 0.0) -> None:
         self.system, self.barrier, self.dual_regularization = system, barrier, dual_regularization
         self.shift = self.mu = self._last_shift = 0.0
+        self._streak = 0
+        self.shift_scales: Array | float = 1.0
         self._shift_divisor = 3.0  # from one needed shift to the next first try; it grows while first tries succeed
         n, m = barrier.n, barrier.size - barrier.n
         self._regularisation = np.repeat([PRIMAL_REGULARISATION, -DUAL_REGULARISATION], [n, m])
 
-    def step(self, residuals: Residuals, min_mu: float, min_shift: float = 0.0) -> Direction | None:
-        """The step for the H and J that the system has loaded. None if no shift gives a system that can be solved."""
+    def step(
+        self, residuals: Residuals, min_mu: float, min_shift: float = 0.0, is_mu_fixed: bool = False
+    ) -> Direction | None:
+        """The step for the H and J that the system has loaded. None if no shift gives a system that can be solved.
+
+        The barrier parameter is `min_mu` if `is_mu_fixed`, and otherwise Mehrotra's choice but at least that.
+        """
         self._eliminate_slacks()
         for singular_shift in (0.0, *SINGULAR_SHIFTS):
             if singular_shift and singular_shift <= self.shift:
                 continue
             if not self._factor_with_correct_inertia(max(min_shift, singular_shift)):
                 break
-            if (direction := self._mehrotra_step(residuals, min_mu, self.shift <= min_shift)) is not None:
+            if is_mu_fixed:
+                self.mu, direction = min_mu, self.direction(residuals, min_mu)
+            else:
+                direction = self._mehrotra_step(residuals, min_mu, self.shift <= min_shift)
+            if direction is not None:
                 return self._with_centrality_correctors(residuals, direction)
             if self._regularisation[0] < MAX_REGULARISATION:
                 self._regularisation = 10 * self._regularisation
@@ -66,8 +78,10 @@ class PredictorCorrector:
         constraint_part[:] = -self.dual_regularization - self._inverse_sigma
 
     def _factor_with_correct_inertia(self, min_shift: float) -> bool:
-        if self._factor(min_shift):
+        if not (SKIP and self._streak >= SKIP and self._shift_divisor < 12) and self._factor(min_shift):
+            self._streak = 0
             return True
+        self._streak += 1
         last = self._last_shift
         first = max(4 * min_shift, MIN_INERTIA_SHIFT, last / self._shift_divisor if last else FIRST_INERTIA_SHIFT)
         shift, growth = first, 8 if last else 100
@@ -86,7 +100,7 @@ class PredictorCorrector:
 
     def _factor(self, shift: float) -> bool:
         self.shift, diagonal = shift, self._diagonal.copy()
-        diagonal[: self.barrier.n] += shift
+        diagonal[: self.barrier.n] += shift * self.shift_scales
         return self.system.factor_with_diagonal(diagonal, self._regularisation, self.barrier.included)
 
     def _mehrotra_step(self, residuals: Residuals, min_mu: float, is_convex: bool) -> Direction | None:

@@ -11,23 +11,27 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._linalg.arrays import Array, Matrix, norm_1, norm_inf, transposed_product
+from .._linalg.arrays import Array, Matrix, inner, norm_1, norm_inf, transposed_product
 from .._linalg.kkt import Factorisation
 from .._linalg.kkt_condensed import CondensedKKT
 from .._linalg.kkt_dense import DenseKKT
 from .._linalg.kkt_sparse import SparseKKT
 from .._linalg.sparse_plus_low_rank import Hessian, SparsePlusLowRank, identity, magnitude, shifted
+from .._status import Stop
+from .._user.budget import Budget
 from .active_set import guess_working_set, solve_active_set, solve_on_working_set
 from .daqp import has_too_many_soft_constraints, solve_by_constraint_generation, solve_daqp
 from .external import installed_solvers, solve_piqp, solve_qpsolvers
 from .interior_point import solve_interior
 from .problem import QP, Inconsistent, Step
-from .trust_region import TrustRegion, without_trust_region_multipliers
+from .trust_region import MAX_SHORTENED_RADIUS, TrustRegion, without_trust_region_multipliers
 
 SMALL = 60  # Up to this many variables, daqp is faster than the active-set method from a guess.
 DEGENERATE_MULTIPLIER_RATIO = 1e4  # A QP is degenerate if a multiplier exceeds this multiple of the gradient.
 MIN_DEGENERATE_MULTIPLIER = 100.0  # A QP whose multipliers are all below this is not degenerate.
 DENSE_WORKING_SET_UPDATES = 4  # Iterations of the active-set method on a dense QP, from a guess.
+MAX_DAQP_VARIABLES = 500  # On more, daqp is slower than an interior-point method, and cannot be interrupted.
+LARGE_DENSE_WORKING_SET_UPDATES = 15  # Iterations of the active-set method on a dense QP that is too large for daqp.
 SPARSE_WORKING_SET_UPDATES = 3  # Iterations of the active-set method on a sparse QP, from a guess.
 REFINING_WORKING_SET_UPDATES = 2  # Iterations of the active-set method from an approximate solution.
 MAX_QUADPROG_SIZE = 600  # Variables plus constraints, above which quadprog's dense formulation is too slow.
@@ -35,6 +39,11 @@ DEPENDENCE_RATIO = 1e6  # Constraints are dependent if |J|.T |y| exceeds this mu
 MAX_REGULARISED_VIOLATION = 1e-8  # The violation with which a regularised step may stand in for the exact one.
 HARD_CONSTRAINT_WEIGHT = 1e4  # Of a hard constraint that is made elastic, relative to the largest finite weight.
 FALLBACK_SHIFT = 1e-6  # Added to the diagonal of a sparse Hessian whose QP has failed, relative to its size.
+MAX_QP_FACTORISATIONS = 150  # The work of one attempt at a subproblem, after which that counts as failed.
+
+
+class _OutOfFactorisations(Exception):
+    pass
 
 
 def check_backend(name: Any) -> None:
@@ -55,7 +64,9 @@ class QPSolver:
 
     def __init__(self, backend: str | None = None) -> None:
         self.backend = backend
-        self.count = 0
+        self.count = self.factorisations = 0
+        self.budget = Budget()  # whose time limit holds within a subproblem too
+        self._max_factorisations = inf
         self.region = TrustRegion()
         self.is_degenerate = False  # whether the last QP with hard constraints had very large multipliers
         self._failed_guesses = 0  # consecutive sparse QPs that the active-set method did not solve
@@ -67,15 +78,38 @@ class QPSolver:
     def solve(self, qp: QP, guess: Array | None = None) -> Step | None:
         """The solution, or None if the hard constraints are inconsistent. `guess` estimates the multipliers."""
         self.count += 1
+        self._max_factorisations = self.factorisations + MAX_QP_FACTORISATIONS
+        try:
+            return self._solve_within_region(qp, guess)
+        finally:
+            self._max_factorisations = inf
+
+    def _before_factoring(self) -> None:
+        if self.budget.limited:
+            self.budget.check()
+        if self.factorisations >= self._max_factorisations:
+            raise _OutOfFactorisations
+        self.factorisations += 1
+
+    def _solve_within_region(self, qp: QP, guess: Array | None) -> Step | None:
         if qp.weights is None:
             self._inconsistent_J = None
         solve = self._solve if qp.weights is None else self._solve_elastic
-        if self.region.radius < inf and isinstance(qp.H, SparsePlusLowRank) and not qp.H.definite:
+        if not isinstance(qp.H, SparsePlusLowRank) or qp.H.definite:
+            return solve(qp, guess)
+
+        def solve_restricted() -> Step | None:
             restricted = self.region.restrict(qp)
-            if (step := solve(restricted, guess)) is not None:
-                return without_trust_region_multipliers(step, qp, restricted)
-            # The hard constraints may need a longer step than the trust region allows.
-        return solve(qp, guess)
+            step = solve(restricted, guess)
+            return step and without_trust_region_multipliers(step, qp, restricted)
+
+        if self.region.radius < inf and (step := solve_restricted()) is not None:
+            return step
+        step = solve(qp, guess)  # the hard constraints may need a longer step than the trust region allows
+        if self.region.radius == inf and step is not None and _comes_from_singularity(qp, step):
+            self.region.radius = MAX_SHORTENED_RADIUS
+            return solve_restricted() or step
+        return step
 
     def _solve_elastic(self, qp: QP, guess: Array | None) -> Step | None:
         """An elastic QP has the solution of the hard one, which is cheaper, if no multiplier exceeds its weight."""
@@ -96,7 +130,7 @@ class QPSolver:
         step = None if is_mixed and isinstance(qp.H, SparsePlusLowRank) else self._solve(qp, guess)
         if step is None and is_mixed:
             # Nearly dependent hard constraints defeat every solver. Elastic ones with a large weight do not.
-            qp.weights = np.minimum(weights, HARD_CONSTRAINT_WEIGHT * weights[weights < inf].max())
+            qp = replace(qp, weights=np.minimum(weights, HARD_CONSTRAINT_WEIGHT * weights[weights < inf].max()))
             step = self._solve(qp, guess)
         if step is None:
             return None
@@ -125,10 +159,10 @@ class QPSolver:
         J = sp.block_array([[qp.J, sp.csr_array(-tilts[:, None])], [sp.csr_array(qp.g[None]), -np.ones((1, 1))]])
         lower, upper = np.insert(qp.lower, [n, n + m], [-np.inf, 0.0]), np.insert(qp.upper, [n, n + m], [np.inf, 0.0])
         extended = QP(qp.H.with_extra_variable(), np.append(qp.g, 0.0), sp.csr_array(J), lower, upper)
-        self._tilted_solver = self._tilted_solver or QPSolver(self.backend)
-        self._tilted_solver.region = self.region
-        self.count += 1
-        step = self._tilted_solver.solve(extended, None if guess is None else np.insert(guess, [n, n + m], 0.0))
+        solver = self._tilted_solver = self._tilted_solver or QPSolver(self.backend)
+        solver.region, solver.budget, solver.factorisations = self.region, self.budget, self.factorisations
+        step = solver.solve(extended, None if guess is None else np.insert(guess, [n, n + m], 0.0))
+        self.count, self.factorisations = self.count + 1, solver.factorisations
         return step and Step(step.d[:n], np.delete(step.multipliers, [n, n + m + 1]))
 
     def solve_on(self, qp: QP, multipliers: Array) -> Step | None:
@@ -144,11 +178,11 @@ class QPSolver:
         """The run's factorisation for a Hessian of this kind."""
         if isinstance(H, SparsePlusLowRank):
             return self.sparse_system()
-        self._dense = self._dense or DenseKKT()
+        self._dense = self._dense or DenseKKT(self._before_factoring)
         return self._dense
 
     def sparse_system(self) -> SparseKKT:
-        self._sparse = self._sparse or SparseKKT()
+        self._sparse = self._sparse or SparseKKT(self._before_factoring)
         return self._sparse
 
     def _solve(self, qp: QP, guess: Array | None, fall_back: bool = True) -> Step | None:
@@ -191,12 +225,19 @@ class QPSolver:
             return self._refined_if_possible(qp, _attempt(solve, qp))
         if isinstance(qp.H, SparsePlusLowRank):
             return self._solve_sparse(qp, guess)
-        step = None if self.backend else self._solve_from_guess(qp, guess, DENSE_WORKING_SET_UPDATES)
+        is_large = self.backend is None and qp.g.size > MAX_DAQP_VARIABLES
+        max_updates = LARGE_DENSE_WORKING_SET_UPDATES if is_large else DENSE_WORKING_SET_UPDATES
+        step = None if self.backend else self._solve_from_guess(qp, guess, max_updates)
+        if is_large:
+            return step or self._solve_condensed(qp, guess)
         if (step := step or _attempt(solve_by_constraint_generation, qp, guess)) is not None:
             return step
         if has_too_many_soft_constraints(qp):
-            return self._refined_if_possible(qp, _attempt(solve_interior, qp, CondensedKKT(), guess))
+            return self._solve_condensed(qp, guess)
         return None if guess is None else _attempt(solve_daqp, qp)
+
+    def _solve_condensed(self, qp: QP, guess: Array | None) -> Step | None:
+        return self._refined_if_possible(qp, _attempt(solve_interior, qp, CondensedKKT(self._before_factoring), guess))
 
     def _solve_sparse(self, qp: QP, guess: Array | None) -> Step | None:
         """On a degenerate problem the active-set method fails every time, so it is tried again after 4, 8, 16, ..."""
@@ -235,10 +276,17 @@ class QPSolver:
         return self._solve_from_guess(qp, step.multipliers, REFINING_WORKING_SET_UPDATES, expect_few)
 
 
+def _comes_from_singularity(qp: QP, step: Step) -> bool:
+    """Whether it is a long step uphill on which H is zero but for rounding. That rounding has then set its sign."""
+    if step.norm < 1e3 or inner(qp.g, step.d) <= 0:
+        return False
+    return inner(step.d, qp.H.dot(step.d)) <= 1e-6 * magnitude(qp.H) * inner(step.d, step.d)
+
+
 def _attempt(solve: Callable[..., Step | None], *arguments: Any) -> Step | None:
     try:
         step = solve(*arguments)
-    except (Inconsistent, MemoryError):
+    except (Inconsistent, MemoryError, Stop):
         raise
     except Exception:  # no user code runs in here, and each back end fails in its own way
         return None

@@ -11,6 +11,7 @@ from .problem import QP, Step
 
 RADIUS_GROWTH = 2.0  # The next radius, relative to the move that the line search accepted.
 MIN_RADIUS_FRACTION = 0.1  # The least next radius, relative to a step that the line search shortened.
+MAX_SHORTENED_RADIUS = 10.0  # The greatest next radius after such a step, relative to the size of x.
 
 
 class TrustRegion:
@@ -21,10 +22,11 @@ class TrustRegion:
     def reset(self) -> None:
         self.radius = inf
 
-    def update(self, step_norm: float, step_length: float) -> None:
+    def update(self, step_norm: float, step_length: float, x_norm: float) -> None:
         """After the line search took `step_length` times a step of this norm."""
         if step_length < 1:
             self.radius = step_norm * min(1.0, max(RADIUS_GROWTH * step_length, MIN_RADIUS_FRACTION))
+            self.radius = min(self.radius, MAX_SHORTENED_RADIUS * x_norm)
         else:
             self.radius = max(self.radius, RADIUS_GROWTH * step_norm)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg.arrays import Array, Matrix, compressed, dense, norm_1, sparsified, stacked, with_data
+from .._linalg.arrays import Array, Matrix, compressed, dense, norm_1, stacked, with_data
 from .budget import Budget
 from .constraints import has_keep_feasible, list_constraints, read_constraints
 from .functions import Function
@@ -159,8 +159,7 @@ class UserProblem:
             self.constraints(self.x0, self.x0.tobytes())
         ):
             return False
-        hessian = self.objective.hessian(self.x0, np.ones(1))
-        return type(hessian) is np.ndarray and _count_entries(hessian) > MAX_SPARSE_DENSITY * self.n**2
+        return _is_dense_hessian(self.objective.hessian(self.x0, np.ones(1)))
 
     def jacobian(self, parts: list[Matrix]) -> Matrix:
         """The whole Jacobian, from those of `functions`. It may share memory with them."""
@@ -170,7 +169,7 @@ class UserProblem:
             remaining = iter(parts)
             parts = [next(remaining) if type(body) is Function else body for body in self._bodies]
         if self.sparse:
-            return self._stacked([sparsified(part) for part in parts])
+            return self._stacked(parts)
         if len(parts) == 1:
             return dense(parts[0])
         return np.concatenate(list(map(dense, parts))) if parts else np.zeros((0, self.n))
@@ -178,11 +177,9 @@ class UserProblem:
     def _stacked(self, parts: list[Matrix]) -> Matrix:
         """If the parts share their index arrays with the last ones, so does the result."""
         last_parts, last = self._last_stack
-        if (
-            len(parts) > 1
-            and last_parts
-            and all(a.indices is b.indices for a, b in zip(parts, last_parts, strict=True))
-        ):
+        if any(type(part) is np.ndarray for part in parts):
+            return stacked(parts, self.n)
+        if len(last_parts) > 1 and all(a.indices is b.indices for a, b in zip(parts, last_parts, strict=True)):
             return with_data(last, np.concatenate([part.data for part in parts]))
         self._last_stack = parts, stacked(parts, self.n)
         return self._last_stack[1]
@@ -201,6 +198,22 @@ def refuse_if_too_large(function: Function, entries: int) -> None:
             f"{(function.size, function.n)} would pass the limit of {MAX_JACOBIAN_ENTRIES:,} stored numbers. Pass a "
             "jac that returns a scipy.sparse array, or a NonlinearConstraint with finite_diff_jac_sparsity."
         )
+
+
+def refuse_dense_hessian(function: Function, hessian: Any) -> None:
+    """Raises ValueError for a full Hessian beyond the dense path's limit. One factorisation could take minutes."""
+    if function.n > MAX_DENSE_VARIABLES and _is_dense_hessian(hessian):
+        name = function.name.format("hess")
+        raise ValueError(
+            f"{name} returned a dense array of shape {hessian.shape}, but with more than {MAX_DENSE_VARIABLES:,} "
+            f"variables a Hessian must be sparse. Return a scipy.sparse array if most entries are zero. Otherwise "
+            f"leave {name} out, and a limited-memory approximation is used."
+        )
+
+
+def _is_dense_hessian(hessian: Any) -> bool:
+    """Whether it is a NumPy array with too many nonzero entries for the sparse path."""
+    return type(hessian) is np.ndarray and _count_entries(hessian) > MAX_SPARSE_DENSITY * hessian.size
 
 
 def _count_entries(matrix: Matrix) -> int:

@@ -60,7 +60,7 @@ def broken(*args, **keywords):
     raise RuntimeError("the back end failed")
 
 
-def test_quadprog_is_the_second_try(method, calls, monkeypatch):
+def test_quadprog_is_the_first_fallback(method, calls, monkeypatch):
     monkeypatch.setattr(daqp, "solve", broken)
     monkeypatch.setattr(daqp, "Model", broken)
     assert_solved(HS71.solve(method), HS71.solution, 1e-4)
@@ -86,5 +86,6 @@ assert warnings.filters == before, warnings.filters[0]
 """
 
 
+@pytest.mark.slow
 def test_the_first_use_of_qpsolvers_in_several_threads_leaves_the_warnings_filters_alone():
     run_python(FIRST_USE_IN_THREADS)
