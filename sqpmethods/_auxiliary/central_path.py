@@ -1,189 +1,297 @@
-"""Follows the central path of the nonlinear problem, or of its violation, by one Newton step at each point."""
+"""A primal-dual interior-point method with a filter line search, for the problem itself or for its violation.
+
+The frame is Wächter and Biegler's (2006). Three things keep it on course from a poor start:
+
+- The barrier parameter μ follows Mehrotra's rule while the steps are long and the problem looks convex. Otherwise it
+  stays fixed until its barrier problem is nearly solved, as in Nocedal, Wächter and Waltz (2009).
+- The Newton equations treat the constraints as a quadratic penalty, whose parameter δ vanishes with μ and with the
+  violation. So the multipliers stay bounded where the constraints are dependent, or leave no interior.
+- A line search that shortens the step raises the least shift of the next Hessian, which acts as a trust region.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Generator
-from math import inf, isfinite
-from typing import NamedTuple
+from math import inf
 
 import numpy as np
 
 from .._hessian.quasi_newton import CUT, HessianModel
 from .._linalg.arrays import Array, inner, norm_1, norm_inf, transposed_product
 from .._qp.barrier import Barrier, Direction, Residuals, active_multipliers
-from .._qp.predictor_corrector import MAX_NEWTON_RESIDUAL, PredictorCorrector
+from .._qp.predictor_corrector import PredictorCorrector
 from .._qp.problem import Step
 from .._qp.solver import QPSolver
 from .._scaled.point import Point
 from .._scaled.problem import ScaledProblem
 from .._sqp.kkt_error import is_least_violation
-from .._sqp.line_search import MAX_RELATIVE_STEP
 from .._sqp.protocol import Iterate
-from .filter_line_search import Filter, Standing
+from .barrier_steps import (
+    FRACTION_TO_BOUNDARY,
+    MAX_HALVINGS,
+    Trial,
+    has_finite_objective,
+    penalised,
+    shift_scales,
+    step_lengths,
+    sum_of_squares,
+    trial_along,
+)
+from .filter_line_search import Filter, FilterEntry
 
-# The objective is weighed to a slope of one, and these are in its units.
-FIRST_MU, LAST_MU = 1.0, 1e-9  # the products of slacks and duals
-LAST_RESTORING_MU = 1e-13  # the sum of the products must be lost beside a small violation
-MU_BY_ERROR = 1e-5  # they fall no further than this share of the KKT error, or the iterates hug the limits too soon
-ARRIVED = 1e-5  # the KKT error at which the method takes over
-RUNAWAY = 1e7  # multipliers this large show that the linearised rows all but conflict
-
-ROW_PUSH = 0.1  # the least first slack of a row
-NEARLY_MET = 1e-6  # a violation too small to be the reason why steps fail
-WILD = 1e3  # a step this many times as long as x comes from a singular matrix
-KEPT_SHIFT, LEAST_DAMPING = 1e-2, 1e-10  # the share of a shift that damps the next step
-MOST_HALVINGS = 20
-MOST_CUTS = 2  # steps in a row, far from feasible, that the search cuts short
-JAMMED, MOST_JAMMED = 1e-2, 10  # steps in a row that the limits keep this short, and that do not grow
-PATIENCE = 50  # iterations that neither halve the KKT error nor lower the cost
-
-
-def is_defined(problem: ScaledProblem, trial: Point) -> bool:
-    return problem.may_call_objective(trial) and isfinite(problem.complete(trial).f)
-
-
-class _Trial(NamedTuple):
-    point: Point
-    slacks: Array
-    misses: tuple[Array, Array]
-    length: float
+# The objective is scaled to a gradient of one at the start, and the constants are in those units.
+FINAL_MU = 1e-9  # The least barrier parameter.
+FINAL_MU_FOR_VIOLATION = 1e-13  # The same when the violation is minimised, which may itself be small.
+MIN_MU_OVER_ERROR = 1e-5  # μ falls no further than this fraction of the KKT error.
+MIN_MU_OVER_INFEASIBILITY = 1e-2  # μ is at least this fraction of the violation's share of the duality gap.
+BARRIER_TOLERANCE_FACTOR = 10.0  # κ_ε: a barrier problem is solved when its KKT error is at most this times μ.
+MIN_ADAPTIVE_STEP_LENGTH = 0.1  # After a shorter step, μ stays fixed.
+HANDOVER_ERROR = 1e-5  # The KKT error at which the iteration has converged.
+DELTA_OVER_MU = 1e-6  # The least penalty parameter δ, relative to μ.
+MAX_MULTIPLIER_GROWTH = 1e3  # δ is large enough that one step enlarges the multipliers by about this factor at most.
+MIN_FIRST_SLACK = 0.1  # Of an inequality constraint, at a cold start.
+SINGULAR_STEP_FACTOR = 1e3  # A step this many times as long as x comes from a nearly singular matrix.
+RETAINED_SHIFT = 1e-2  # The fraction of an inertia correction that is the least shift at the next step.
+NEGLIGIBLE_SHIFT = 1e-10  # A smaller least shift is dropped.
+SMALL_VIOLATION = 1e-6  # A scaled violation too small to be the reason why steps fail.
+DIVERGED_MULTIPLIER = 1e7  # A larger multiplier at an infeasible point calls for restoration.
+MAX_SHORTENED_STEPS = 2  # Consecutive steps at infeasible points that the line search shortens, before restoration.
+BLOCKED_STEP_LENGTH = 0.05  # A step that the bounds keep shorter than this is blocked.
+MAX_BLOCKED_STEPS = 4  # Consecutive blocked steps that do not grow, before restoration.
+MAX_STALLED_ITERATIONS = 50  # Consecutive iterations that neither halve the KKT error nor lower the merit function.
+SIGNIFICANT_MERIT_DECREASE = 1e-3  # A smaller relative decrease of the merit function is not progress.
+ORDINARY_MULTIPLIER = 100.0  # s_max: only a larger mean multiplier loosens the tolerance of a barrier problem.
+MAX_FINAL_ITERATIONS = 4  # Iterations after convergence, in which the run's termination test may be met.
 
 
-class BarrierPath:
-    """For a Hessian of the Lagrangian the rows are hard. For one of the violation they are elastic."""
+class CentralPath:
+    """Minimises the objective, given a model of the Lagrangian's Hessian.
+
+    Given a model for the violation, whose `weight` is zero, it minimises the 1-norm of the violation instead.
+    """
 
     def __init__(
-        self, problem: ScaledProblem, solver: QPSolver, point: Point, hessian: HessianModel, mu: float
+        self,
+        problem: ScaledProblem,
+        solver: QPSolver,
+        point: Point,
+        hessian: HessianModel,
+        mu: float,
+        multipliers: Array | None = None,
     ) -> None:
         self.problem, self.point, self.hessian = problem, point, hessian
-        self.weight = hessian.weight / (point.gradient_norm or 1.0)
-        prices = None if self.weight else problem.penalty_weights(1.0, point)
-        self.barrier = barrier = Barrier(problem.n, point.lower, point.upper, prices)
-        barrier.start_cold(point.lower, point.upper, mu, min(ROW_PUSH, mu))
+        self.weight = hessian.weight / (point.gradient_norm or 1.0)  # of the objective
+        penalty_weights = None if self.weight else problem.penalty_weights(1.0, point)
+        self.barrier = barrier = Barrier(problem.n, point.lower, point.upper, penalty_weights)
+        if multipliers is None:
+            barrier.start_cold(point.lower, point.upper, mu, min(MIN_FIRST_SLACK, mu))
+        else:
+            barrier.start_warm(point.lower, point.upper, self.weight * multipliers, mu)
         self.newton = PredictorCorrector(solver.sparse_system(), barrier)
-        self._measure(barrier.reset_slacks(point.lower, point.upper, barrier.slacks))
-        self.filter = Filter(self._standing(point, barrier.slacks, self.residuals.primal_norm_1), point.v)
-        self._last_mu = LAST_MU if self.weight else LAST_RESTORING_MU
-        self.damping = 0.0  # the least shift of H. Like a trust region, it follows what the search accepts.
-        self._record = self._lowest = inf
-        self._idle = self._cuts = 0
-        self._jams: list[float] = []
+        start = Trial(point, barrier.slacks, *barrier.reset_slacks(point.lower, point.upper, barrier.slacks))
+        self._move_to(start)
+        self.filter = Filter(self._filter_entry(start), point.v)
+        self.mu, self._is_mu_fixed = mu, False
+        self._final_mu = FINAL_MU if self.weight else FINAL_MU_FOR_VIOLATION
+        self._min_shift = 0.0
+        self._least_error = self._least_merit = inf
+        self._stalled_iterations = self._shortened_steps = 0
+        self._blocked_lengths: list[float] = []
 
     @property
-    def has_arrived(self) -> bool:
+    def has_converged(self) -> bool:
         if self.weight:
-            return self.error < ARRIVED and self.mean < 10 * LAST_MU * self.size
+            return self.error < HANDOVER_ERROR and self.complementarity < 10 * FINAL_MU * self.dual_scale
         return is_least_violation(self.problem, self.point, self.multipliers[self.problem.n :])
 
-    def answer(self) -> Array:
-        """The multipliers, of those limits only that seem to be active."""
+    def active_multipliers(self) -> Array:
+        """In the problem's units, and zero for the constraints that seem to be inactive."""
         return active_multipliers(self.multipliers, self.point.lower, self.point.upper) / (self.weight or 1.0)
 
     def follow(self, goal: float = 0.0) -> Generator[Iterate, None, None]:
-        """Until it has arrived, or the violation is below `goal`, or it gets no further."""
-        still = np.zeros(self.problem.n)
-        while not self.has_arrived and self.point.v >= goal and self._advance():
-            step = Step(still, self.multipliers / (self.weight or inf))
-            yield Iterate(self.point, step, (self.newton.mu,), may_stop=False)
-            if self._is_stuck():
+        """Iterates until it has converged, or the violation is below `goal`, or it gets no further."""
+        while not self.has_converged and self.point.v >= goal and self._iterate():
+            yield self._as_iterate()
+            if self._has_stalled():
                 return
 
-    def _measure(self, misses: tuple[Array, Array]) -> None:
-        point, n, fixed = self.point, self.problem.n, self.barrier.fixed
-        self.multipliers = multipliers = self.barrier.multipliers()
-        self.gradient = self.weight * point.g + multipliers[:n] + transposed_product(point.J, multipliers[n:])
-        multipliers[fixed], self.gradient[fixed] = -self.gradient[fixed], 0.0
-        self.residuals = Residuals(self.gradient, *misses)
-        self.size, self.mean = max(1.0, norm_1(multipliers) / multipliers.size), self.barrier.complementarity()
-        self.error = max(norm_inf(self.residuals.gradient) / self.size, self.residuals.primal_norm_inf)
+    def refine(self) -> Generator[Iterate, None, None]:
+        """Offers converged points to the termination test, and goes on for as long as the KKT error falls fast."""
+        self._final_mu *= 1e-2
+        for _ in range(MAX_FINAL_ITERATIONS):
+            yield Iterate(self.point, Step(np.zeros(self.problem.n), self.active_multipliers()), (self.mu,))
+            error = max(self.error, self.complementarity)
+            if not self._iterate():
+                return
+            yield self._as_iterate()
+            if max(self.error, self.complementarity) > 0.9 * error:
+                return
 
-    def _standing(self, point: Point, slacks: Array, miss: float) -> Standing:
-        return Standing(miss, self.weight * point.f + self.barrier.penalty(slacks), float(np.log(slacks).sum()))
+    def _as_iterate(self) -> Iterate:
+        # The multipliers for the violation say nothing about the objective.
+        multipliers = self.multipliers / self.weight if self.weight else np.zeros(self.multipliers.size)
+        return Iterate(self.point, Step(np.zeros(self.problem.n), multipliers), (self.mu,), may_stop=False)
 
-    def _is_stuck(self) -> bool:
-        point, here, largest = self.point, self.filter.here, norm_inf(self.multipliers[self.problem.n :])
-        self._idle += 1
-        if (error := max(self.error, self.mean)) < 0.5 * self._record:
-            self._record, self._idle = error, 0
+    def _move_to(self, trial: Trial) -> None:
+        point, n, barrier = trial.point, self.problem.n, self.barrier
+        self.point, barrier.slacks = point, trial.slacks
+        self.multipliers = multipliers = barrier.multipliers()
+        gradient = self.weight * point.g + multipliers[:n] + transposed_product(point.J, multipliers[n:])
+        multipliers[barrier.fixed], gradient[barrier.fixed] = -gradient[barrier.fixed], 0.0
+        self.residuals = Residuals(gradient, trial.sides, trial.equalities)
+        self.dual_scale = max(1.0, norm_1(multipliers) / multipliers.size)
+        self.complementarity = barrier.complementarity()
+        self.error = max(norm_inf(gradient) / self.dual_scale, self.residuals.primal_norm_inf)
+
+    def _filter_entry(self, trial: Trial) -> FilterEntry:
+        objective = self.weight * trial.point.f + self.barrier.penalty(trial.slacks)
+        return FilterEntry(trial.infeasibility, objective, float(np.log(trial.slacks).sum()))
+
+    def _has_stalled(self) -> bool:
+        point, current, y_norm = self.point, self.filter.current, norm_inf(self.multipliers[self.problem.n :])
+        self._stalled_iterations += 1
+        if (error := max(self.error, self.complementarity)) < 0.5 * self._least_error:
+            self._least_error, self._stalled_iterations = error, 0
             self.filter.clear()  # such progress cannot be part of a cycle
-        if (cost := here.cost + largest * here.miss) < self._lowest - 1e-3 * abs(cost):
-            self._lowest, self._idle = cost, 0
-        is_runaway = point.v > NEARLY_MET and largest > RUNAWAY * max(1.0, self.weight * point.gradient_norm)
-        return is_runaway or self._idle >= PATIENCE or self._cuts >= MOST_CUTS or len(self._jams) >= MOST_JAMMED
+        merit = current.objective + y_norm * current.infeasibility
+        if merit < self._least_merit - SIGNIFICANT_MERIT_DECREASE * abs(merit):
+            self._least_merit, self._stalled_iterations = merit, 0
+        if point.v > SMALL_VIOLATION and y_norm > DIVERGED_MULTIPLIER * max(1.0, self.weight * point.gradient_norm):
+            return True
+        return (
+            not self.hessian.is_exact  # it has proved to be dense, and these steps are slow with L-BFGS
+            or self._stalled_iterations >= MAX_STALLED_ITERATIONS
+            or self._shortened_steps >= MAX_SHORTENED_STEPS
+            or len(self._blocked_lengths) >= MAX_BLOCKED_STEPS
+        )
 
     # One iteration
 
-    def _advance(self) -> bool:
+    def _iterate(self) -> bool:
         """False if there is no acceptable step."""
-        old, unit = self.point, self.weight or 1.0
-        y = self.multipliers[self.problem.n :] / unit
-        self.newton.system.load(self.hessian.exact(old, y), old.J, unit)
-        if (direction := self._direction()) is None:
+        old, scale = self.point, self.weight or 1.0
+        y = self.multipliers[self.problem.n :] / scale
+        self.newton.system.load(self.hessian.exact(old, y), old.J, scale)
+        self.newton.shift_scales = shift_scales(old)
+        residuals = self._regularised_residuals()
+        if (direction := self._direction(residuals)) is None:
             return False
-        longest, dual = direction.step_lengths(max(0.99, 1 - max(self.newton.mu, self.error)))
-        if (trial := self._search(direction, longest)) is None:
+        fraction = max(FRACTION_TO_BOUNDARY, 1 - max(self.mu, self.error))
+        longest, dual_length = step_lengths(old, direction, fraction)
+        if (found := self._search(residuals, direction, longest, fraction)) is None:
             return False
-        self._note_length(direction, trial.length, longest)
+        trial, length = found
+        self._adapt_to_step_length(direction, length, longest)
         self.hessian.learn(old, trial.point, y)
-        self.barrier.take_step(self._without_shift(direction), trial.length, dual)
-        self.point, self.barrier.slacks = trial.point, trial.slacks
-        self._measure(trial.misses)
+        self.barrier.take_step(direction, length, dual_length)
+        self._move_to(trial)
         return True
 
-    def _direction(self) -> Direction | None:
-        newton, residuals, size = self.newton, self.residuals, self.point.typical_norm
-        least_mu = max(self._last_mu, min(self.mean, MU_BY_ERROR * self.error))
-        direction = newton.step(residuals, least_mu, self.damping)
-        if direction is not None and norm_inf(direction.d) > WILD * size:
-            self.damping = max(self.damping, norm_inf(residuals.gradient) / size)
-            direction = newton.step(residuals, least_mu, self.damping)
+    def _regularised_residuals(self) -> Residuals:
+        """Chooses δ. Elastic constraints need none."""
+        if not self.weight:
+            return self.residuals
+        largest_multiplier = MAX_MULTIPLIER_GROWTH * max(1.0, norm_inf(self.multipliers[self.problem.n :]))
+        delta = max(DELTA_OVER_MU * self.complementarity, self.residuals.primal_norm_inf / largest_multiplier)
+        self.newton.dual_regularization = delta
+        return penalised(self.residuals, self.barrier, self.multipliers, delta)
+
+    def _min_mu(self, residuals: Residuals) -> float:
+        """A μ that falls faster than the other errors leaves the iterates stuck near the bounds."""
+        barrier = self.barrier
+        if not barrier.sides:
+            return 0.0
+        gap = norm_1(self.residuals.sides * barrier.duals[: barrier.sides])
+        gap += norm_1(self.residuals.equalities * barrier.y)
+        min_mu = max(self._final_mu, MIN_MU_OVER_INFEASIBILITY * gap / barrier.sides)
+        dual_scale = max(1.0, self.dual_scale / ORDINARY_MULTIPLIER)
+        barrier_error = max(norm_inf(residuals.gradient) / dual_scale, residuals.primal_norm_inf)
+        self._is_mu_fixed = self._is_mu_fixed and barrier_error > BARRIER_TOLERANCE_FACTOR * self.mu
+        return max(min_mu, self.mu if self._is_mu_fixed else min(self.complementarity, MIN_MU_OVER_ERROR * self.error))
+
+    def _direction(self, residuals: Residuals) -> Direction | None:
+        newton, point, min_mu = self.newton, self.point, self._min_mu(residuals)
+        direction = newton.step(residuals, min_mu, self._min_shift, self._is_mu_fixed)
+        if direction is not None and norm_inf(direction.d) > SINGULAR_STEP_FACTOR * point.typical_norm:
+            shift = norm_inf(residuals.gradient / newton.shift_scales / point.typical_x)  # for a step as long as x
+            self._min_shift = max(self._min_shift, shift)
+            direction = newton.step(residuals, min_mu, self._min_shift, self._is_mu_fixed)
+        if not self._is_mu_fixed:
+            self.mu = newton.mu
         if direction is not None and self.barrier.sides and self._slope(direction) > 0:
             return newton.direction(residuals, newton.mu)  # the correctors have turned it uphill
         return direction
 
     def _slope(self, direction: Direction) -> float:
-        """Of the merit. It matters only near feasibility, and is taken for zero elsewhere."""
+        """Of the barrier objective. The filter uses it only near feasibility, so elsewhere it is not computed."""
         if not self.filter.is_nearly_feasible:
             return 0.0
         slope = self.weight * inner(self.point.g, direction.d) + self.barrier.penalty(direction.slacks)
         return slope - self.newton.mu * float((direction.slacks / self.barrier.slacks).sum())
 
-    def _search(self, direction: Direction, length: float) -> _Trial | None:
-        problem, barrier, point, mu = self.problem, self.barrier, self.point, self.newton.mu
-        length, slope = (
-            min(length, MAX_RELATIVE_STEP * point.typical_norm / (norm_inf(direction.d) or 1.0)),
-            self._slope(direction),
-        )
-        error = 10 * self.weight * problem.value_error(point) + 1e-15 * abs(self.filter.here.merit(mu))
-        for _ in range(MOST_HALVINGS):
-            trial, slacks = problem.locate(point.x + length * direction.d), barrier.slacks + length * direction.slacks
-            misses = barrier.reset_slacks(trial.lower, trial.upper, slacks)
-            miss = norm_1(misses[0]) + norm_1(misses[1])
-            if not self.filter.rules_out(miss) and is_defined(problem, trial):
-                there = self._standing(trial, slacks, miss)
-                if self.filter.accepts(there, mu, length, slope, error) and problem.differentiate(trial):
-                    self.filter.move(there, length, slope)
-                    return _Trial(trial, slacks, misses, length)
+    def _search(
+        self, residuals: Residuals, direction: Direction, longest: float, fraction: float
+    ) -> tuple[Trial, float] | None:
+        length, slope = longest, self._slope(direction)
+        for _ in range(MAX_HALVINGS):
+            trial = trial_along(self.problem, self.point, self.barrier, direction, length)
+            if self._try(trial, length, slope):
+                return trial, length
+            if length == longest and self.problem.user.functions:
+                corrected = self._second_order_correction(residuals, direction, trial, length, fraction)
+                if corrected is not None and self._try(corrected, length, slope):
+                    return corrected, length
             length *= 0.5
         return None
 
-    def _note_length(self, direction: Direction, length: float, longest: float) -> None:
-        is_cut, jams = length < CUT * longest, self._jams
-        if is_cut:
-            curvature = abs(inner(self.residuals.gradient, direction.d)) / (inner(direction.d, direction.d) or inf)
-            self.damping = max(4 * self.newton.shift, curvature * longest / length)
-        elif length == longest:
-            self.damping *= 0.1 if self.damping > LEAST_DAMPING else 0.0
-        if self.newton.shift > LEAST_DAMPING:  # with none at all, the next H may be only just convex
-            self.damping = max(self.damping, KEPT_SHIFT * self.newton.shift)
-        self._cuts = self._cuts + 1 if is_cut and self.weight and not self.filter.is_nearly_feasible else 0
-        self._jams = [] if length >= JAMMED else [length] if not jams or length > 4 * jams[0] else [*jams, length]
+    def _second_order_correction(
+        self, residuals: Residuals, direction: Direction, trial: Trial, length: float, fraction: float
+    ) -> Trial | None:
+        """Solves again, with the residuals that the constraints' curvature has added at `trial`."""
+        if not self.filter.current.infeasibility <= trial.infeasibility < inf:
+            return None
+        sides = residuals.sides + (trial.sides - (1 - length) * self.residuals.sides) / length
+        equalities = residuals.equalities + (trial.equalities - (1 - length) * self.residuals.equalities) / length
+        corrected = self.newton.direction(Residuals(residuals.gradient, sides, equalities), direction.targets)
+        if corrected is None or (longest := corrected.step_lengths(fraction)[0]) <= 0.5 * length:
+            return None
+        second = trial_along(self.problem, self.point, self.barrier, corrected, min(length, longest))
+        return second if second.infeasibility < trial.infeasibility else None
 
-    def _without_shift(self, direction: Direction) -> Direction:
-        """With the equalities' multipliers freed of the shift's pull. They would raise H, and that the next shift."""
-        y, newton, residuals = self.barrier.y, self.newton, self.residuals
-        if not (newton.shift and y.size):
-            return direction
-        unshifted = residuals._replace(gradient=residuals.gradient - newton.shift * direction.d)
-        calm = newton.direction(unshifted, direction.targets, MAX_NEWTON_RESIDUAL)
-        return direction._replace(y=calm.y) if calm and norm_inf(y + calm.y) < norm_inf(y + direction.y) else direction
+    def _try(self, trial: Trial, length: float, slope: float) -> bool:
+        """Whether `trial` is accepted. If so, it has its derivatives, and the filter has moved there."""
+        problem, mu, delta = self.problem, self.newton.mu, self.newton.dual_regularization
+        if not (self.filter.allows(trial.infeasibility) and has_finite_objective(problem, trial.point)):
+            return False
+        entry, before = self._filter_entry(trial), self.filter.current.barrier_objective(mu)
+        error = 10 * self.weight * problem.value_error(self.point) + 1e-15 * abs(before)
+        is_accepted = self.filter.accepts(entry, mu, length, slope, error)
+        if delta and not is_accepted:  # the direction is one of descent for the penalty function, if for nothing else
+            penalty_change = (sum_of_squares(trial) - sum_of_squares(self.residuals)) / (2 * delta)
+            is_accepted = entry.barrier_objective(mu) + penalty_change < before
+        if not (is_accepted and problem.differentiate(trial.point)):
+            return False
+        self.filter.move_to(entry, length, slope)
+        return True
+
+    def _adapt_to_step_length(self, direction: Direction, length: float, longest: float) -> None:
+        shift, is_shortened = self.newton.shift, length < CUT * longest
+        if is_shortened:
+            squared_norm = inner(direction.d * self.newton.shift_scales, direction.d)
+            curvature = abs(inner(self.residuals.gradient, direction.d)) / (squared_norm or inf)
+            self._min_shift = max(4 * shift, curvature * longest / length)
+        elif length == longest:
+            self._min_shift = 0.1 * self._min_shift if self._min_shift > NEGLIGIBLE_SHIFT else 0.0
+        if shift > NEGLIGIBLE_SHIFT:  # without a shift, the next H may be only just convex
+            self._min_shift = max(self._min_shift, RETAINED_SHIFT * shift)
+        if self.barrier.sides and (shift > NEGLIGIBLE_SHIFT or length < MIN_ADAPTIVE_STEP_LENGTH):
+            self._is_mu_fixed = True
+        if is_shortened and self.weight and not self.filter.is_nearly_feasible:
+            self._shortened_steps += 1
+        else:
+            self._shortened_steps = 0
+        blocked = self._blocked_lengths
+        if length >= BLOCKED_STEP_LENGTH or (blocked and length > 4 * blocked[0]):
+            blocked.clear()
+        if length < BLOCKED_STEP_LENGTH:
+            blocked.append(length)

@@ -1,64 +1,84 @@
-"""The filter of Wächter and Biegler (2006), with a lower bound on the infeasibility than theirs."""
+"""The filter that accepts or rejects the trial points of an interior-point step.
+
+It follows Wächter and Biegler (Mathematical Programming 106, 2006), section 2.3, but for three things. The bound on the
+infeasibility is 10 times the first, where theirs is 1e4 times: few runs come back from that far. The required decrease
+of the infeasibility is proportional to the step length. And an entry keeps its barrier term apart from its objective,
+so that it stays valid when the barrier parameter changes.
+"""
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
-WILDEST_MISS = 10.0  # relative to the first. The paper allows 1e4, from where few runs come back.
-WILDEST_RISE = 10.0  # of the merit in one step, relative to its size
-SMALL_MISS = 1e-4  # relative to the first
+MAX_INFEASIBILITY_FACTOR = 10.0  # θ_max, relative to the first infeasibility.
+SMALL_INFEASIBILITY_FACTOR = 1e-4  # θ_min, relative to the first infeasibility. Below it the objective must fall.
+MAX_OBJECTIVE_INCREASE = 10.0  # Of the barrier objective in one step, relative to its magnitude.
+INFEASIBILITY_MARGIN = 1e-4  # γ_θ: the relative decrease of the infeasibility that counts, for a full step.
+OBJECTIVE_MARGIN = 1e-8  # γ_φ and η_φ: the decrease of the objective, relative to θ or to the predicted decrease.
+SWITCHING_EXPONENTS = (2.3, 1.1)  # s_φ and s_θ of the switching condition.
 
 
-class Standing(NamedTuple):
-    """A point's misses of the rows, its cost, and the logarithms of its slacks, whose weight changes at every step."""
+class FilterEntry(NamedTuple):
+    """A point's 1-norm of the primal residuals, its objective, and the sum of the logarithms of its slacks."""
 
-    miss: float
-    cost: float
-    logs: float
+    infeasibility: float
+    objective: float
+    log_slacks: float
 
-    def merit(self, mu: float) -> float:
-        return self.cost - mu * self.logs
+    def barrier_objective(self, mu: float) -> float:
+        return self.objective - mu * self.log_slacks
 
 
 class Filter:
-    """`here` is the standing of the present point."""
+    """`current` describes the current iterate. `slope` is always the barrier objective's derivative along the step."""
 
-    def __init__(self, here: Standing, violation: float) -> None:
-        self.here, self._first_miss = here, max(1.0, here.miss, violation)
-        self._entries: list[Standing] = []
+    def __init__(self, current: FilterEntry, violation: float) -> None:
+        self.current, self._first_infeasibility = current, max(1.0, current.infeasibility, violation)
+        self._entries: list[FilterEntry] = []
 
     @property
     def is_nearly_feasible(self) -> bool:
-        return self.here.miss <= SMALL_MISS * self._first_miss
+        return self.current.infeasibility <= SMALL_INFEASIBILITY_FACTOR * self._first_infeasibility
 
-    def rules_out(self, miss: float) -> bool:
-        """Whether the objective need not even be called."""
-        return not miss < WILDEST_MISS * self._first_miss
+    def allows(self, infeasibility: float) -> bool:
+        """False if a trial point is so infeasible that its objective need not be evaluated."""
+        return infeasibility < MAX_INFEASIBILITY_FACTOR * self._first_infeasibility
 
     def clear(self) -> None:
         self._entries = []
 
-    def accepts(self, there: Standing, mu: float, length: float, slope: float, error: float) -> bool:
-        """For a step along which the merit has this `slope`, and values of it with this `error`."""
-        here, merit, value = self.here, self.here.merit(mu), there.merit(mu) - error
-        if self._must_descend(length, slope):
-            is_better = value <= merit + 1e-8 * length * slope
+    def accepts(self, trial: FilterEntry, mu: float, length: float, slope: float, error: float) -> bool:
+        """`error` is that of the objective's values."""
+        current = self.current
+        before, after = current.barrier_objective(mu), trial.barrier_objective(mu) - error
+        if self._must_reduce_objective(length, slope):
+            is_better = after <= before + OBJECTIVE_MARGIN * length * slope
         else:
-            is_better = there.miss <= (entry := self._entry(length)).miss or value <= entry.merit(mu)
-        # An entry that bars the present point itself is of a barrier that no longer applies.
-        entries = (old for old in self._entries if here.miss < old.miss or merit < old.merit(mu))
-        is_new = all(there.miss <= old.miss or value < old.merit(mu) for old in entries)
-        return is_better and is_new and value < merit + WILDEST_RISE * max(abs(merit), 10.0)
+            entry = self._with_margins(length)
+            is_better = trial.infeasibility <= entry.infeasibility or after <= entry.barrier_objective(mu)
+        if not (is_better and after < before + MAX_OBJECTIVE_INCREASE * max(abs(before), 10.0)):
+            return False
+        for entry in self._entries:
+            value = entry.barrier_objective(mu)
+            # An entry that dominates the current iterate dates from another barrier parameter, and is ignored.
+            is_valid = current.infeasibility < entry.infeasibility or before < value
+            if is_valid and trial.infeasibility > entry.infeasibility and after >= value:
+                return False
+        return True
 
-    def move(self, there: Standing, length: float, slope: float) -> None:
-        if not self._must_descend(length, slope):
-            self._entries.append(self._entry(length))
-        self.here = there
+    def move_to(self, trial: FilterEntry, length: float, slope: float) -> None:
+        if not self._must_reduce_objective(length, slope):
+            self._entries.append(self._with_margins(length))
+        self.current = trial
 
-    def _must_descend(self, length: float, slope: float) -> bool:
+    def _must_reduce_objective(self, length: float, slope: float) -> bool:
         """The switching condition."""
-        return slope < 0 and self.is_nearly_feasible and length * min(-slope, 1e100) ** 2.3 > self.here.miss**1.1
+        if not (slope < 0 and self.is_nearly_feasible):
+            return False
+        s_phi, s_theta = SWITCHING_EXPONENTS
+        return bool(length * min(-slope, 1e100) ** s_phi > self.current.infeasibility**s_theta)
 
-    def _entry(self, length: float) -> Standing:
-        miss, cost, logs = self.here
-        return Standing((1 - 1e-4 * length) * miss, cost - 1e-8 * miss, logs)
+    def _with_margins(self, length: float) -> FilterEntry:
+        infeasibility, objective, log_slacks = self.current
+        reduced = (1 - INFEASIBILITY_MARGIN * length) * infeasibility
+        return FilterEntry(reduced, objective - OBJECTIVE_MARGIN * infeasibility, log_slacks)

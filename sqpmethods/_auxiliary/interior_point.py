@@ -1,8 +1,8 @@
-"""An interior-point start for large problems, from whose end the paper's method finishes.
+"""The interior-point phase of a large sparse problem, from whose end the SQP method finishes.
 
-Far from a solution, a large QP takes dozens of factorisations to find an active set that the next QP discards.
-Here each linearisation gets one Newton step on a barrier problem. When those steps get no further, the same steps
-are taken on the violation alone, with elastic rows, until it has fallen.
+Far from a solution, a large QP takes dozens of factorisations to find an active set that the next QP discards. Here
+each linearisation gets one Newton step on a barrier problem. Where those steps get no further at an infeasible point,
+a restoration reduces the violation: first by least squares, and then in the 1-norm, which can show infeasibility.
 """
 
 from __future__ import annotations
@@ -14,73 +14,130 @@ import numpy as np
 
 from .._hessian.exact import hessian_model
 from .._hessian.quasi_newton import HessianModel
-from .._linalg.arrays import norm_inf, pseudorandom_vector
+from .._linalg.arrays import Array, norm_inf, pseudorandom_vector, transposed_product
 from .._qp.problem import Step
 from .._qp.solver import QPSolver
 from .._scaled.point import Point
 from .._scaled.problem import ScaledProblem
 from .._sqp.protocol import Iterate, MethodExit, MethodState
-from .central_path import FIRST_MU, NEARLY_MET, BarrierPath, is_defined
+from .barrier_steps import has_finite_objective
+from .central_path import SMALL_VIOLATION, CentralPath
+from .restoration import restore_by_least_squares
 
-BOUND_PUSH = 1e-2  # how far the start is moved off a single bound, relative to its size
-RANGE_PUSH = 0.2  # and between two bounds, relative to that or their distance
-RESTORING_MU = 0.1  # relative to the worst violation. So large a barrier makes the first steps those of least squares.
-RESTORED = 1e-2  # the share of the violation that ends a restoration
+Phase = Generator[Iterate, None, Point | MethodExit]
+
+COLD_MU = 1.0  # The least first barrier parameter, for an objective that is scaled to a gradient of one.
+MU_OVER_VIOLATION = 0.1  # The first barrier parameter, relative to the largest violation.
+WARM_MU_RANGE = (1e-7, 1e-3)  # Of the first barrier parameter, where the phase takes over from the SQP method.
+BOUND_PUSH = 1e-2  # How far a cold start is moved off a single bound, relative to typical_x.
+RANGE_PUSH = 0.2  # The same between two bounds, relative to the smaller of typical_x and their distance.
+RESTORED_FRACTION = 1e-2  # A restoration ends when this fraction of the violation is left.
+FREE_RESTORATIONS = 4  # After this many restorations, each must start from half the violation of the one before.
+WARM_MU_OVER_ERROR = 1e-2  # The first barrier parameter of a warm start, relative to the KKT error.
 
 
-def interior_start(
-    problem: ScaledProblem, solver: QPSolver, point: Point, method_state: MethodState
-) -> Generator[Iterate, None, Point | MethodExit]:
-    """Returns the point from which the method is to start, and leaves it the multipliers there.
+def interior_start(problem: ScaledProblem, solver: QPSolver, point: Point, method_state: MethodState) -> Phase:
+    """Returns the point from which the method is to start, and leaves the multipliers there in `method_state`.
 
-    If the violation proves to be least where it is not zero, returns that finding.
-    The notes of each iterate are the barrier's weight.
+    At a local minimum of the violation it returns a `MethodExit` instead. An iterate's note is the barrier parameter.
     """
     if _is_quadratic_program(problem, point, method_state.hessian):
         return point
-    yield Iterate(point, Step(np.zeros(problem.n), np.zeros(point.lower.size)), (FIRST_MU,), may_stop=False)
-    violation, bar = None, inf
+    yield Iterate(point, Step(np.zeros(problem.n), np.zeros(point.lower.size)), (COLD_MU,), may_stop=False)
+    start = _pushed_inside(problem, point, 1.0)
+    outcome = yield from _minimise(problem, solver, start, method_state)
+    if not (isinstance(outcome, MethodExit) and problem.user.functions):
+        return outcome
+    # A local minimum of the violation depends on the path, so another path gets a chance: feasibility comes first.
+    restored = yield from restore_by_least_squares(problem, solver, start, RESTORED_FRACTION**2 * start.v)
+    if restored.v >= outcome.point.v:
+        return outcome
+    return (yield from _minimise(problem, solver, restored, method_state))
+
+
+def resume_interior_point(problem: ScaledProblem, solver: QPSolver, point: Point, method_state: MethodState) -> Phase:
+    """The same from an iterate of the SQP method. Near a solution it keeps the multipliers, with a small μ."""
+    multipliers, n = method_state.hessian.multipliers, problem.n
+    violation = norm_inf(point.signed_violation)
+    if multipliers is None or violation > 1:
+        return (yield from _minimise(problem, solver, point, method_state))
+    gradient = point.g + multipliers[:n] + transposed_product(point.J, multipliers[n:])
+    error = max(violation, norm_inf(gradient) / (point.gradient_norm or 1.0))
+    mu = float(np.clip(WARM_MU_OVER_ERROR * error, *WARM_MU_RANGE))
+    return (yield from _minimise(problem, solver, point, method_state, (mu, multipliers)))
+
+
+def _minimise(
+    problem: ScaledProblem,
+    solver: QPSolver,
+    point: Point,
+    method_state: MethodState,
+    warm_start: tuple[float, Array] | None = None,
+) -> Phase:
+    """Alternates between the barrier problem and restoration."""
+    hessian, restorations, last_violation = method_state.hessian, 0, inf
     while True:
-        path = BarrierPath(problem, solver, _pushed_inside(problem, point), method_state.hessian, FIRST_MU)
+        if warm_start is None or restorations:
+            point = _pushed_inside(problem, point, 1.0)
+            mu = max(COLD_MU, MU_OVER_VIOLATION * norm_inf(point.signed_violation))
+            path = CentralPath(problem, solver, point, hessian, mu)
+        else:
+            point = _pushed_inside(problem, point, warm_start[0] ** 0.5)
+            path = CentralPath(problem, solver, point, hessian, *warm_start)
         yield from path.follow()
-        point = path.point
-        if path.has_arrived or not NEARLY_MET < point.v < bar:
-            method_state.hessian.adopt(multipliers := path.answer())
-            method_state.penalty = 2 * norm_inf(multipliers[problem.n :]) or None
-            return point
-        violation = violation or hessian_model(problem, solver, weight=0.0)
-        bar, goal = 0.5 * point.v, RESTORED * point.v  # the next restoration must start from less
-        path = BarrierPath(problem, solver, point, violation, RESTORING_MU * norm_inf(point.signed_violation))
-        yield from path.follow(goal)
-        point = path.point
-        if path.has_arrived:
-            return MethodExit(point, certificate=path.answer()[problem.n :])
-        if point.v >= goal:
-            return point
+        is_cycling = restorations > FREE_RESTORATIONS and path.point.v > 0.5 * last_violation
+        if path.has_converged or path.point.v <= SMALL_VIOLATION or is_cycling or not hessian.is_exact:
+            _hand_over(path, method_state)
+            if path.has_converged:
+                yield from path.refine()
+                _hand_over(path, method_state)
+            return path.point
+        restorations, last_violation = restorations + 1, path.point.v
+        restored = yield from _restore(problem, solver, path.point)
+        if isinstance(restored, MethodExit) or restored.v > 0.9 * last_violation:
+            return restored
+        point = restored
+
+
+def _hand_over(path: CentralPath, method_state: MethodState) -> None:
+    multipliers = path.active_multipliers()
+    method_state.hessian.adopt(multipliers)
+    method_state.penalty = 2 * norm_inf(multipliers[path.problem.n :]) or None
+
+
+def _restore(problem: ScaledProblem, solver: QPSolver, point: Point) -> Phase:
+    violation, goal = point.v, RESTORED_FRACTION * point.v
+    point = yield from restore_by_least_squares(problem, solver, point, goal)
+    if point.v <= 0.5 * violation:
+        return point
+    mu = MU_OVER_VIOLATION * norm_inf(point.signed_violation)
+    path = CentralPath(problem, solver, point, hessian_model(problem, solver, weight=0.0), mu)
+    yield from path.follow(goal)
+    if path.has_converged:
+        return MethodExit(path.point, certificate=path.active_multipliers()[problem.n :])
+    return path.point
 
 
 def _is_quadratic_program(problem: ScaledProblem, point: Point, hessian: HessianModel) -> bool:
-    """As far as one probe can tell. The method's first subproblem is then the whole problem."""
+    """As far as one nearby gradient can tell. The method's first subproblem is then the whole problem."""
     if problem.user.functions:
         return False
-    H, near = (
-        hessian.exact(point),
-        problem.locate(point.x + BOUND_PUSH * point.typical_x * pseudorandom_vector(problem.n, 0)),
-    )
-    if not (is_defined(problem, near) and problem.differentiate(near)):
+    H = hessian.exact(point)
+    near = problem.locate(point.x + BOUND_PUSH * point.typical_x * pseudorandom_vector(problem.n, 0))
+    if not (has_finite_objective(problem, near) and problem.differentiate(near)):
         return False
     change = near.g - point.g
     return norm_inf(change - H.dot(near.x - point.x)) <= 1e-5 * norm_inf(change) + 1e-12 * point.gradient_norm
 
 
-def _pushed_inside(problem: ScaledProblem, point: Point) -> Point:
-    """The point, moved off its bounds by as much as the functions and the kept rows allow."""
+def _pushed_inside(problem: ScaledProblem, point: Point, factor: float) -> Point:
+    """The point moved off its bounds, by less where the functions are undefined or `keep_feasible` forbids it."""
     width = problem.xu - problem.xl
     push = np.where(width < inf, RANGE_PUSH * np.minimum(width, point.typical_x), BOUND_PUSH * point.typical_x)
-    for share in (1.0, 1e-2, 1e-4):
-        x = np.clip(point.x, problem.xl + share * push, problem.xu - share * push)
+    for fraction in (factor, 1e-2 * factor, 1e-4 * factor):
+        x = np.clip(point.x, problem.xl + fraction * push, problem.xu - fraction * push)
         if np.array_equal(x, point.x):
             break
-        if is_defined(problem, trial := problem.locate(x)) and problem.differentiate(trial):
-            return trial
+        if has_finite_objective(problem, moved := problem.locate(x)) and problem.differentiate(moved):
+            return moved
     return point

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
+from math import isfinite
 from traceback import walk_tb
 from typing import Any
 
 from scipy.optimize import OptimizeResult
 
-from .._auxiliary.interior_point import interior_start
+from .._auxiliary.handover import Handover
+from .._auxiliary.interior_point import interior_start, resume_interior_point
+from .._scaled.point import Point
 from .._scaled.problem import ScaledProblem
 from .._sqp.protocol import ExitReason, Iterate, MethodExit
 from .._status import Stop
 from .._user.functions import Function
-from .events import Event, Finish, Restart
+from .events import Event, Finish, Phase, Restart
 from .progress import ProgressMonitor
 from .restarts import STRATEGIES
 from .start import start
@@ -21,11 +24,12 @@ from .state import BUNDLE, INTERIOR_POINT, Run
 
 
 def run_solver(run: Run, constants: Any) -> OptimizeResult:
+    run.solver.budget, handover = run.user.budget, Handover(run.solver)
     try:
         decision = start(run)
         while isinstance(decision, Restart):
             run.apply(decision)
-            decision = _decide(run, _follow(run, decision, constants))
+            decision = _decide(run, _follow(run, decision, constants, handover))
     except Stop as stop:
         decision = Finish(stop.status, stop.message)
     return run.finish(decision)
@@ -39,34 +43,57 @@ def _decide(run: Run, events: Iterator[Event]) -> Restart | Finish:
     raise AssertionError("the last three strategies end any run whose method has ended")
 
 
-def _follow(run: Run, restart: Restart, constants: Any) -> Iterator[Event]:
-    """Takes the method's iterates for as long as no event leads to a decision. The last event is final."""
-    point = restart.point
-    is_interior_point = run.starts_with_interior_point(restart)
-    if (phase := interior_start if is_interior_point else restart.phase) is not None:
-        run.phase = INTERIOR_POINT if is_interior_point else BUNDLE
-        steps, blanks = phase(run.problem, run.solver, point, run.method_state), (None,) * len(run.method.columns)
-        while isinstance(outcome := _advance(run, steps), Iterate):  # a phase's column of the log follows the method's
-            run.visit(
-                outcome.point, outcome.step.multipliers, blanks + (outcome.notes or ()), counts=not is_interior_point
-            )
-            run.check_limits(outcome.point)
-        if isinstance(outcome, MethodExit):
-            yield ProgressMonitor(run, outcome.point).on_exit(outcome)
-            return
-        point = outcome
-    run.phase = run.method.name
-    iterates, monitor = (
-        run.method.iterate(run.problem, run.solver, point, run.method_state, constants),
-        ProgressMonitor(run, point),
-    )
+def _follow(run: Run, restart: Restart, constants: Any, handover: Handover) -> Iterator[Event]:
+    """Takes iterates for as long as no event leads to a decision. The last event is final."""
+    point: Point | None = restart.point
+    phase = interior_start if run.starts_with_interior_point(restart) else restart.phase
+    while point is not None:
+        if phase is not None:
+            run.phase = BUNDLE if phase is restart.phase else INTERIOR_POINT
+            outcome = yield from _follow_phase(run, phase, point, handover)
+            if isinstance(outcome, MethodExit):
+                yield ProgressMonitor(run, outcome.point).on_exit(outcome)
+                return
+            point = outcome
+        run.phase = run.method.name
+        point = yield from _follow_method(run, point, constants, handover)
+        phase = resume_interior_point
+
+
+def _follow_phase(
+    run: Run, phase: Phase, point: Point, handover: Handover
+) -> Generator[Event, None, Point | MethodExit]:
+    """The interior-point phase or the bundle method. Its column of the log comes after those of the SQP method."""
+    iterates, blanks = phase(run.problem, run.solver, point, run.method_state), (None,) * len(run.method.columns)
+    is_interior_point = run.phase == INTERIOR_POINT
+    while isinstance(outcome := _advance(run, iterates), Iterate):
+        notes = blanks + (outcome.notes or ())
+        run.visit(outcome.point, outcome.step.multipliers, notes, counts=not is_interior_point)
+        may_stop = is_interior_point and outcome.may_stop
+        if may_stop and (event := ProgressMonitor(run, outcome.point).read(outcome)) is not None:
+            yield event
+        run.check_limits(outcome.point)
+    if is_interior_point:
+        handover.start_method()
+    return outcome
+
+
+def _follow_method(run: Run, point: Point, constants: Any, handover: Handover) -> Generator[Event, None, Point | None]:
+    """Returns the point at which the interior-point phase is to take over, or None after a final event."""
+    iterates = run.method.iterate(run.problem, run.solver, point, run.method_state, constants)
+    monitor = ProgressMonitor(run, point)
+    may_hand_over = run.may_use_interior_point()
     while isinstance(outcome := _advance(run, iterates), Iterate):
         run.visit(outcome.point, outcome.step.multipliers, outcome.notes, counts=monitor.count > 0)
         if (event := monitor.read(outcome)) is not None:
             yield event
         run.check_limits(outcome.point)
+        is_due = may_hand_over and handover.is_due(outcome.step) and run.method_state.hessian.is_exact
+        if is_due and monitor.candidate is None and isfinite(outcome.point.f):
+            return outcome.point
     run.visit(outcome.point, None, None, counts=False)
     yield monitor.on_exit(outcome)
+    return None
 
 
 def _advance(run: Run, iterates: Iterator[Any]) -> Any:

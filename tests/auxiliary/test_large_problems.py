@@ -50,7 +50,7 @@ def test_without_hessians_their_patterns_are_found(method):
     result = assert_solved_sparsely(method, problem, problem.arguments(hessians=False))
     found = [(each["constraints"], each["nonzeros"]) for each in result.sparsity if each["hessian"]]
     assert ([0], N) in found
-    if method is not rfsqp:  # it starts on the edge of its rows, and may not probe the objective beyond
+    if method is not rfsqp:  # it starts on the boundary of its constraints, and may not probe the objective beyond
         assert ([], problem.matrix.nnz) in found
         assert "the Hessian of fun" in report(result)
         assert result.nit <= 15
@@ -63,15 +63,15 @@ def test_without_the_search_the_memory_is_limited():
 
 
 def test_a_variable_that_meets_all_others_takes_one_more_colour():
-    """Each x[i] is drawn to the last variable and to its own wish, so the last is the mean of the wishes."""
-    wishes = np.linspace(0, 2, 499)
+    """Each x[i] is drawn to the last variable and to its own target, so the last is the mean of the targets."""
+    targets = np.linspace(0, 2, 499)
 
     def cost(z):
-        pulls, gaps = z[:-1] - z[-1], z[:-1] - wishes
+        pulls, gaps = z[:-1] - z[-1], z[:-1] - targets
         return pulls @ pulls + gaps @ gaps, 2 * np.append(pulls + gaps, -pulls.sum())
 
     result = minimize(cost, np.zeros(500), jac=True, method=squid)
-    assert_solved(result, np.append((wishes + 1) / 2, 1))
+    assert_solved(result, np.append((targets + 1) / 2, 1))
     assert [(each["nonzeros"], each["colours"]) for each in result.sparsity] == [(3 * 500 - 2, 2)]
 
 
@@ -175,12 +175,14 @@ def test_far_more_constraints_than_variables(method):
 
 
 @pytest.mark.parametrize("interior_start", [True, False])
-def test_the_interior_start_shows_in_the_log_and_the_method_finishes(method, interior_start):
+def test_the_interior_point_phase_shows_in_the_log_and_in_the_phases(method, interior_start):
     problem = Banded(500)
     result = minimize(**problem.arguments(), method=method, options={"history": True, "interior_start": interior_start})
     assert_solved(result, problem.solution, 1e-4)
     assert any(row.get("barrier") for row in result.history) == interior_start
     assert [row["nit"] for row in result.history] == list(range(result.nit + 1))
+    assert (result.phases["interior_point"] > 0) == interior_start
+    assert sum(result.phases.values()) == result.nit
 
 
 @pytest.mark.parametrize("hessians", [True, False])
@@ -223,22 +225,22 @@ def test_a_concave_objective_on_circles(interior_start):
 
 
 @pytest.mark.parametrize("n", [1000, 4000])
-def test_a_singular_hessian_on_a_variable_in_every_row(n):
+def test_a_singular_hessian_on_a_variable_in_every_constraint(n):
     """All variables are capped by one more, which costs its value."""
-    wishes = 3 * np.random.default_rng(0).random(n)
-    cap = brentq(lambda t: 2 * np.maximum(wishes - t, 0).mean() - 1, 0, 3)
+    targets = 3 * np.random.default_rng(0).random(n)
+    cap = brentq(lambda t: 2 * np.maximum(targets - t, 0).mean() - 1, 0, 3)
     result = minimize(
-        lambda z: z[-1] + np.mean((z[:-1] - wishes) ** 2),
+        lambda z: z[-1] + np.mean((z[:-1] - targets) ** 2),
         np.append(np.zeros(n), 1),
-        jac=lambda z: np.append(2 * (z[:-1] - wishes) / n, 1),
+        jac=lambda z: np.append(2 * (z[:-1] - targets) / n, 1),
         hess=lambda z: sparse.diags(np.append(np.full(n, 2 / n), 0)),
         constraints=LinearConstraint(sparse.hstack([sparse.eye(n), -np.ones((n, 1))]), ub=0),
         method=squid,
     )
-    assert_solved(result, np.append(np.minimum(wishes, cap), cap), 1e-4)
+    assert_solved(result, np.append(np.minimum(targets, cap), cap), 1e-4)
 
 
-def test_thousands_of_violated_rows_need_no_square_of_them(method):
+def test_thousands_of_violated_constraints_need_no_square_of_them(method):
     """The line nearest a parabola on [-1, 1], by the worst error, is Chebyshev's: 1/2, with that error."""
     s, ones = np.linspace(-1, 1, 3001), np.ones(3001)
     rows = LinearConstraint(np.vstack([np.c_[ones, s, ones], np.c_[-ones, -s, ones]]), np.append(s**2, -(s**2)))
@@ -248,7 +250,7 @@ def test_thousands_of_violated_rows_need_no_square_of_them(method):
     assert peak < SQUARE / 3
 
 
-def test_thousands_of_rows_in_conflict():
+def test_thousands_of_inconsistent_constraints():
     """The least violation is that of the simplex method."""
     rng = np.random.default_rng(0)
     A, b = rng.standard_normal((1500, 4)), rng.standard_normal(1500)
@@ -256,3 +258,28 @@ def test_thousands_of_rows_in_conflict():
     least = -linprog(b, A_eq=A.T, b_eq=np.zeros(4), bounds=(0, 1)).fun  # by duality
     assert_status(result, Status.INFEASIBLE)
     assert_allclose(np.maximum(A @ result.x - b, 0).sum(), least, rtol=1e-6)
+
+
+def test_a_large_dense_qp_with_few_free_variables():
+    """The nearest point of the simplex, in the metric I + 1 1.T, which on the simplex is the Euclidean one."""
+    n = 600
+    target, H = np.linspace(0, 1, n), np.eye(n) + 1
+    level = brentq(lambda t: np.maximum(target - t, 0).sum() - 1, 0, 1)
+    result = minimize(
+        lambda x: (0.5 * x @ H @ x - target @ x, H @ x - target),
+        np.full(n, 1 / n),
+        jac=True,
+        hess=lambda x: H,
+        bounds=Bounds(0, 1),
+        constraints=LinearConstraint(np.ones((1, n)), 1, 1),
+        method=squid,
+    )
+    assert_solved(result, np.maximum(target - level, 0), 1e-8)
+    assert result.nit <= 2
+
+
+def test_a_dense_hessian_beyond_the_dense_path_is_refused(monkeypatch):
+    monkeypatch.setattr("sqpmethods._user.problem.MAX_DENSE_VARIABLES", 100)
+    H = np.eye(101) + 1
+    with pytest.raises(ValueError, match=r"hess returned a dense array .* must be sparse"):
+        minimize(lambda x: (0.5 * x @ H @ x, H @ x), np.ones(101), jac=True, hess=lambda x: H, method=squid)

@@ -7,7 +7,7 @@ import pytest
 
 from tests.processes import run_python
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces RLIMIT_AS")
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces RLIMIT_AS")]
 
 CODE = """
 import json, resource

@@ -1,0 +1,32 @@
+"""Decides when the SQP method hands a large sparse problem back to the interior-point phase."""
+
+from __future__ import annotations
+
+from math import inf
+
+from .._qp.problem import Step
+from .._qp.solver import QPSolver
+
+FIRST_SQP_ALLOWANCE = 40  # The factorisations that SQP iterations may use before they must be converging fast.
+FAST_STEP_CONTRACTION = 0.1  # The method is converging fast if a step is at most this fraction of the one before.
+
+
+class Handover:
+    """An interior-point iteration costs one to three factorisations, and an SQP iteration can cost a hundred.
+
+    The method's allowance doubles at each return, so it still gets its turn where the other phase does no better.
+    """
+
+    def __init__(self, solver: QPSolver) -> None:
+        self._solver, self._allowance = solver, FIRST_SQP_ALLOWANCE
+        self._limit, self._last_norm = FIRST_SQP_ALLOWANCE, inf
+
+    def start_method(self) -> None:
+        """At the end of an interior-point phase."""
+        self._limit, self._last_norm = self._solver.factorisations + self._allowance, inf
+        self._allowance *= 2
+
+    def is_due(self, step: Step) -> bool:
+        """Takes in the step at the method's next iterate."""
+        is_converging, self._last_norm = step.norm <= FAST_STEP_CONTRACTION * self._last_norm, step.norm
+        return self._solver.factorisations > self._limit and not is_converging
