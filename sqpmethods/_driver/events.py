@@ -8,46 +8,47 @@ from enum import Enum, auto
 from functools import cached_property
 from typing import Any
 
-from .._diagnostics.noise import Roughness, measure
+from .._diagnostics.first_order import FirstOrderError
+from .._diagnostics.noise import Roughness, measure_roughness
 from .._linalg.arrays import Array
 from .._qp.solver import QPSolver
 from .._scaled.point import Point
 from .._scaled.problem import ScaledProblem
 from .._sqp.protocol import Iterate, MethodExit, MethodState
 from .._status import Status
-from .termination import Grade
+from .termination import Verdict
 
-# Steps that come before the method's. They end at the point where the method begins, or in a halt.
+# An auxiliary solver that runs before the method. It returns the point where the method begins, or an exit.
 Phase = Callable[[ScaledProblem, QPSolver, Point, MethodState], Generator[Iterate, None, Point | MethodExit]]
 
 
 class Trigger(Enum):
     """Why there is something to decide."""
 
-    PASSED = auto()  # the point passes the test
-    ACCEPTABLE = auto()  # the method gets no further, and the point passes the weaker test
-    NONSMOOTH_STATIONARY = auto()  # the point is on a kink, and the gradients around it balance
-    LOCALLY_INFEASIBLE = auto()  # the method holds it to be one of least violation
-    METHOD_STOPPED = auto()  # the method gets no further, and none of the above holds
-    SLOW_PROGRESS = auto()  # the run is long, or the line search keeps cutting its steps
-    POOR_MODEL = auto()  # its models have served it poorly for a while
-    LARGE_MULTIPLIERS = auto()  # the multipliers dwarf the slope that they balance
-    SCALING_OUTDATED = auto()  # the units no longer suit
+    CONVERGED = auto()  # the point passes the first-order test, or that of the bundle method
+    LOCALLY_INFEASIBLE = auto()  # the method has found a stationary point of the violation
+    METHOD_STOPPED = auto()  # the method gets no further, and neither of the above holds
+    SHORT_STEPS = auto()  # its own steps would pass the Newton test, while the first-order test is out of reach
+    SLOW_PROGRESS = auto()  # the line search keeps backtracking
+    POOR_MODEL = auto()  # it has done so for long, or the run is very long
+    LARGE_MULTIPLIERS = auto()  # the multipliers dwarf the objective's gradient
+    SCALING_OUTDATED = auto()  # the run has left the range for which it was scaled
 
 
-ANSWER = (Trigger.PASSED, Trigger.ACCEPTABLE, Trigger.NONSMOOTH_STATIONARY)
-FINAL = (*ANSWER, Trigger.LOCALLY_INFEASIBLE, Trigger.METHOD_STOPPED)  # after these the method cannot simply go on
+FINAL = (Trigger.CONVERGED, Trigger.LOCALLY_INFEASIBLE, Trigger.METHOD_STOPPED)  # the method cannot simply go on
 
 
 @dataclass(eq=False, repr=False)
 class Event:
-    """A point at which there is something to decide. It has a `grade` if it is feasible and the method has ended."""
+    """A point at which there is something to decide. It has a `kkt` error if it is feasible and may be the last."""
 
     trigger: Trigger
     problem: ScaledProblem
     point: Point
-    grade: Grade | None = None
+    kkt: FirstOrderError | None = None
     method_exit: MethodExit | None = None
+    verdict: Verdict | None = None  # of a point that has CONVERGED
+    is_as_requested: bool = False  # whether it also meets the user's absolute tolerances
 
     @property
     def is_final(self) -> bool:
@@ -55,7 +56,7 @@ class Event:
 
     @cached_property
     def roughness(self) -> Roughness:
-        return measure(self.problem, self.point, self.problem.errors(), is_quick=not self.is_final)
+        return measure_roughness(self.problem, self.point, is_quick=not self.is_final)
 
 
 class Reason(Enum):
@@ -70,12 +71,15 @@ class Reason(Enum):
     NOISE_LEVEL = auto()
     BUNDLE_METHOD = auto()
     CENTRAL_DIFFERENCES = auto()
+    NEWTON_STEP = auto()
+    SHORT_NEWTON_STEP = auto()
     DESCENT_DIRECTION = auto()
+    PLATEAU = auto()
     LESS_VIOLATION = auto()
     POOR_MODEL = auto()
     METHOD_STOPPED = auto()
     SCALING = auto()
-    OBJECTIVE_SCALING = auto()
+    SCALING_AT_STOP = auto()
 
 
 @dataclass(slots=True, eq=False, repr=False)
@@ -99,3 +103,4 @@ class Finish:
     point: Point | None = None
     multipliers: Array | None = None
     conflict: list[dict[str, Any]] = field(default_factory=list)
+    verdict: Verdict | None = None

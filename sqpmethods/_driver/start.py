@@ -10,7 +10,7 @@ from .._diagnostics.iis import crossed_bounds
 from .._linalg.arrays import dense, is_finite, norm_1
 from .._scaled.point import Point
 from .._scaled.problem import ScaledProblem
-from .._scaled.rescale import first_units
+from .._scaled.rescale import rescaled
 from .._status import Status
 from .events import Finish, Reason, Restart
 from .output import messages
@@ -30,7 +30,7 @@ def start(run: Run) -> Restart | Finish:
     if warm is not None and (saved_state := warm.saved_state(run.method.name, problem, point)) is not None:
         return Restart(Reason.START, problem, point, saved_state)
     if run.options.scaling:
-        problem, point = first_units(problem, point)
+        problem, point = rescaled(problem, point)
     return Restart(Reason.START, problem, point)
 
 

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from .._diagnostics.first_order import RecentIterates
 from .._differences.accuracy import Accuracy
 from .._differences.jacobian import Differences
 from .._hessian.exact import hessian_model
@@ -29,15 +30,17 @@ from .output import messages
 from .output.callbacks import Callback
 from .output.log import Log
 from .output.result import build_result
-from .termination import Judge
+from .termination import TerminationTests, describe
 from .warm_start import WarmStart, save_state
 
 INTERIOR_POINT, BUNDLE = "interior_point", "bundle"  # the keys of `result.phases`, beside the method's name
-MOST_RESTARTS = 60  # far more than any solved problem has needed; it bounds remedies that undo each other
-UNBOUNDED = 1e20  # relative to x0; its power of 1.5 is the same for the fall of the objective
-GAIN = 1e-4  # of the objective's slope, or a tenth of the violation: what makes a remedy worth another try
-NEARLY_MET = 1e-6  # a scaled violation beyond which no point is feasible
-REPEATABLE = 1e-7  # a row's change between two calls at one point, relative to the size of x, that shows no state
+MAX_RESTARTS = 60  # Far more than any solved problem has needed. It stops strategies that undo each other.
+MAX_NEWTON_RESTARTS = 200  # Those after a Newton step count apart, since each has lowered the objective.
+UNBOUNDED_GROWTH = 1e20  # Of x, relative to x0, at which a falling objective counts as unbounded.
+UNBOUNDED_DECREASE = 1e30  # The same for the fall of the scaled objective.
+MIN_RESTART_GAIN = 1e-4  # The decrease, relative to the gradient, that makes a strategy worth another try.
+MAX_FEASIBLE_VIOLATION = 1e-6  # A scaled violation beyond which no point is feasible.
+REPEATABILITY = 1e-7  # A constraint's change between two calls at one point, relative to x, that shows no state.
 
 
 class Method(NamedTuple):
@@ -48,11 +51,12 @@ class Method(NamedTuple):
 
 
 class Run:
-    judge: Judge
+    tests: TerminationTests
+    recent: RecentIterates
     method_state: MethodState
-    first: Point  # where the method last began with nothing learnt
-    start_x: Array  # in the user's units, as is
-    start_f: float
+    scaled_at: Point  # where the method last began with nothing learnt
+    start_x: Array  # in the user's units
+    start_f: float  # in the user's units too
 
     def __init__(
         self, method: Method, user: UserProblem, differences: Differences, options: Options, callback: Any
@@ -65,12 +69,12 @@ class Run:
         self.solver = QPSolver(options.qp_solver)
         scales = (self.warm and self.warm.scales) or (guess_scales(user) if options.scaling else Scales())
         central = differences.starts_central or (self.warm is not None and self.warm.state["central"])
-        self.problem = self.priced = ScaledProblem(user, differences, scales, Accuracy(central))
+        self.problem = self.multiplier_units = ScaledProblem(user, differences, scales, Accuracy(central))
         self.nit = 0
         self.phases = {INTERIOR_POINT: 0, method.name: 0, BUNDLE: 0}  # the iterations that each solver has taken
         self.phase = method.name  # the solver that is taking them now
         self.point: Point | None = None  # the last iterate
-        self.multipliers: Array | None = None  # in the units of `priced`
+        self.multipliers: Array | None = None  # in the units of `multiplier_units`
         self.restarts: list[Restart] = []
 
     def apply(self, restart: Restart) -> None:
@@ -79,18 +83,28 @@ class Run:
             self.start_x, self.start_f = point.user_x, point.f / problem.scales.f if isfinite(point.f) else inf
             if self.log is not None and self.may_use_interior_point():
                 self.log.columns += ("barrier",)
-        elif len(self.restarts) > MOST_RESTARTS:
-            raise Stop(Status.STALLED, messages.stalled(f"{MOST_RESTARTS} new starts have not led to an answer"))
+        elif self._has_restarted_too_often():
+            raise Stop(Status.STALLED, messages.stalled(f"{len(self.restarts)} restarts have not led to a solution"))
         elif self.nit >= self.maxiter and self.point is not None and point.key != self.point.key:
             raise Stop(Status.ITERATION_LIMIT, messages.iteration_limit(self.maxiter))
         goes_on = restart.saved_state is not None and bool(self.restarts)
-        self.judge = Judge(problem, self.options, self.start_f, self.judge.trail if goes_on else ())
+        self.tests = TerminationTests(problem, self.options)
+        self.recent = RecentIterates(problem, self.recent.points if goes_on else ())
         self.method_state = MethodState(hessian_model(problem, self.solver))
         if restart.saved_state is not None:
             self.method_state.load(restart.saved_state)
         self.point = point if self.point is None or self.point.key == point.key else problem.adopt(self.point, old)
-        self.problem, self.first = problem, self.first if goes_on else point
+        self.problem, self.scaled_at = problem, self.scaled_at if goes_on else point
         self.restarts.append(restart)
+
+    def _has_restarted_too_often(self) -> bool:
+        newton_steps = self.count(Reason.NEWTON_STEP)
+        return newton_steps > MAX_NEWTON_RESTARTS or len(self.restarts) - newton_steps > MAX_RESTARTS
+
+    def start_in(self, problem: ScaledProblem) -> Point:
+        """The point where the run began, in the units of `problem`."""
+        first = self.restarts[0]
+        return problem.converted(first.point, first.problem)
 
     def starts_with_interior_point(self, restart: Restart) -> bool:
         """Whether interior-point steps come first: at the first start at which a large problem's objective is known."""
@@ -106,11 +120,11 @@ class Run:
         for restart in reversed(self.restarts):
             if restart.reason == reason:
                 f = restart.point.f * problem.scales.f / restart.problem.scales.f
-                before, now = (
-                    norm_1(restart.problem.user_violation(restart.point)),
-                    norm_1(problem.user_violation(point)),
+                before = norm_1(restart.problem.user_violation(restart.point))
+                now = norm_1(problem.user_violation(point))
+                is_lower = f - point.f > max(
+                    MIN_RESTART_GAIN * point.gradient_norm, problem.least_significant_decrease(point)
                 )
-                is_lower = f - point.f > max(GAIN * point.gradient_norm, problem.least_significant_decrease(point))
                 return is_lower or (now < 0.9 * before and point.v > 1e-9)
         return True
 
@@ -119,17 +133,17 @@ class Run:
 
     def is_feasible(self, point: Point) -> bool:
         """For any point that has been evaluated."""
-        if point.v > NEARLY_MET or not isfinite(point.f):
+        if point.v > MAX_FEASIBLE_VIOLATION or not isfinite(point.f):
             return False
-        return (point.J is not None or self.problem.differentiate(point)) and self.judge.is_feasible(point)
+        return (point.J is not None or self.problem.differentiate(point)) and self.tests.is_feasible(point)
 
     def visit(self, point: Point, multipliers: Array | None, notes: tuple[Any, ...] | None, counts: bool) -> None:
         """Counts an iteration, logs it and calls back. A method that starts again at the same point makes none."""
         last, self.point = self.point, point
         assert last is not None
         if multipliers is not None:
-            self.multipliers, self.priced = multipliers, self.problem
-        self.judge.observe(point)
+            self.multipliers, self.multiplier_units = multipliers, self.problem
+        self.recent.add(point)
         counts = counts or point.key != last.key
         if counts:
             self.nit += 1
@@ -142,9 +156,9 @@ class Run:
     def check_limits(self, point: Point) -> None:
         if point.typical_norm > 1e3 or point.f < -1e3:  # no run gets very far without passing here
             f, size, first = point.f / self.problem.scales.f, norm_inf(point.user_x), self.restarts[0]
-            is_low = f < (first.point.f - UNBOUNDED**1.5) / first.problem.scales.f
-            is_far = size > UNBOUNDED * max(1.0, norm_inf(self.start_x)) and f < self.start_f
-            if (is_low or is_far) and point.v <= NEARLY_MET * point.typical_norm:
+            is_low = f < (first.point.f - UNBOUNDED_DECREASE) / first.problem.scales.f
+            is_far = size > UNBOUNDED_GROWTH * max(1.0, norm_inf(self.start_x)) and f < self.start_f
+            if (is_low or is_far) and point.v <= MAX_FEASIBLE_VIOLATION * point.typical_norm:
                 raise Stop(Status.UNBOUNDED, messages.unbounded(f, size))
         if self.nit >= self.maxiter:
             raise Stop(Status.ITERATION_LIMIT, messages.iteration_limit(self.maxiter))
@@ -153,10 +167,10 @@ class Run:
 
     def finish(self, finish: Finish) -> OptimizeResult:
         if finish.problem is not None:
-            self.problem = self.priced = finish.problem
+            self.problem = self.multiplier_units = finish.problem
             self.point, self.multipliers = finish.point, finish.multipliers
         point = self.point if finish.problem or finish.status == Status.UNBOUNDED else self._best_point(finish.status)
-        if point is not None and self._rows_change_at(point) and finish.status <= Status.STALLED:
+        if point is not None and self._constraints_change_at(point) and finish.status <= Status.STALLED:
             finish = Finish(Status.STALLED, messages.KEEPS_STATE)
         return self.result(point, finish)
 
@@ -169,13 +183,13 @@ class Run:
                 point.J = None
         return point
 
-    def _rows_change_at(self, point: Point) -> bool:
+    def _constraints_change_at(self, point: Point) -> bool:
         """Makes the closing calls. True if they show that the constraints read what the objective leaves behind."""
-        problem, rows = self.problem, self.user.leave_at(point.user_x, point.key)
-        if rows is None:
+        problem, values = self.problem, self.user.leave_at(point.user_x, point.key)
+        if values is None:
             return False
-        change = np.abs(rows * problem.value_scales()[1:] - point.c)
-        return norm_inf(change) > REPEATABLE * point.typical_norm + 2 * problem.violation_noise
+        change = np.abs(values * problem.value_scales()[1:] - point.c)
+        return norm_inf(change) > REPEATABILITY * point.typical_norm + 2 * problem.violation_noise
 
     def result(self, point: Point | None, finish: Finish | None) -> OptimizeResult:
         """The final result, or without `finish`, the state so far."""
@@ -184,12 +198,13 @@ class Run:
         return build_result(
             self.problem,
             point,
-            None if self.multipliers is None else self.priced.user_multipliers(self.multipliers),
+            None if self.multipliers is None else self.multiplier_units.user_multipliers(self.multipliers),
             success=status == 0,
             status=status,
             message="In progress." if finish is None else finish.message,
             nit=self.nit,
             phases=dict(self.phases),
+            termination=describe(None if finish is None else finish.verdict),
             nqp=self.solver.count,
             conflict=[] if finish is None else finish.conflict,
             history=list(self.log.rows) if self.log is not None and self.options.history else [],

@@ -5,11 +5,12 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf
 
 from .._linalg.arrays import Array, inner, norm_inf, transposed_product
 from .._linalg.sparse_plus_low_rank import Hessian, shifted
 from .._qp.problem import Step
-from .._scaled.function_scaling import ORDINARY_SLOPES
+from .._scaled.function_scaling import ORDINARY_GRADIENTS
 from .._scaled.point import Point
 from .._scaled.problem import ScaledProblem
 from .initial_diagonal import first_diagonal, is_worth_measuring
@@ -48,6 +49,11 @@ class HessianModel:
         self._unlearnt: Point | None = None
         self.cuts = 0  # steps that the line search has cut short
         self._recent_cuts = 0
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether `exact` is the true Hessian of every function."""
+        return self.is_exact and self._secant is None
 
     def for_subproblem(self, point: Point, y: Array | None = None) -> Hessian:
         """A positive definite model at `point`, for the multipliers `y` or else the last ones."""
@@ -91,7 +97,7 @@ class HessianModel:
         if self.weight:
             changes = self.problem.accuracy.changes
             measured = 0.0 if changes is None else changes.item(0) * self.problem.scales.f / point.typical_norm
-            return max(point.gradient_norm or 1.0, ORDINARY_SLOPES[0], measured) / point.typical_norm
+            return max(point.gradient_norm or 1.0, ORDINARY_GRADIENTS[0], measured) / point.typical_norm
         pull = transposed_product(point.J, np.sign(point.signed_violation[self.problem.n :]))
         return 0.1 * (norm_inf(pull) or 1.0) / point.typical_norm
 
@@ -136,6 +142,21 @@ class HessianModel:
     def save(self) -> dict[str, Any]:
         saved = {} if self._secant is None else self._secant.save()
         return {"multipliers": self.multipliers, "damping": self.damping.level, **saved}
+
+    def save_with_curvature(self, directions: Array, curvatures: Array) -> dict[str, Any]:
+        """The saved form, with measured curvatures along conjugate directions put in by a block BFGS update."""
+        saved = self.save()
+        if self.is_exact or "matrix" not in saved or not curvatures.size:
+            return saved
+        B = saved["matrix"]
+        BD = B.dot(directions.T)
+        dual = np.linalg.lstsq(directions.dot(BD), BD.T, rcond=1e-15)[0]  # dual @ directions.T is the identity
+        B = B - BD.dot(dual) + (dual.T * curvatures).dot(dual)
+        B = 0.5 * (B + B.T)
+        for shift in 10.0 ** np.arange(-15, 0):  # rounding may have left it just short of positive definite
+            if not dpotrf(matrix := shifted(B, shift * np.abs(B.diagonal())))[1]:
+                return saved | {"matrix": matrix, "damping": 0.0}
+        return saved
 
     def load(self, saved: dict[str, Any]) -> None:
         self.multipliers, self.damping.level = saved["multipliers"], saved["damping"]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from math import inf, isfinite, nan
+from math import inf, isfinite, nan, sqrt
 from typing import Any
 
 import numpy as np
@@ -224,11 +224,15 @@ class ScaledProblem:
         return 2 * max(rounding, self.noise, self.violation_noise / (self.m or 1)) / difference_step
 
     def value_error(self, point: Point) -> float:
-        """The error to expect in the objective at `point`, from its own rounding, that of x, and noise."""
-        size = abs(point.f)
-        if self.origin is not None and point.J is not None:
-            size += norm_1(point.g * self.origin)
-        return self.user.objective.precision * (size if size > 1 else 1.0) + self.noise
+        """The error to expect in the objective at `point`, from its own rounding, that of x, and noise.
+
+        The square root is the error of a small sum of squares, whose residuals are differences of ordinary numbers.
+        """
+        magnitude = abs(point.f)
+        terms = magnitude if magnitude > 1 else sqrt(magnitude)
+        if point.J is not None:
+            terms += point.gradient_norm if self.origin is None else norm_1(point.g * point.x)
+        return self.user.objective.precision * terms + self.noise
 
     def roundings(self, point: Point, changes: Array) -> Array:
         """Of the objective and then each row, whose terms may be larger than these `changes` along one line show."""
@@ -281,18 +285,28 @@ class ScaledProblem:
         return point.typical_x if self.scales.x is None else point.typical_x * self.scales.x
 
     def adopt(self, point: Point, source: ScaledProblem) -> Point:
-        """`point` of the differently scaled `source`, in this problem's units, with no new evaluation."""
-        old, new = source.scales, self.scales
+        """`point` of the differently scaled `source`, in this problem's units. Its values come from the cache."""
         result = self.evaluate(self.scaled_x(point.user_x))
         if point.J is not None:
-            columns = _ratio(new.x, old.x)
-            gradient = (point.g if columns is None else point.g * columns) * (new.f / old.f)
-            jacobian = scaled(point.J, _ratio(new.c, old.c), columns)
-            gradient_error = point.difference_step and self._gradient_error(
-                self.stencil(result).rounding, point.difference_step
-            )
-            result.set_derivatives(gradient, jacobian, point.difference_step, gradient_error)
+            step = point.difference_step
+            error = self._gradient_error(self.stencil(result).rounding, step) if step else 0.0
+            result.set_derivatives(*self._converted_derivatives(point, source), step, error)
         return result
+
+    def converted(self, point: Point, source: ScaledProblem) -> Point:
+        """Only x and the derivatives of such a point, for one so old that the cache may have dropped it."""
+        if source.scales is self.scales:
+            return point
+        result = Point()
+        result.x = self.scaled_x(point.user_x)
+        result.set_derivatives(*self._converted_derivatives(point, source))
+        return result
+
+    def _converted_derivatives(self, point: Point, source: ScaledProblem) -> tuple[Array, Matrix]:
+        old, new = source.scales, self.scales
+        columns = _ratio(new.x, old.x)
+        gradient = (point.g if columns is None else point.g * columns) * (new.f / old.f)
+        return gradient, scaled(point.J, _ratio(new.c, old.c), columns)
 
 
 def _ratio(new: Array | None, old: Array | None) -> Array | None:

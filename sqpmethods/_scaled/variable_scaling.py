@@ -1,198 +1,226 @@
-"""How far each variable must move to matter.
+"""The variables' scale factors: guessed from the start and the bounds, and corrected by one measurement.
 
-A variable's size is its distance from its origin, and at least its unit. Both come from its start and its bounds,
-and are corrected where its influence on the functions belies them. Steps, differences and the verdict all use it.
+The measurement takes the derivatives at the point and at one point nearby. For each function and variable they give a
+first-order and a second-order change over the variable's length, from which two things follow:
+
+- A length over which a second-order change dwarfs the function's slope and value is too long.
+- Each variable should change some function about as much as the others do.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from .._linalg.arrays import Array, Matrix, norm_1, norm_inf, row_maxima, scaled
+from .._linalg.arrays import EPS, Array, norm_inf, pseudorandom_vector, row_maxima, scaled
 from .._user.problem import UserProblem
-from .feasible_moves import move_within
-from .function_scaling import nearest_power, units_near
+from .equilibration import Changes, balanced_lengths
+from .feasible_moves import move_within, move_within_bounds
 from .point import Point, Scales
 from .problem import ScaledProblem
+from .scale_factors import scale_factors
 
-ORDINARY_VARIABLES = (1 / 128, 128.0)
-FAINT = 1e-5  # a variable's influence, relative to the strongest
-AS_GOOD_AS_ZERO = 1e-18  # a start or a bound below this is there to keep a logarithm finite, and says nothing of units
-DUST = 1e-13  # so is one this small beside bounds on both sides of zero: the rounding of an earlier answer
-NARROW = 1 / 16  # bounds this close, relative to the variable's magnitude, show that zero is not its origin
-IDLE = 1 / 128  # a move that leaves a size unconfirmed, relative to it
-TINY = 1e-3  # a variable, relative to its unit, that may have a smaller one
-STEEP = 1e-4  # a move that changes the functions wholly, relative to the unit of a variable at zero, and so refutes it
-NEGLIGIBLE = 1e-6  # an objective, in the user's units
-FINEST = 2.0**-24  # unit, relative to its origin: the step of a difference must span a few floats
-LINEAR = 0.1  # the share of the way over which, and of the change to within which, a function must be linear
-SMOOTH = 0.01  # third differences, relative to first ones, that noise would exceed
-STEEPER = 1e3  # a tiny variable's slope, relative to the others', that shows its unit to be too large
-MATTERS = 1e-2  # and its share of their change, at its own length
-WEAK = 1 / 32  # a variable's influence, relative to the strongest, that belies a small unit
-UNSEEN = 1e-7  # an influence that may be only the error of a difference
+ORDINARY_MAGNITUDE = 128.0  # While all variables are within this factor of one, they keep the user's units.
+CORRECTED_MAGNITUDE = 4.0  # Once any is scaled, the same for each of the others.
+MAX_IMBALANCE = 1e3  # The factor by which variables' influences may differ without a measurement.
+MEASUREMENT_LENGTH = 1 / 128  # The distance to the nearby point, relative to the variables' lengths.
+MAX_MEASUREMENTS = 5  # The most nearby points, each at the lengths that the last one gave.
+LARGE_CORRECTION = 30.0  # A correction of a length by this factor overrules the guess, and is checked.
+MAX_CHECKED_VARIABLES = 200  # The most variables for which such a growth is checked by a call of its own.
+NARROW_BOUNDS = 1 / 16  # Bounds this close, relative to the variable's magnitude, show that its origin is not zero.
+NEGLIGIBLE_START = 1e-13  # A start below this share of the distance to both bounds is only rounding error.
+PLACEHOLDER_START = 1e-18  # A start below this only keeps a logarithm finite, and says nothing of the unit.
+FINEST_SCALE = 2.0**-24  # Relative to the origin, since the step of a difference must span several floats.
+SMOOTH_THIRD_DIFFERENCES = 0.01  # Their size relative to first differences, which noise would exceed.
+
+
+def _factors(magnitudes: Array, ordinary: float) -> Array | None:
+    return scale_factors(magnitudes, (1 / ordinary, ordinary))
 
 
 def guess_scales(user: UserProblem) -> Scales:
-    """From the start, and from the bounds of a variable that starts at zero or is held far from it."""
-    sizes, widths, origin = np.abs(user.x0), user.xu - user.xl, None
-    is_tight = widths.item(widths.argmin()) < max(NARROW * norm_inf(sizes), ORDINARY_VARIABLES[0])
-    if is_tight and np.count_nonzero(is_narrow := (widths < NARROW * sizes) & (widths > 0)):
-        origin, sizes = user.x0 * is_narrow, np.where(is_narrow, np.maximum(widths, FINEST * sizes), sizes)
-    if is_tight or np.count_nonzero(sizes > DUST) < np.count_nonzero(sizes):
+    """The magnitude of the start. The width of the bounds serves for a start at zero, or between narrow bounds."""
+    magnitudes, widths, origin = np.abs(user.x0), user.xu - user.xl, None
+    has_narrow = widths.item(widths.argmin()) < max(NARROW_BOUNDS * norm_inf(magnitudes), 1 / ORDINARY_MAGNITUDE)
+    if has_narrow and (is_narrow := (widths < NARROW_BOUNDS * magnitudes) & (widths > 0)).any():
+        origin = np.where(is_narrow, user.x0, 0.0)
+        magnitudes = np.where(is_narrow, np.maximum(widths, FINEST_SCALE * magnitudes), magnitudes)
+    if has_narrow or np.count_nonzero(magnitudes > NEGLIGIBLE_START) < np.count_nonzero(magnitudes):
         room = np.minimum(-user.xl, user.xu)
-        is_zero = (sizes < AS_GOOD_AS_ZERO) | ((sizes < DUST * room) & (room < np.inf))
-        sizes = np.where(is_zero, np.minimum(widths, 1.0), sizes)
-    return Scales(units_near(sizes, ORDINARY_VARIABLES), 1.0, None, origin)
+        is_zero = (magnitudes < PLACEHOLDER_START) | ((magnitudes < NEGLIGIBLE_START * room) & (room < np.inf))
+        magnitudes = np.where(is_zero, np.minimum(widths, 1.0), magnitudes)
+    return Scales(_factors(magnitudes, ORDINARY_MAGNITUDE), 1.0, None, origin)
 
 
-def level_lengths(problem: ScaledProblem, point: Point, doubted: Array, slopes: Array, level: float) -> Array:
-    """For the `doubted` variables, how far each must move to change the functions by as much as they are large.
-
-    That is `level` for the objective, which has these `slopes`. A variable that the objective ignores is held against
-    the rows, whose size is their distance from their limits, or what the other variables change them by.
-    """
-    lengths = np.where(doubted & (slopes > 0) & (level > 0), np.fmin(point.typical_x, level / slopes), point.typical_x)
-    if not problem.m or not np.count_nonzero(rest := doubted & (slopes == 0)):
-        return lengths
-    units = 1 / problem.value_scales()[1:]  # rows that the user wrote together tend to share their unit
-    rows = abs(scaled(point.J, units, None))
-    gaps = np.minimum(np.abs(point.lower), np.abs(point.upper))[problem.n :] * units
-    levels = np.maximum(np.where(gaps < np.inf, gaps, 0.0), rows.dot(lengths * ~rest))
-    return np.where(rest & (norm_inf(levels) > 0), np.fmin(lengths, norm_inf(levels) / _column_maxima(rows)), lengths)
-
-
-def narrowed_scales(
-    problem: ScaledProblem, point: Point, first: Point, start_x: Array, start_f: float, insists: bool = False
-) -> Scales | None:
-    """Scales with a new origin for the variables that have hardly moved, and yet would change the functions wholly.
-
-    A start that is all but on a minimum of zero looks the same, and is taken for that unless the caller `insists`.
-    """
-    moves, sizes, old = np.abs(point.x - problem.scaled_x(start_x)), point.typical_x, problem.scales
-    doubted = (moves < IDLE * sizes) & (problem.xl < problem.xu) & (np.abs(point.offset) > IDLE)
-    if not np.count_nonzero(doubted):
-        return None
-    level = float(np.fmax(abs(point.f), abs(start_f) * old.f if start_f < np.inf else 0.0))
-    lengths = level_lengths(problem, point, doubted, np.maximum(np.abs(point.g), np.abs(first.g)), level)
-    lengths = np.maximum(np.maximum(lengths, moves), FINEST * np.abs(point.x))
-    narrow = doubted & (lengths < IDLE * sizes)
-    if level < NEGLIGIBLE * old.f and not insists and not np.count_nonzero(point.g[doubted > narrow]):
-        return None
-    if not np.count_nonzero(narrow) or not _is_smooth_over(problem, point, lengths * narrow):
-        return None
-    units = np.ones(problem.n) if old.x is None else old.x
-    origin = np.where(narrow, point.user_x, 0.0 if old.origin is None else old.origin)
-    return old._replace(x=np.where(narrow, nearest_power(lengths * units), units), origin=origin)
-
-
-def is_far_from_origin(problem: ScaledProblem, point: Point) -> bool:
-    """Whether the objective's slope dwarfs its value, and it is nothing like linear over a small share of the sizes."""
-    if not point.gradient_norm * point.typical_norm * IDLE > abs(point.f) > 0:
+def is_plainly_balanced(problem: ScaledProblem, point: Point) -> bool:
+    """A quick look at the start, which spares most problems the rest."""
+    if problem.units is not None or _is_steep(point) or point.v > MAX_IMBALANCE * point.typical_norm:
         return False
-    d = move_within(problem, point, np.copysign(IDLE * point.offset, point.g))
-    return not abs(problem.evaluate(point.x + d).f - point.f - point.g.dot(d)) <= 0.5 * norm_1(point.g * d)
+    if problem.user.has_bounds and 0.0 in point.x.tolist():
+        widths = (problem.xu - problem.xl)[point.x == 0]
+        if np.any((widths > ORDINARY_MAGNITUDE) & (widths < np.inf)):
+            return False
+    slopes = np.abs(point.g[point.g.nonzero()])
+    return not slopes.size or MAX_IMBALANCE * slopes.item(slopes.argmin()) > point.gradient_norm
 
 
-def without_false_largeness(problem: ScaledProblem, point: Point) -> Array | None:
-    """The variables' scales, with smaller ones for those that start at zero and would change the functions wholly."""
-    old = problem.scales.x
-    if problem.scales.c is None and point.gradient_norm * STEEP <= abs(point.f):
-        return old
-    lengths = level_lengths(problem, point, point.offset == 0, np.abs(point.g), abs(point.f))
-    if lengths.min() >= STEEP or not _is_smooth_over(problem, point, np.where(lengths < IDLE, lengths, 0.0)):
-        return old
-    return np.where(lengths < IDLE, nearest_power(lengths), 1.0) * (1.0 if old is None else old)
+def _is_steep(point: Point) -> bool:
+    """An objective whose gradient dwarfs its value may have variables with a far origin, or with a tiny unit."""
+    return point.gradient_norm * point.typical_norm > MAX_IMBALANCE * abs(point.f) > 0
 
 
-def widened_to_bounds(problem: ScaledProblem, point: Point) -> Array | None:
-    """The variables' scales, with larger ones for those that start at zero between wide bounds, if nothing is nearer.
-
-    Bounds may be wide only for safety. So the objective must stay linear on the way, and the rows off their limits.
-    """
-    old, n = problem.scales.x, problem.n
-    if not problem.user.has_bounds or point.v:
-        return old
-    widths = problem.xu - problem.xl
-    if not np.count_nonzero(wide := (point.offset == 0) & (widths > ORDINARY_VARIABLES[1]) & (widths < np.inf)):
-        return old
-    gaps = np.minimum(-point.lower, point.upper)[n:]
-    nearest = 1 / _column_maxima(scaled(point.J, np.where(gaps > 0, 1 / gaps, 0.0), None))
-    lengths = np.fmin(np.minimum(widths, nearest), np.abs(point.f / point.g) if point.f else np.inf)
-    if not np.count_nonzero(wide := wide & (lengths > ORDINARY_VARIABLES[1]) & (point.g != 0)):
-        return old
-    d = move_within(problem, point, LINEAR * np.copysign(lengths * wide, point.g))
-    if not abs(problem.evaluate(point.x + d).f - point.f - point.g.dot(d)) < LINEAR * norm_inf(point.g * d):
-        return old
-    return np.where(wide, nearest_power(lengths), 1.0) * (1.0 if old is None else old)
+def measure_scales(
+    problem: ScaledProblem, point: Point, start: Point, is_thorough: bool, recent: Sequence[Point] = ()
+) -> Scales:
+    """`start` is where the run began, in this problem's units. Unless `is_thorough`, first derivatives may suffice."""
+    measurement = _Measurement(problem, point, start, is_thorough)
+    if measurement.looks_unbalanced(recent) or is_thorough:
+        for _ in range(MAX_MEASUREMENTS):
+            if not measurement.correct():
+                break
+    return measurement.scales()
 
 
-def _is_smooth_over(problem: ScaledProblem, point: Point, lengths: Array) -> bool:
-    """Whether steep slopes are real. Noise makes them too, and is as rough over a hundredth of these lengths."""
-    if not point.difference_step:
+class _Measurement:
+    """`lengths` are the variables' typical magnitudes so far, in the present scaled units."""
+
+    def __init__(self, problem: ScaledProblem, point: Point, start: Point, is_thorough: bool) -> None:
+        self.problem, self.point, self.start, n = problem, point, start, problem.n
+        self.units = np.ones(n) if problem.scales.x is None else problem.scales.x
+        self.widths, self.shortest = problem.xu - problem.xl, np.abs(point.offset)
+        if problem.origin is not None:
+            self.shortest = np.where(problem.origin != 0, point.typical_x, self.shortest)
+        # A magnitude far below the scale factor says nothing, but it does refute a factor from a large start.
+        self.is_known = (ORDINARY_MAGNITUDE * self.shortest >= 1) & (self.widths > 0)
+        unknown = np.ones(n) if point is start else np.clip(1 / self.units, self.shortest, 1.0)
+        self.lengths = np.where(self.is_known, self.shortest, unknown)
+        self.is_shifted = np.zeros(n, dtype=bool)
+        is_scaled = problem.scales.x is not None or _factors(self.lengths, ORDINARY_MAGNITUDE) is not None
+        self.is_corrected = (is_scaled or is_thorough) and not problem.user.sparse
+        gaps = np.minimum(np.abs(point.lower), np.abs(point.upper))[n:]
+        self.values = np.nan_to_num(np.append(abs(point.f), gaps), posinf=0.0)
+        self.violations = np.append(0.0, np.abs(point.signed_violation[n:]))
+        self.violations[MAX_IMBALANCE * self.violations < 1] = 0.0
+
+    def _balancing_factors(self, changes: Changes) -> Array:
+        values = self.values if self.point is self.start else None
+        known = np.where(self.is_known, self.lengths, 0.0)
+        lengths = balanced_lengths(changes, known, self.lengths, self.widths, self.violations, values)
+        return np.maximum(lengths, self.shortest) / self.lengths
+
+    def looks_unbalanced(self, recent: Sequence[Point]) -> bool:
+        """By first derivatives alone. The `recent` iterates' make up for those that are small only at this point."""
+        changes = Changes.of_first_order(self.point, recent)
+        factors = self._balancing_factors(changes)
+        # A variable that is far too large would spoil the others' second-order changes, so it shrinks first.
+        if (is_too_large := MAX_IMBALANCE * factors < 1).any():
+            self.lengths, self.is_corrected = np.where(is_too_large, self.lengths * factors, self.lengths), True
+            return True
+        has_slope = np.bincount(changes.variables, minlength=factors.size) > 0
+        may_be_too_small = (self.units < 1) & ~has_slope & (self.widths > ORDINARY_MAGNITUDE)
+        is_too_small = factors > (CORRECTED_MAGNITUDE if self.is_corrected else ORDINARY_MAGNITUDE)
+        return bool(np.any(may_be_too_small | is_too_small)) or (self.point is self.start and _is_steep(self.point))
+
+    def correct(self) -> bool:
+        """One measurement. False if it has changed little."""
+        if (near := self._nearby_point()) is None:
+            return False
+        changes, before = Changes.of_second_order(self.point, near, self.lengths), self.lengths
+        linear = np.maximum(self._linear_lengths(changes), before * MEASUREMENT_LENGTH**2)
+        if (is_too_long := LARGE_CORRECTION * linear < before).any():
+            return self._shorten(is_too_long, np.where(is_too_long, linear, before))
+        factors = self._balancing_factors(changes)
+        if not self.is_corrected and not np.any((factors > LARGE_CORRECTION) | (ORDINARY_MAGNITUDE * factors < 1)):
+            return False
+        for j in self._doubtful_growths(changes, factors):
+            if self.problem.n > MAX_CHECKED_VARIABLES or not self._is_as_predicted(j, before[j] * factors[j], changes):
+                factors[j] = 1.0
+        self.lengths, self.is_corrected = before * factors, True
+        return max(norm_inf(factors), norm_inf(1 / factors)) > 2 * CORRECTED_MAGNITUDE
+
+    def scales(self) -> Scales:
+        old, origin = self.problem.scales, self.problem.scales.origin
+        if self.is_shifted.any():
+            origin = np.where(self.is_shifted, self.point.user_x, 0.0 if origin is None else origin)
+        factors = _factors(self.lengths * self.units, CORRECTED_MAGNITUDE if self.is_corrected else ORDINARY_MAGNITUDE)
+        is_same = np.array_equal(self.units, np.ones(self.units.size) if factors is None else factors)
+        return old._replace(x=old.x if is_same else factors, origin=origin)
+
+    def _nearby_point(self) -> Point | None:
+        """Where the objective may not be called, it counts as linear."""
+        problem, point = self.problem, self.point
+        direction = pseudorandom_vector(problem.n, 0)
+        d = self.lengths * np.copysign(0.5 + 0.5 * np.abs(direction), direction)
+        for _ in range(MAX_MEASUREMENTS):
+            d = d * MEASUREMENT_LENGTH
+            near = problem.locate(point.x + move_within_bounds(problem, point, d)[0])
+            has_objective = point.f == point.f and problem.may_call_objective(near)
+            if has_objective and not problem.complete(near).f < np.inf:
+                continue
+            if near.v < np.inf and problem.differentiate(near, has_objective):
+                near.g = near.g if has_objective else point.g
+                return near
+        return None
+
+    # Lengths that are too long
+
+    def _linear_lengths(self, changes: Changes) -> Array:
+        """How far each variable can move before a second-order change exceeds both the first-order one and the value.
+
+        The slopes at the start count too, or every stationary point would look strongly nonlinear. So does the way
+        that the run has come, or every kink would.
+        """
+        slopes = np.zeros(self.problem.m + 1)
+        for point in (self.point, self.start):
+            constraint_slopes = row_maxima(scaled(point.J, None, self.lengths))
+            slopes = np.maximum(slopes, np.append(norm_inf(point.g * self.lengths), constraint_slopes))
+        t, slopes, values = self.lengths[changes.variables], slopes[changes.functions], self.values[changes.functions]
+        lengths = np.maximum(slopes / (changes.quadratic * t), np.sqrt(values / changes.quadratic))
+        is_evident = (values > 0) | (self.is_known[changes.variables] & (slopes > 0))
+        travelled = np.minimum(np.abs(self.point.x - self.start.x), 1.0)
+        least = np.maximum(travelled, FINEST_SCALE * np.abs(self.point.x))
+        return np.maximum(changes.least_by_variable(np.where(is_evident, lengths, np.inf), self.problem.n), least)
+
+    def _shorten(self, which: Array, lengths: Array) -> bool:
+        """A variable whose length is far below its magnitude gets the point as its origin."""
+        if not self._is_smooth_over(np.where(which, lengths, 0.0)):
+            return False
+        self.is_shifted |= which & (LARGE_CORRECTION * lengths < self.shortest)
+        self.shortest = np.where(self.is_shifted, lengths, self.shortest)
+        self.lengths, self.is_known, self.is_corrected = lengths, self.is_known | which, True
         return True
-    d = move_within(problem, point, np.copysign(0.04 * lengths, point.g)) / 4
-    samples = [point, *(problem.evaluate(point.x + k * d) for k in (1, 2, 3, 4))]
-    if norm_1(point.g * d) or not problem.m:
-        values = np.array([sample.f for sample in samples])
-    else:
-        values = np.array([sample.c for sample in samples])[:, np.abs(point.J.dot(d)).argmax()]
-    return norm_inf(np.diff(values, 3)) < SMOOTH * norm_inf(np.diff(values))
 
+    def _is_smooth_over(self, lengths: Array) -> bool:
+        """Noise looks like strong nonlinearity too, but is as rough over much shorter moves."""
+        problem, point = self.problem, self.point
+        if not point.difference_step:
+            return True
+        d = move_within(problem, point, np.copysign(4 * MEASUREMENT_LENGTH**2 * lengths, point.g)) / 4
+        d *= max(1.0, 64 * EPS / SMOOTH_THIRD_DIFFERENCES * norm_inf(point.x / np.where(d, d, np.inf)))
+        samples = [point, *(problem.evaluate(point.x + k * d) for k in (1, 2, 3, 4))]
+        values = np.nan_to_num([np.append(sample.f, sample.c) for sample in samples])
+        first, third = (np.abs(np.diff(values, order, axis=0)).max(axis=0) for order in (1, 3))
+        rounding = 100 * EPS * np.abs(values).max(axis=0)
+        return bool(first.any() and np.all(third <= SMOOTH_THIRD_DIFFERENCES * first + rounding))
 
-def _column_maxima(matrix: Matrix) -> Array:
-    return row_maxima(matrix.T if type(matrix) is np.ndarray else matrix.T.tocsr())
+    # Lengths that are too short
 
+    def _doubtful_growths(self, changes: Changes, factors: Array) -> list[int]:
+        """The variables that would grow past the user's unit, and so far that the measurement is no guide."""
+        lengths, n = self.lengths * factors, self.problem.n
+        is_linear = lengths <= changes.least_by_variable(changes.linear / changes.quadratic, n)
+        is_sure = is_linear & ((factors <= LARGE_CORRECTION) | (n > MAX_CHECKED_VARIABLES))
+        return ((factors > CORRECTED_MAGNITUDE / 2) & (lengths * self.units > 2) & ~is_sure).nonzero()[0].tolist()
 
-def outgrown_scales(problem: ScaledProblem, point: Point, is_interior: bool) -> Array | None:
-    """Smaller scales for the free variables that ended far below theirs, if there are any such.
-
-    Either the start was large, or the variable matters as much at its tiny size as the others do at theirs.
-    """
-    if problem.scales.x is None and (is_interior or not any(0 < abs(value) < TINY for value in point.offset.tolist())):
-        return None
-    lengths = np.abs(point.offset)
-    small = (lengths < IDLE) & (np.minimum(-point.lower, point.upper)[: problem.n] > 0)
-    old = np.ones(problem.n) if problem.scales.x is None else problem.scales.x
-    if np.count_nonzero(shrunken := small & (old > 1) & (problem.origin is None or problem.origin == 0)):
-        return np.where(shrunken, nearest_power(np.maximum(lengths * old, 1.0)), old)
-    small &= lengths < TINY
-    others = 0.0 if is_interior else norm_inf((point.g * point.typical_x)[~small])
-    steep = small & (np.abs(point.g) >= STEEPER * others) & (np.abs(point.g) * lengths >= MATTERS * others)
-    return np.where(steep, nearest_power(lengths * old), old) if others and np.count_nonzero(steep) else None
-
-
-def influences(problem: ScaledProblem, point: Point) -> Array:
-    """Each variable's greatest share in the slope of a function, leaving aside rows that hold it alone."""
-    sizes = point.typical_x
-    slopes = np.abs(point.g) * sizes
-    shares = slopes / (norm_inf(slopes) or 1.0)
-    if problem.m:
-        rows = abs(scaled(point.J, None, sizes))
-        shared = (rows != 0).sum(axis=1) > 1
-        rows = scaled(rows, shared / np.maximum(row_maxima(rows), 1e-300), None)
-        shares = np.maximum(shares, _column_maxima(rows))
-    return shares
-
-
-def without_false_smallness(problem: ScaledProblem, point: Point) -> Array | None:
-    """The variables' scales, less those that only a start close to zero made small, as their weak influence shows."""
-    old = problem.scales.x
-    if old is None or old.item(old.argmin()) >= 1:
-        return old
-    shares = influences(problem, point)
-    is_false = (old < 1) & (shares < WEAK) & (old >= ORDINARY_VARIABLES[0] * np.maximum(shares, FAINT))
-    return units_near(np.where(is_false, 1.0, old), ORDINARY_VARIABLES) if np.count_nonzero(is_false) else old
-
-
-def looks_misjudged(problem: ScaledProblem, point: Point) -> bool:
-    """Whether some variable has next to no influence at the size that x0 suggests."""
-    slopes, is_scaled = np.abs(point.g), problem.scales.x is not None
-    if not is_scaled and not problem.differences.real:  # an exact zero is then no sign of a wrong unit
-        slopes = slopes[slopes.nonzero()]
-    if not slopes.size or slopes.item(slopes.argmin()) > FAINT * point.gradient_norm:
-        return False
-    shares = influences(problem, point)
-    small = False if problem.scales.x is None else problem.scales.x < 1
-    faint = (shares < FAINT) & ((shares > UNSEEN * problem.differences.real) | small) & (problem.xl < problem.xu)
-    return bool(np.count_nonzero(faint))
+    def _is_as_predicted(self, j: int, length: float, changes: Changes) -> bool:
+        """Over a long move an angle changes the functions far less than its slopes say, and an exponent far more."""
+        problem, point, own = self.problem, self.point, changes.variables == j
+        d = move_within_bounds(problem, point, np.where(np.arange(problem.n) == j, 0.3 * length, 0.0))[0]
+        far = problem.evaluate(point.x + d)
+        if far.v == np.inf or (far.f != far.f and problem.may_call_objective(far)):
+            return False
+        actual = np.abs(np.append(far.f - point.f, far.c - point.c))[changes.functions[own]]
+        linear, quadratic = changes.linear[own] * abs(d[j]), changes.quadratic[own] * d[j] ** 2
+        least = np.where(quadratic < 0.3 * linear, 0.3, 0.03) * linear  # the two may cancel in part
+        return not np.any((actual < least) | (actual > 3 * (linear + quadratic))) and bool(np.any(actual != 0))

@@ -46,10 +46,9 @@ class ExitReason(Enum):
 
 
 class AggregateSubgradient(NamedTuple):
-    """The bundle method's measure of stationarity, its tolerance, and the multipliers that go with it."""
+    """The bundle method's measure of stationarity, and the multipliers that go with it."""
 
     error: float
-    tolerance: float
     multipliers: Array | None
 
 

@@ -13,7 +13,7 @@ from tests.problems import DISC, UNIQUE, VALLEY, Problem
 FIELDS = {
     *("x", "fun", "jac", "success", "status", "message", "nit", "nfev", "njev", "multipliers"),
     *("grad", "v", "constr", "constr_violation", "optimality", "lagrangian_grad", "nhev", "niter", "execution_time"),
-    *("nqp", "conflict", "sparsity", "history", "state", "phases"),
+    *("nqp", "conflict", "sparsity", "history", "state", "phases", "termination"),
 }
 
 

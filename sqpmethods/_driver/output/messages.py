@@ -8,6 +8,7 @@ from ..._diagnostics.iis import name_conflict
 from ..._sqp.protocol import ExitReason
 from ..._user.functions import Function
 from ..._user.problem import UserProblem
+from ..termination import Test, Verdict
 
 EXIT_REASONS = {
     ExitReason.NO_PROGRESS: "the iterates have ceased to improve",
@@ -19,8 +20,20 @@ EXIT_REASONS = {
     ExitReason.BUNDLE_CONVERGED: "the bundle method found no better point",
     ExitReason.OVERFLOW: "the method's arithmetic overflowed",
 }
-UNPOLISHED = "The tolerance asked for is finer than the arithmetic allows here; the point passes the default test."
-KINK = "The point lies on a kink, so this was shown from the gradients of nearby points together."
+TEST_MEASURES = {
+    Test.FIRST_ORDER: "a relative KKT error of",
+    Test.ACCEPTABLE: "a relative KKT error of",
+    Test.NEWTON_DECREASE: "a Newton step that would lower the objective by a relative",
+    Test.NEWTON_STEP: "a Newton step of relative length",
+    Test.NOISE_LEVEL: "a Newton step that would lower the objective by a relative",
+    Test.BUNDLE: "a relative KKT error of",
+}
+TEST_REMARKS = {
+    Test.ACCEPTABLE: "The run could get no closer, and no clearly lower value was found nearby.",
+    Test.NOISE_LEVEL: "That is as close as rounding errors allow.",
+    Test.BUNDLE: "The point lies on a kink, so this was shown from the gradients of nearby points together.",
+}
+TOO_FINE = "The tolerance asked for is finer than the arithmetic allows here; the point passes the default test."
 SMOOTHNESS = "Check that the functions are smooth and repeatable, pass derivatives, or try another method or x0."
 KINKED = (
     "The functions have a kink here, as of abs or max. For the largest of many values use sqpmethods.minimax; "
@@ -43,36 +56,42 @@ KEEPS_STATE = (
 )
 OUT_OF_MEMORY = (
     "The problem's matrices, or their factors, do not fit in memory. Have each jac and hess return a scipy.sparse "
-    "array, write limits on single variables as bounds, and leave out a hess that is dense."
+    "array, write constraints on single variables as bounds, and leave out a hess that is dense."
 )
 
 
-def against(error: float, threshold: float) -> str:
-    return f"relative KKT error {error:.1e} {'<=' if error <= threshold else '>'} {threshold:.0e}"
+def success(verdict: Verdict, is_short_of_request: bool, noise: float, noise_kind: str) -> str:
+    remark = TEST_REMARKS.get(verdict.test, TOO_FINE if is_short_of_request else "")
+    if noise:
+        remark = f"That is as close as errors of about {noise:.0e} ({noise_kind}) allow."
+    figure = f"{TEST_MEASURES[verdict.test]} {verdict.error:.1e} <= {verdict.tolerance:.0e}"
+    return f"Optimization terminated successfully: feasible, with {figure}. {remark}".strip()
 
 
-def success(error: float, tolerance: float, remark: str) -> str:
-    return f"Optimization terminated successfully: feasible, with {against(error, tolerance)}. {remark}".strip()
+def failed_tests(ratio: float, tolerance: float) -> str:
+    if ratio <= tolerance:
+        return "the objective changes too little for its errors"
+    return f"relative KKT error {ratio:.1e} > {tolerance:.0e}"
 
 
-def limited(kind: str, noise: float) -> str:
-    cause = (
-        f"That is as close as errors of about {noise:.0e} ({kind}) allow" if noise else "The run could get no closer"
-    )
-    return f"{cause}, and no clearly lower value was found nearby."
-
-
-def rough(kind: str, in_objective: float, in_rows: float) -> str:
-    sizes = {"the objective": in_objective, "the constraints": in_rows}
+def rough(kind: str, in_objective: float, in_constraints: float) -> str:
+    sizes = {"the objective": in_objective, "the constraints": in_constraints}
     found = " and ".join(f"{size:.0e} in {owner}" for owner, size in sizes.items() if size)
     return f"There are errors of about {found} ({kind}). {CURES[kind]}"
 
 
-def cliff(height: float) -> str:
+def discontinuity(height: float) -> str:
     return f"The objective has a jump of about {height:.0e} nearby. {ON_FAILURE}"
 
 
-def plateau(f: float) -> str:
+def plateau(index: int, value: float) -> str:
+    return (
+        f"Stalled: x[{index}] has run onto a plateau, at {value:.3g}, where it no longer changes the objective. "
+        "Start it nearer its likely value, give it bounds, or leave its term out of the model."
+    )
+
+
+def constant_objective(f: float) -> str:
     return f"Stalled: the objective is {f:.3g} at every point tried, which looks like a mark of failure. {ON_FAILURE}"
 
 
@@ -80,9 +99,11 @@ def undefined(cause: str) -> str:
     return f"Evaluation error: {cause}. Start where every function is defined."
 
 
-def infeasible(violation: float, conflict: list[dict[str, Any]]) -> str:
+def infeasible(total: float, largest: float, norm: int, conflict: list[dict[str, Any]]) -> str:
+    measure = f"the sum of their violations, {total:.3g}" if norm == 1 else "the sum of their squared violations"
     return (
-        f"The constraints are infeasible near this point: no nearby point lowers their violation of {violation:.3g}. "
+        f"The constraints are infeasible near this point: no nearby point lowers {measure}. "
+        f"The largest violation is {largest:.3g}. "
         f"In conflict: {name_conflict(conflict)}. Relax one of these or, if they are not convex, try another x0."
     )
 

@@ -1,38 +1,38 @@
-"""What may be done about each kind of evidence, in the order in which it is tried.
+"""What may be done at each event, in the order in which it is tried.
 
-A remedy takes the run and the evidence, and changes neither, though it may evaluate the functions. It returns a
-`Restart`, a `Finish`, or None if it does not apply.
+A strategy takes the run and the event. It returns a `Restart`, a `Finish`, or None if it does not apply. It may
+evaluate the functions, which may find a better point to fall back on. Only the loop changes the run's other state.
 """
 
 from __future__ import annotations
 
-from .. import finish
-from ..events import ANSWER, FINAL, Trigger
-from . import constraints, derivatives, scaling, second_order
+from ..events import FINAL, Trigger
+from . import constraints, derivatives, failures, infeasibility, resets, solutions
 
-STUCK = (Trigger.ACCEPTABLE, Trigger.METHOD_STOPPED, Trigger.POOR_MODEL)
-FAILED = (Trigger.LOCALLY_INFEASIBLE, Trigger.METHOD_STOPPED)
+CONVERGED, STOPPED, INFEASIBLE = Trigger.CONVERGED, Trigger.METHOD_STOPPED, Trigger.LOCALLY_INFEASIBLE
+STUCK = (STOPPED, Trigger.POOR_MODEL)
 
 STRATEGIES = (
     # Was the problem seen as it is?
-    (constraints.relax_constraint_bounds, (Trigger.LOCALLY_INFEASIBLE,)),
-    (constraints.restore_dependent_equalities, (Trigger.METHOD_STOPPED,)),
-    (constraints.remove_dependent_equalities, (*STUCK, Trigger.PASSED, Trigger.LARGE_MULTIPLIERS)),
-    (derivatives.avoid_sentinel_value, (*ANSWER, Trigger.METHOD_STOPPED)),
-    (scaling.narrower_sizes, FINAL),
-    (derivatives.update_noise_level, (*STUCK, Trigger.SLOW_PROGRESS, Trigger.PASSED, Trigger.LOCALLY_INFEASIBLE)),
+    (constraints.relax_constraint_bounds, (INFEASIBLE,)),
+    (constraints.restore_dependent_equalities, (STOPPED,)),
+    (constraints.remove_dependent_equalities, (*STUCK, CONVERGED, Trigger.LARGE_MULTIPLIERS)),
+    (derivatives.avoid_sentinel_value, (CONVERGED, STOPPED)),
     (derivatives.extend_sparsity_patterns, FINAL),
+    (resets.rescale, (Trigger.SCALING_OUTDATED, Trigger.SHORT_STEPS, STOPPED, INFEASIBLE)),
+    # Does measured curvature show a solution, or a way on?
+    (solutions.apply_newton_test, (Trigger.SHORT_STEPS, STOPPED)),
+    # Can the derivatives be trusted?
+    (derivatives.update_noise_level, (*STUCK, CONVERGED, INFEASIBLE, Trigger.SLOW_PROGRESS)),
     (derivatives.start_bundle_method, (*STUCK, Trigger.SLOW_PROGRESS)),
-    (derivatives.use_central_differences, (*FAILED, Trigger.PASSED, Trigger.ACCEPTABLE, Trigger.LARGE_MULTIPLIERS)),
-    (scaling.new_units, (Trigger.SCALING_OUTDATED,)),
-    (scaling.units_of_the_answer, (Trigger.PASSED, Trigger.ACCEPTABLE, Trigger.METHOD_STOPPED)),
-    # Is there a better point that first derivatives do not show?
-    (second_order.follow_descent_direction, ANSWER),
-    (second_order.leave_stationary_violation, FAILED),
+    (derivatives.use_central_differences, (STOPPED, INFEASIBLE, Trigger.LARGE_MULTIPLIERS)),
+    # Is the point what it seems to be?
+    (solutions.confirm_convergence, (CONVERGED,)),
+    (solutions.apply_acceptable_test, (STOPPED,)),
+    (infeasibility.leave_stationary_violation, (STOPPED, INFEASIBLE)),
     # Did the method only lose its way?
-    (second_order.reset_method, STUCK),
+    (resets.reset_method, STUCK),
     # Then this is the end.
-    (finish.success, ANSWER),
-    (finish.infeasibility, FAILED),
-    (finish.stall, FAILED),
+    (infeasibility.finish_infeasible, (STOPPED, INFEASIBLE)),
+    (failures.finish_stalled, (STOPPED, INFEASIBLE)),
 )

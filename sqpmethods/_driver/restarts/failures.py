@@ -1,0 +1,55 @@
+"""Ends a run that can get no further, and says what was found in its way."""
+
+from __future__ import annotations
+
+from math import isfinite
+
+import numpy as np
+
+from ..._differences.check import wrong_entries
+from ..._linalg.arrays import norm_inf, pseudorandom_vector
+from ..._scaled.point import Point
+from ..._scaled.problem import ScaledProblem
+from ..._status import Status
+from ..events import Event, Finish
+from ..output import messages
+from ..state import Run
+
+MAX_CHECKED_COLUMNS = 30  # The most columns of the given derivatives that are compared with differences.
+CHECK_OFFSET = 1e-3  # The distance at which they are compared, relative to the typical x: far enough to be off a kink.
+
+
+def finish_stalled(run: Run, event: Event) -> Finish:
+    problem, point, user = event.problem, event.point, event.problem.user
+    assert event.method_exit is not None
+    may_read_objective = user.constraints_first and user.functions and isfinite(point.f) and isfinite(run.start_f)
+    if may_read_objective and user.rows_read_the_objective(point.user_x, run.start_x):
+        return Finish(Status.STALLED, messages.KEEPS_STATE)
+    if (wrong := _wrong_derivative(problem, point)) is not None:
+        return Finish(Status.STALLED, wrong)
+    if event.kkt is None:
+        state = f"the constraints are still violated by {norm_inf(problem.user_violation(point)):.3g}"
+    else:
+        state = messages.failed_tests(event.kkt.ratio, run.tests.acceptable_tolerance)
+    reason = messages.EXIT_REASONS[event.method_exit.reason]
+    return Finish(Status.STALLED, messages.stalled(f"{reason}, and {state}", _advice(event)))
+
+
+def _advice(event: Event) -> str:
+    problem, found = event.problem, event.roughness
+    if (errors := np.maximum(problem.errors(), found.errors) / problem.value_scales()).any():
+        return messages.rough(problem.accuracy.kind or found.kind, errors.item(0), norm_inf(errors[1:]))
+    if found.discontinuity or problem.accuracy.undefined is not None:
+        return messages.discontinuity(problem.accuracy.undefined or found.discontinuity / problem.scales.f)
+    return messages.KINKED if found.kinks.any() else messages.SMOOTHNESS
+
+
+def _wrong_derivative(problem: ScaledProblem, point: Point) -> str | None:
+    """A message, if a given derivative disagrees with differences just beside the point."""
+    if len(problem.differences.functions) > len(problem.user.functions):
+        return None
+    near = problem.locate(point.x + CHECK_OFFSET * pseudorandom_vector(problem.n, 0) * point.typical_x)
+    x = near.user_x if problem.may_call_objective(near) else point.user_x
+    columns = np.unique(np.linspace(0, problem.n - 1, MAX_CHECKED_COLUMNS).astype(int))
+    wrong = next(wrong_entries(problem.user, x, (1,), columns), None)
+    return None if wrong is None else messages.wrong_derivative(wrong, problem.user)

@@ -1,0 +1,61 @@
+"""Starts the method afresh, with the problem scaled again at the present point."""
+
+from __future__ import annotations
+
+from ..._scaled.point import Point
+from ..._scaled.problem import ScaledProblem
+from ..._scaled.rescale import rescaled, rescaled_if_outdated
+from ..events import Event, Reason, Restart, Trigger
+from ..state import Run
+
+MAX_RESETS = 12  # The most restarts for one reason, if each has brought a gain.
+RECENT_GRADIENTS = 8  # The number of latest iterates whose gradients show the variables' influence.
+MAX_RESCALINGS_AT_STOP = 3  # The most restarts for the scaling alone, at points where the method has stopped.
+
+
+def restart_in_new_units(
+    run: Run, reason: Reason, problem: ScaledProblem, point: Point, is_thorough: bool = False
+) -> Restart:
+    """With nothing learnt, with differences at the problem's present accuracy and, if allowed, scaled at `point`."""
+    if point.difference_step and point.difference_step != problem.differences.difference_step(problem.stencil(point)):
+        problem.differentiate(point)
+    if run.options.scaling:
+        problem, point = rescaled(problem, point, run.start_in(problem), is_thorough)
+    return Restart(reason, problem, point)
+
+
+def rescale(run: Run, event: Event) -> Restart | None:
+    """The run may have left the range for which it was scaled, or have stopped because a scale factor is far off."""
+    problem, point = event.problem, event.point
+    has_stopped = event.trigger is not Trigger.SCALING_OUTDATED
+    reason = Reason.SCALING_AT_STOP if has_stopped else Reason.SCALING
+    if not run.options.scaling or (has_stopped and run.count(reason) >= MAX_RESCALINGS_AT_STOP):
+        return None
+    if run.scaled_at.f != run.scaled_at.f and point.f == point.f:  # the objective had no say in the scaling
+        return restart_in_new_units(run, reason, problem, point)
+    if has_stopped and problem.accuracy.roughness:  # the measurement needs accurate gradients
+        return None
+    found = rescaled_if_outdated(
+        problem, point, run.start_in(problem), list(run.recent.points)[-RECENT_GRADIENTS:], has_stopped
+    )
+    return None if found is None else Restart(reason, *found)
+
+
+def reset_method(run: Run, event: Event) -> Restart | None:
+    """Drops what the method has learnt.
+
+    Exact Hessians give way to a quasi-Newton matrix, or back, since each can crawl where the other does not. L-BFGS is
+    no match for them, so the sparse path keeps them.
+    """
+    problem = event.problem
+    if event.trigger is Trigger.METHOD_STOPPED and not may_reset(run, event):
+        return None
+    reason = Reason.POOR_MODEL if event.trigger is Trigger.POOR_MODEL else Reason.METHOD_STOPPED
+    other = problem.but(uses_exact_hessians=problem.user.sparse or not problem.uses_exact_hessians)
+    point = other.adopt(event.point, problem)
+    return restart_in_new_units(run, reason, other, point, is_thorough=not problem.accuracy.roughness)
+
+
+def may_reset(run: Run, event: Event) -> bool:
+    """After the method has stopped it may, for as long as that pays."""
+    return run.count(Reason.METHOD_STOPPED) < MAX_RESETS and run.has_gained_since(Reason.METHOD_STOPPED, event.point)

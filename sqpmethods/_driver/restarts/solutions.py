@@ -1,0 +1,156 @@
+"""At a point that may be a solution: applies the costlier tests, and looks for a lower point before it succeeds."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._diagnostics.descent_probes import Probes
+from ..._diagnostics.flat_variables import find_flat_variables, search_outwards, search_towards_start
+from ..._diagnostics.negative_curvature import follow_negative_curvature
+from ..._diagnostics.newton_step import NewtonStep
+from ..._diagnostics.reduced_hessian import measure_reduced_model
+from ..._linalg.arrays import EPS, norm_inf
+from ..._scaled.point import Point
+from ..._status import Status
+from ..events import Event, Finish, Reason, Restart
+from ..output import messages
+from ..state import Run
+from ..termination import Test, Verdict
+from .resets import restart_in_new_units
+
+FLAT_MARGIN = 10.0  # A variable is flat if it changes the objective by less than this many tolerances.
+RUNAWAY_FACTOR = 3.0  # A variable has run away if it has moved by this many of its first typical magnitudes.
+SENTINEL_MAGNITUDE = 1e6  # A constant objective this large marks a failed model, and not a search for feasibility.
+MIN_ROUNDING_SHARE = 1e-6  # The least rounding error assumed of an objective, relative to eps times its change.
+SHORT_NEWTON_STEP = 0.1  # A Newton step that was cut to less than this share is taken at most twice in a row.
+NEW_LOW = 1e-10  # The relative decrease below an earlier restart's objective that is more than rounding.
+
+
+def confirm_convergence(run: Run, event: Event) -> Restart | Finish:
+    assert event.verdict is not None
+    return _confirm(run, event, event.verdict, event.is_as_requested)
+
+
+def apply_newton_test(run: Run, event: Event) -> Restart | Finish | None:
+    """Where the gradient cannot decide, measured curvature does. A run that fails on it goes on with it."""
+    problem, point, kkt, tests = event.problem, event.point, event.kkt, run.tests
+    if kkt is None or _should_save_calls(run, point):
+        return None
+    if (model := measure_reduced_model(problem, run.solver, run.method_state.hessian, kkt)) is None:
+        return None
+    step = NewtonStep(problem, point, kkt.multipliers, model)
+    verdict, is_as_requested = tests.newton(step), _is_as_requested(run, event, step)
+    if not (verdict and is_as_requested) and (lower := step.line_search(run.solver)) is not None:
+        return _continue_with_curvature(run, event, step, lower)
+    if (verdict := verdict or tests.noise_level(step)) is None:
+        return None
+    return _confirm(run, event, verdict, is_as_requested, step)
+
+
+def _should_save_calls(run: Run, point: Point) -> bool:
+    """With few calls left, central differences come first: a resumed run keeps them, but not half a measurement."""
+    calls_left, n = run.user.budget.maxfev - run.user.objective.nfev, run.user.n
+    return bool(point.difference_step) and not run.problem.accuracy.central and calls_left < 2 * n * (n + 3)
+
+
+def _is_as_requested(run: Run, event: Event, step: NewtonStep) -> bool:
+    ftol, gtol, problem = run.options.ftol, run.options.gtol, event.problem
+    if ftol is not None and step.decrease > ftol * problem.scales.f:
+        return False
+    assert event.kkt is not None
+    return gtol is None or norm_inf(problem.user_residual(event.point, event.kkt.multipliers)) <= gtol
+
+
+def _continue_with_curvature(run: Run, event: Event, step: NewtonStep, lower: Point) -> Restart | None:
+    """From the lower point, with the measured curvature in the quasi-Newton matrix and with central differences."""
+    problem, saved = event.problem, run.method_state.save()
+    reason = Reason.NEWTON_STEP if step.length >= SHORT_NEWTON_STEP else Reason.SHORT_NEWTON_STEP
+    if reason is Reason.SHORT_NEWTON_STEP and all(each.reason is reason for each in run.restarts[-2:]):
+        return None  # the model is a poor one here
+    curvatures = step.curvatures / (event.point.f + lower.f) if step.model.is_squared else step.curvatures
+    saved["hessian"] = run.method_state.hessian.save_with_curvature(step.model.directions, curvatures)
+    if event.point.difference_step:
+        share = 1.0
+        if problem.differences.functions == [problem.user.objective] and step.change:
+            share = min(max(step.model.rounding / (EPS * step.change), MIN_ROUNDING_SHARE), 1.0)
+        problem = problem.but(accuracy=problem.accuracy._replace(central=True, given_steps=False, rounding_share=share))
+        lower = problem.evaluate(lower.x)
+    return Restart(reason, problem, lower, saved) if problem.differentiate(lower) else None
+
+
+def apply_acceptable_test(run: Run, event: Event) -> Restart | Finish | None:
+    verdict = None if event.kkt is None else run.tests.acceptable(event.kkt)
+    return None if verdict is None else _confirm(run, event, verdict, is_as_requested=False)
+
+
+def _confirm(
+    run: Run, event: Event, verdict: Verdict, is_as_requested: bool, newton: NewtonStep | None = None
+) -> Restart | Finish:
+    """A maximum, a saddle and a plateau pass the tests too. So a few probes come before the success."""
+    problem, point, kkt = event.problem, event.point, event.kkt
+    assert kkt is not None
+    probes = Probes(problem, run.solver, point, kkt.multipliers)
+    margin = run.tests.tolerance * (kkt.reference if newton is None else min(abs(point.f), newton.change))
+    if (decision := _leave_flat_region(run, probes, FLAT_MARGIN * margin)) is not None:
+        return decision
+    is_constant = not point.gradient_norm and point.difference_step and not kkt.curvature and newton is None
+    lower = None if is_constant else _lower_point_nearby(run, probes, verdict, margin, newton)
+    if lower is not None and _is_new_low(run, lower):
+        return restart_in_new_units(run, Reason.DESCENT_DIRECTION, problem, lower)
+    f = point.f / problem.scales.f
+    has_had_slope = any(each.gradient_norm for each in (point, run.scaled_at, *run.recent.points))
+    if f >= SENTINEL_MAGNITUDE and not has_had_slope and not np.all(problem.xl == problem.xu):
+        return Finish(Status.STALLED, messages.constant_objective(f))
+    is_short = not is_as_requested and (run.options.ftol is not None or run.options.gtol is not None)
+    noise = 0.0 if newton is None else newton.model.noise / problem.scales.f
+    message = messages.success(verdict, is_short, noise, problem.accuracy.kind)
+    return Finish(Status.SUCCESS, message, problem, point, kkt.multipliers, verdict=verdict)
+
+
+def _leave_flat_region(run: Run, probes: Probes, margin: float) -> Restart | Finish | None:
+    problem, point = probes.problem, probes.point
+    if not (flat := find_flat_variables(probes, run.recent.points, margin)).size:
+        return None
+    start = run.start_in(problem)
+    moves = np.abs(point.x - start.x)[flat]
+    has_moved = moves > 0.01 * point.typical_x[flat]
+    lower = search_outwards(probes, flat[~has_moved], margin)
+    on_plateau: list[int] = []
+    if lower is None:
+        lower, on_plateau = search_towards_start(probes, flat[has_moved], start, margin)
+    if lower is not None and _is_new_low(run, lower):
+        return restart_in_new_units(run, Reason.DESCENT_DIRECTION, problem, lower, is_thorough=True)
+    first = run.restarts[0]
+    has_run_away = np.abs(point.user_x - run.start_x) > RUNAWAY_FACTOR * first.problem.user_typical_x(first.point)
+    if not (runaways := [j for j in on_plateau if has_run_away[j]]):
+        return None
+    x = point.x.copy()
+    x[runaways] = start.x[runaways]
+    if run.count(Reason.PLATEAU) < 2 and (again := problem.evaluate(x)).f < np.inf and problem.differentiate(again):
+        return restart_in_new_units(run, Reason.PLATEAU, problem, again)
+    return Finish(Status.STALLED, messages.plateau(runaways[0], point.user_x[runaways[0]]))
+
+
+def _lower_point_nearby(
+    run: Run, probes: Probes, verdict: Verdict, margin: float, newton: NewtonStep | None
+) -> Point | None:
+    problem, point, recent = probes.problem, probes.point, run.recent.points
+    if verdict.test in (Test.ACCEPTABLE, Test.BUNDLE) or problem.accuracy.roughness:
+        noise = 0.0 if newton is None else newton.model.noise - problem.noise
+        if (lower := probes.search_downhill(recent, margin + noise)) is not None:
+            return lower
+    hessian = run.method_state.hessian
+    if newton is not None and newton.is_strict_minimum():
+        return None
+    if hessian.is_convex_at(point, probes.multipliers):
+        return None
+    known = None if newton is None else newton.negative_curvature_direction()
+    if known is None:
+        known = hessian.negative_curvature_direction(point, probes.multipliers)
+    return follow_negative_curvature(probes, recent, run.nit == 0, known)
+
+
+def _is_new_low(run: Run, point: Point) -> bool:
+    """A run that climbs back after each such restart would otherwise go round for ever."""
+    earlier = [each.point.f / each.problem.scales.f for each in run.restarts if each.reason is Reason.DESCENT_DIRECTION]
+    return all(point.f / run.problem.scales.f < f - NEW_LOW * abs(f) for f in earlier)
