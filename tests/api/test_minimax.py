@@ -185,7 +185,7 @@ def line_errors(x, unit):
     return x[0] + x[1] * TIMES - unit * np.exp(TIMES)
 
 
-@pytest.mark.parametrize("unit", [1e-4, 100.0, 1e6])
+@pytest.mark.parametrize("unit", [1e-9, 1e-6, 100.0, 1e7])
 @pytest.mark.parametrize("x0", ["the earlier x0", "the solution"])
 def test_a_solved_problem_resumes_at_its_solution_in_any_units(method, unit, x0):
     solve = partial(minimax, line_errors, args=(unit,), absolute=True, method=method)

@@ -93,7 +93,9 @@ class Epigraph(UserProblem):
     def _variation(self, x: Array, values: Array, lower: Array, upper: Array) -> float:
         """How much the objectives change, to first order, over a step as large as x. NaN if that cannot be found."""
         objectives = self.objectives
-        d = np.where(x, np.abs(x), np.minimum(upper - lower, 1.0)) * pseudorandom_vector(x.size, 0)
+        # A variable at zero shows no unit. A guess of one could make t's scale, and so the tolerances, far too large.
+        at_zero = 0.0 if values.any() else np.minimum(upper - lower, 1.0)
+        d = np.where(x, np.abs(x), at_zero) * pseudorandom_vector(x.size, 0)
         nearby = np.clip(x + VARIATION_STEP * d, lower, upper)
         if objectives.jac is not None:
             change = norm_inf(objectives.derivative(x, x.tobytes()).dot(d))
