@@ -15,7 +15,7 @@ from ..._sqp.line_search import snap_to_bounds
 from ..._sqp.protocol import ExitReason, Iterate, Iterates, MethodExit, MethodState
 from .constants import Constants
 from .curvature import find_negative_curvature
-from .descent import epsilon_active_set, global_step, local_step
+from .descent import epsilon_active_set, global_step, local_step, multipliers_cancel
 from .line_search import Direction, PrimalDualPoint, flexible_search
 from .merit import AugmentedLagrangian
 from .updates import ConvergenceRateMonitor, IterateClassifier, kkt_residuals
@@ -62,7 +62,7 @@ def iterate(
         if hessian.is_exact and has_progressed and curvature is None:
             qp = merit.subproblem(point, H)
             step = local_step(solver, qp, point, y, merit, active, residuals.r**constants.lambda_)
-        if step is None:
+        if step is None or multipliers_cancel(problem, point, step):  # Departure: only the global step raises μᴿ.
             convex_H = hessian.for_subproblem(point, y)
             max_regularization = min(1.0, residuals.r) if has_progressed else 0.0
             qp, step = global_step(problem, solver, point, convex_H, hessian.multipliers, merit, max_regularization)

@@ -70,7 +70,7 @@ def global_step(
         step = solver.solve(qp, guess)
         if step is not None:
             is_unchanged = norm_inf(merit.linear_residuals(step)) <= NEGLIGIBLE_LINEAR_RESIDUAL * step.norm
-            if is_unchanged and not _multipliers_cancel(problem, point, step):
+            if is_unchanged and not multipliers_cancel(problem, point, step):
                 return qp, step
     qp = merit.subproblem(point, H)
     step = solver.solve(qp, guess)
@@ -79,7 +79,7 @@ def global_step(
 
     # Departure: μᴿ rises while the multipliers show dependent constraints, and the step still gains in feasibility.
     first_step, first_merit = step, replace(merit)
-    while REGULARIZATION_GROWTH * merit.regularization <= max_regularization and _multipliers_cancel(
+    while REGULARIZATION_GROWTH * merit.regularization <= max_regularization and multipliers_cancel(
         problem, point, step
     ):
         # An estimate whose terms mostly cancel is of the order of 1 / μᴿ, so it shrinks as μᴿ grows.
@@ -103,7 +103,7 @@ def _allowed_residual(point: Point, merit: AugmentedLagrangian, step: Step) -> f
     return min(before, after + MAX_FORGONE_DECREASE * (before - after))
 
 
-def _multipliers_cancel(problem: ScaledProblem, point: Point, step: Step) -> bool:
+def multipliers_cancel(problem: ScaledProblem, point: Point, step: Step) -> bool:
     """Whether the terms of z + Jᵀy mostly cancel, as when the linearisations of dependent constraints disagree."""
     if step.multiplier_norm <= 2 * point.gradient_norm or point.v <= NEGLIGIBLE_INFEASIBILITY or problem.m < 2:
         return False
