@@ -22,6 +22,7 @@ from .formulas import (
 
 COMPLEX_STEP = 1e-20  # The imaginary step, relative to a variable's typical magnitude. It suffers no cancellation.
 MIN_UNUSED_VARIABLES = 8  # With fewer variables that a function ignores, one call to check them all saves too little.
+MIN_PARALLEL_COLUMNS = 4  # Workers get this many columns at a time, however long the columns are.
 RETRY_STEP_FACTORS = (1.0, 1e-2, 1e-4)  # Multiples of the step to try in turn where it leaves a function's domain.
 
 
@@ -51,19 +52,19 @@ class ColumnDifferences:
                 is_wanted &= ~self._is_unused
         row_count = batch.spans[-1].stop
         is_compressed = user.is_huge and row_count * x.size > MAX_SAMPLED_VALUES and not batch.must_stay_feasible
-        piece_size = max(1, MAX_SAMPLED_VALUES // row_count) if is_compressed else x.size
+        piece_size = max(1 if batch.workers is None else MIN_PARALLEL_COLUMNS, MAX_SAMPLED_VALUES // row_count)
         pieces: list[Matrix] = []
-        entry_count = 0
+        entry_count, transposed = 0, np.zeros((0 if is_compressed else x.size, row_count))
         for first in range(0, x.size, piece_size):
             is_wanted_here = is_wanted[first : first + piece_size]
-            partials = np.zeros((is_wanted_here.size, row_count))
+            partials = np.zeros((is_wanted_here.size, row_count)) if is_compressed else transposed[first:]
             if (columns := is_wanted_here.nonzero()[0]).size:
                 partials[columns] = partials_for(first + columns)
-            pieces.append(sparsified(partials) if is_compressed else partials)
             if is_compressed:
+                pieces.append(sparsified(partials))
                 entry_count += pieces[-1].nnz
                 refuse_if_too_large(batch.largest, entry_count)
-        jacobian: Matrix = sp.csr_array(stacked(pieces, row_count).T) if is_compressed else pieces[0].T
+        jacobian: Matrix = sp.csr_array(stacked(pieces, row_count).T) if is_compressed else transposed.T
         if self.skips_unused:
             is_zero = (abs(jacobian).sum(axis=0) == 0) & (user.xl < user.xu)
             self._is_unused = is_zero if self._is_unused is None else is_zero & self._is_unused
