@@ -11,11 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg.arrays import EPS, Array, bound_violation, norm_1, norm_inf
+from .._linalg.arrays import EPS, Array, bound_violation, inner, norm_1, norm_inf
 from .._qp.problem import QP, Step
 from .._qp.solver import QPSolver
 from .._scaled.point import Point
 from .._scaled.problem import ScaledProblem
+from .kkt_error import NEGLIGIBLE_INFEASIBILITY
 from .projection import locate_keeping_feasible
 
 MAX_RELATIVE_STEP = 10.0  # The longest move of one iteration, relative to the typical size of x.
@@ -23,6 +24,8 @@ MIN_RELATIVE_STEP = 1e-13  # The shortest move that is worth a trial, relative t
 MAX_VIOLATION_GROWTH = 30.0  # A trial may raise the scaled violation to this value, or else by this factor.
 SIGNIFICANT_VIOLATION = 1e-3  # Above this scaled violation, whether a step halves it shows how good the step is.
 MAX_SECOND_ORDER_CORRECTIONS = 3  # Of one step. Each must halve the violation for the next to be tried.
+MAX_RESIDUAL_CORRECTION = 0.5  # The longest correction for the curvature of residuals, relative to the step.
+MIN_CORRECTION_GAIN = 0.25  # What such a correction must promise, relative to the decrease that the step has made.
 MIN_BACKTRACKING_FACTOR = 0.1  # Interpolation multiplies the step length by at least this.
 MAX_BACKTRACKING_FACTOR = 0.5  # Interpolation multiplies the step length by at most this.
 FALLBACK_BACKTRACKING_FACTOR = 0.3  # Multiplies the step length where the trial value cannot be interpolated.
@@ -59,7 +62,10 @@ def backtrack(
         trial = locate_keeping_feasible(problem, solver, point, along_arc(d, correction, alpha))
         if trial.key == point.key:
             return None
-        change = evaluate_trial(problem, point, trial).f + penalty * trial.v - merit
+        trial = evaluate_trial(problem, point, trial)
+        if correction is None and (better := corrected_for_residuals(problem, solver, qp, point, trial, step, alpha)):
+            trial, correction = better, better.x - point.x - d
+        change = trial.f + penalty * trial.v - merit
         margin = -armijo_fraction * alpha * predicted_decrease - change
         is_sufficient = margin >= 0 or margin + merit_error(problem, point, penalty) >= 0
         if is_sufficient and problem.differentiate(trial):
@@ -105,6 +111,35 @@ def second_order_correction(solver: QPSolver, qp: QP, point: Point, trial: Point
     shifted = QP(qp.H, qp.g, qp.J, qp.lower - shift, qp.upper - shift, qp.weights, qp.dual_regularization)
     step = solver.solve(shifted, guess)
     return step if step is not None and 0 < norm_inf(step.d - d) <= norm_inf(d) else None
+
+
+def corrected_for_residuals(
+    problem: ScaledProblem, solver: QPSolver, qp: QP, point: Point, trial: Point, step: Step, alpha: float
+) -> Point | None:
+    """After a full step on an objective that is a function of residuals, a better trial point if there is one.
+
+    Residuals leave their linearisation just as constraints do, and the same second-order correction applies. It lets
+    long steps follow a curved valley. It is evaluated only if its model promises a decrease that is worth the call.
+    """
+    gradient_shift, scales = problem.user.objective.gradient_shift, problem.scales
+    if gradient_shift is None or alpha != 1 or not trial.f < inf:
+        return None
+    best, last_shift, last_d = trial, np.zeros(problem.n), step.d
+    max_correction = MAX_RESIDUAL_CORRECTION * norm_inf(step.d / point.typical_x)
+    for _ in range(MAX_SECOND_ORDER_CORRECTIONS):
+        shift = gradient_shift(point.user_x, best.user_x) * (scales.f if scales.x is None else scales.f * scales.x)
+        shifted = QP(qp.H, qp.g + shift, qp.J, qp.lower, qp.upper, qp.weights, qp.dual_regularization)
+        corrected = second_order_correction(solver, shifted, point, best, step.multipliers)
+        if corrected is None or norm_inf((corrected.d - step.d) / point.typical_x) > max_correction:
+            break
+        promised = -0.5 * inner(shift - last_shift, corrected.d - last_d)
+        if not promised > max(MIN_CORRECTION_GAIN * (point.f - best.f), 0.5 * (best.f - point.f)):
+            break
+        candidate = locate_keeping_feasible(problem, solver, point, snap_to_bounds(problem, point, corrected))
+        if not (candidate.v <= max(best.v, NEGLIGIBLE_INFEASIBILITY) and problem.complete(candidate).f < best.f):
+            break
+        best, last_shift, last_d = candidate, shift, corrected.d
+    return None if best is trial else best
 
 
 def step_length_range(problem: ScaledProblem, point: Point, d: Array, d_norm: float = 0.0) -> tuple[float, float]:

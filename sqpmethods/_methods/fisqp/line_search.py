@@ -17,6 +17,7 @@ from ..._scaled.point import Point
 from ..._scaled.problem import ScaledProblem
 from ..._sqp.line_search import (
     along_arc,
+    corrected_for_residuals,
     evaluate_trial,
     linear_violation,
     merit_error,
@@ -81,6 +82,8 @@ def trial_points(
         trial = evaluate(along_arc(s, correction, alpha))
         if trial.key == point.key:
             return
+        if better := corrected_for_residuals(problem, solver, qp, point, trial, predictor, alpha):
+            trial, correction = better, better.x - point.x - s
         if alpha == 1 and problem.user.functions:  # Departure: a second-order correction.
             yield Trial(trial, alpha, False)
             if 0 < trial.v < inf and (step := second_order_correction(solver, qp, point, trial, predictor.multipliers)):

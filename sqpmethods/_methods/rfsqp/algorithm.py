@@ -18,6 +18,7 @@ from ..._sqp.kkt_error import NEGLIGIBLE_INFEASIBILITY
 from ..._sqp.line_search import (
     along_arc,
     backtracked_length,
+    corrected_for_residuals,
     evaluate_trial,
     merit_error,
     second_order_correction,
@@ -61,7 +62,7 @@ def iterate(
             yield Iterate(point, step, (2, tilts.greatest()))
             method_state.penalty = penalty = _equality_penalty(problem, method_state, point, step, penalty)
             arc = _maratos_correction(problem, solver, qp, point, step, margins, tilts, constants)  # Step 1(ii)
-            accepted = _arc_search(problem, solver, point, arc, penalty, constants)  # Step 2
+            accepted = _arc_search(problem, solver, qp, point, step, arc, penalty, constants)  # Step 2
         if step is not None and accepted is not None:
             trial, t, blocking = accepted
             hessian.update(point, trial, step, t)  # Step 3(ii)
@@ -175,7 +176,14 @@ def _correction_margins(
 
 
 def _arc_search(
-    problem: ScaledProblem, solver: QPSolver, point: Point, arc: _Arc, penalty: float, constants: Constants
+    problem: ScaledProblem,
+    solver: QPSolver,
+    qp: QP,
+    point: Point,
+    step: Step,
+    arc: _Arc,
+    penalty: float,
+    constants: Constants,
 ) -> tuple[Point, float, Array | None] | None:
     """The first point of the arc that satisfies the inequalities and the Armijo condition, and its step length.
 
@@ -194,7 +202,10 @@ def _arc_search(
             trial = project_keep_feasible(problem, solver, point, trial)  # Departure
         if trial.key == point.key:
             return None
-        change = evaluate_trial(problem, point, trial).f + penalty * trial.v - merit
+        trial = evaluate_trial(problem, point, trial)
+        if better := corrected_for_residuals(problem, solver, qp, point, trial, step, t):
+            trial, arc = better, _Arc(arc.d, better.x - point.x - arc.d)
+        change = trial.f + penalty * trial.v - merit
         is_sufficient = change <= -constants.alpha * t * predicted and not _breaks_monotonicity(problem, point, trial)
         if is_sufficient and problem.differentiate(trial):
             return trial, t, blocking

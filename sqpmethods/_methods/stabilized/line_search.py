@@ -10,7 +10,14 @@ from ..._qp.problem import QP, Step
 from ..._qp.solver import QPSolver
 from ..._scaled.point import Point
 from ..._scaled.problem import ScaledProblem
-from ..._sqp.line_search import along_arc, evaluate_trial, merit_error, second_order_correction, step_length_range
+from ..._sqp.line_search import (
+    along_arc,
+    corrected_for_residuals,
+    evaluate_trial,
+    merit_error,
+    second_order_correction,
+    step_length_range,
+)
 from ..._sqp.projection import locate_keeping_feasible
 from .merit import AugmentedLagrangian
 
@@ -61,6 +68,10 @@ def flexible_search(
             changes_y = alpha == 1 and norm_1(trial_y - y) > 1e-12 * norm_1(y)
             return PrimalDualPoint(point, trial_y, 1.0, mu) if changes_y else None
         if evaluate_trial(problem, point, trial).f < inf:
+            if correction is None and (
+                better := corrected_for_residuals(problem, solver, qp, point, trial, step, alpha)
+            ):
+                trial, correction = better, better.x - point.x - direction.p
             required_change = gamma_s * (alpha * slope + 0.5 * alpha**2 * direction.curvature)  # (2.26)
             if is_sufficient(trial, trial_y, mu, required_change):
                 if problem.differentiate(trial):
