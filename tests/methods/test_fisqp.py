@@ -26,6 +26,7 @@ def runs():
     rng = np.random.default_rng(0)
     problems = [problem.but(x0=rng.uniform(-4, 4, len(problem.x0))) for problem in CURVED for _ in range(12)]
     results = [problem.solve(fisqp, history=True) for problem in problems]
+    assert sum(result.success for result in results) >= 0.9 * len(results)
     return [result.history for result in results if result.success]
 
 

@@ -16,7 +16,7 @@ SOLVABLE = {
     "inequality": DISC,
     "far infeasible start": DISC.but(x0=[-300, 200]),
     "equality": DISC.but(eq=DISC.ineq, ineq=None),
-    "every kind of limit": HS71,
+    "bounds, an equality and an inequality": HS71,
     "start outside the bounds": HS71.but(x0=[-2, 9, 7, 0]),
     "linear programme": Problem(
         lambda x: -x[0] - 2 * x[1],

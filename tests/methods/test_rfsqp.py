@@ -26,7 +26,7 @@ GUARDED = {
     "start on the boundary": DISC.but(x0=[0, -1]),
     "nonlinear equality": HS71,
     "linear equality": ON_A_PLANE,
-    "two curved rows active": TABLE_1[43][0],
+    "two curved constraints active": TABLE_1[43][0],
     "vertex": TABLE_1[34][0],
 }
 
@@ -135,7 +135,7 @@ def test_a_feasible_set_with_no_interior_is_solved_or_explained(name, order):
 
 
 def test_at_a_cusp_it_returns_its_lowest_iterate(order):
-    """Hock and Schittkowski's problem 13 has no multipliers at its solution, so the last iterates are hard to grade."""
+    """Hock and Schittkowski's problem 13 has no multipliers at its solution, so the last iterates are hard to judge."""
     cusp = Problem(
         lambda x: (x[0] - 2) ** 2 + x[1] ** 2, [0, 0], ineq=lambda x: [(1 - x[0]) ** 3 - x[1]], bounds=[(0, np.inf)] * 2
     )
@@ -145,7 +145,7 @@ def test_at_a_cusp_it_returns_its_lowest_iterate(order):
 
 
 def test_equalities_that_repeat_others_and_no_inequality():
-    """The driver sets the copies aside, which must not make them pass for inequalities."""
+    """The driver removes the copies, which must not make them pass for inequalities."""
     plane = np.array([[1, 2, 3, 0, 0], [0, 1, 2, 3, 0], [0, 0, 1, 2, 3]])
     copies = NonlinearConstraint(lambda x: np.arcsinh(plane @ x - 6), 0, 0)
     result = minimize(

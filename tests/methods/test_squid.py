@@ -30,11 +30,11 @@ def test_takes_at_most_the_published_iterations(problem, iterations):
 @pytest.mark.parametrize("n", [10, 100])
 def test_the_fast_phase_does_not_shrink_as_the_variables_multiply(n):
     """exp(t) - t is least at zero, and one there."""
-    row = NonlinearConstraint(
+    constraint = NonlinearConstraint(
         lambda x: np.sum(np.exp(x) - x), -np.inf, 1, np.expm1, lambda x, v: np.diag(v * np.exp(x))
     )
     derivatives = {"jac": lambda x: 2 * (x - 3), "hess": lambda x: 2 * np.eye(n)}
-    result = minimize(lambda x: np.sum((x - 3) ** 2), np.ones(n), **derivatives, constraints=row, method=squid)
+    result = minimize(lambda x: np.sum((x - 3) ** 2), np.ones(n), **derivatives, constraints=constraint, method=squid)
     assert_status(result, Status.INFEASIBLE)
     assert_allclose(result.x, 0, atol=1e-5)
     assert result.nit <= 9
@@ -68,6 +68,7 @@ def test_the_weight_of_the_objective_vanishes_where_the_constraints_conflict():
     assert weights[-1] < 1e-3 * weights[0]
 
 
+@pytest.mark.slow
 def test_no_other_method_finds_sooner_that_a_target_is_out_of_reach():
     """Each objective of a table must fall a tenth below its least value."""
     problems = [
@@ -81,6 +82,6 @@ def test_no_other_method_finds_sooner_that_a_target_is_out_of_reach():
 
 @each_problem
 def test_needs_at_most_three_subproblems_an_iteration_in_all(problem):
-    """That counts the corrections, and the checks of the verdict."""
+    """That counts the corrections, and those of the final checks."""
     result = problem.solve(squid, 2)
     assert result.nqp <= 3 * result.nit

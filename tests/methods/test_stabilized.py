@@ -44,7 +44,7 @@ DEGENERATE = {
     ),
 }
 
-# A row's gradient vanishes at the solution, where plain SQP only halves its error at each step.
+# A constraint's gradient vanishes at the solution, where plain SQP only halves its error at each step.
 VANISHING = {
     "square": Problem(lambda x: x[0] ** 2, [1], eq=lambda x: [x[0] ** 2], solution=[0]),
     "square, in other units": Problem(lambda x: 50 * x[0] ** 2, [10], eq=lambda x: [x[0] ** 2], solution=[0]),
@@ -134,9 +134,9 @@ def test_curvature_that_a_smaller_regularisation_removes_is_not_searched_along()
 
 
 @pytest.mark.parametrize("start", [0.4, 0.5, 0.55, 0.9])
-def test_dependent_rows_that_disagree_far_from_the_solution(start):
-    """Each row has a copy that saturates, so their linearisations conflict and the bounds hold the step."""
-    problem = HS99.but(x0=[start] * 7, eq=lambda x: [*(rows := HS99.eq(x)), *map(np.arcsinh, rows)])
+def test_dependent_constraints_that_disagree_far_from_the_solution(start):
+    """Each constraint has a copy that saturates, so their linearisations conflict and the bounds hold the step."""
+    problem = HS99.but(x0=[start] * 7, eq=lambda x: [*HS99.eq(x), *map(np.arcsinh, HS99.eq(x))])
     result = problem.solve(stabilized, 2)
     assert result.success, result.message
     assert_allclose(result.fun, -831079892, rtol=1e-6)

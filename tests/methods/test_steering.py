@@ -1,4 +1,4 @@
-"""The five examples in Section 4 of Byrd, López-Calva and Nocedal. As there, simple limits are constraints."""
+"""The five examples in Section 4 of Byrd, López-Calva and Nocedal. As there, bounds are passed as constraints."""
 
 import pytest
 from numpy.testing import assert_allclose
