@@ -42,6 +42,9 @@ class NewtonStep:
         self.magnitude = point.f**2 if model.is_squared else abs(point.f)
         self._measure_changes()
         self.decrease += model.noise
+        if model.slope_errors is not None:
+            errors = model.slope_errors
+            self.decrease += 0.5 * float(np.sum(errors**2 / np.maximum(self.curvatures, errors)))
         self.value_error = NOISE_ALLOWANCE * model.noise
         if self.magnitude < sqrt(EPS) * self._terms:  # f may be what is left when terms of that size cancel
             self.value_error += ACCUMULATED_ROUNDINGS * EPS * self._terms
@@ -117,7 +120,7 @@ class NewtonStep:
         """Whether the curvature is positive in every direction of the null space."""
         model, n = self.model, self.problem.n
         is_whole = model.curvatures.size + int(model.active.sum()) >= n
-        return is_whole and bool(np.all(model.curvatures > model.resolutions))
+        return is_whole and model.slope_errors is None and bool(np.all(model.curvatures > model.resolutions))
 
     def line_search(self, solver: QPSolver) -> Point | None:
         """A lower point along the step, with its derivatives. None if the decrease is lost in the errors."""

@@ -60,6 +60,7 @@ class ReducedModel:
     rounding: float  # of the Lagrangian's values
     noise: float  # the measured error of the same
     is_squared: bool  # whether it models the square of the objective
+    slope_errors: Array | None = None  # only for the Gauss-Newton model, which cannot show negative curvature
 
 
 def measure_reduced_model(
@@ -74,6 +75,17 @@ def measure_reduced_model(
     for is_squared in (False, True) if may_be_norm and problem.n <= MAX_MEASURED_DIRECTIONS else (False,):
         with suppress(NotMeasurable, np.linalg.LinAlgError):
             return _Measurement(problem, solver, hessian, kkt, is_squared).model()
+    return None
+
+
+def gauss_newton_model(
+    problem: ScaledProblem, solver: QPSolver, hessian: HessianModel, kkt: FirstOrderError
+) -> ReducedModel | None:
+    """The model that a sum of squares has without any further call. None for any other objective."""
+    if problem.user.objective.gradient_shift is None:
+        return None
+    with suppress(np.linalg.LinAlgError):
+        return _Measurement(problem, solver, hessian, kkt, False).from_factor()
     return None
 
 
@@ -131,6 +143,19 @@ class _Measurement:
         if shift.any():
             self.centre = self._evaluate(shift)
         return self._rotated_model(self._first_basis(basis), step)
+
+    def from_factor(self) -> ReducedModel | None:
+        """The singular values of the factor are accurate even where their squares are lost beside the largest."""
+        if self.noise or (known := self.hessian.gauss_newton_factor(self.point, self.y)) is None:
+            return None
+        basis = self._null_space()
+        _, singular_values, vectors = np.linalg.svd(known[0].dot(basis.T), full_matrices=False)
+        directions, curvatures = vectors[::-1].dot(basis), singular_values[::-1] ** 2
+        resolutions = np.full(len(basis), EPS**2 * norm_inf(curvatures) + 1e-300)
+        return ReducedModel(
+            directions, directions.dot(self.gradient), curvatures, resolutions, self.active, self.y,
+            self._error(norm_inf(curvatures)), 0.0, False, np.linalg.norm(directions * known[1], axis=1),
+        )  # fmt: skip
 
     # The subspace
 

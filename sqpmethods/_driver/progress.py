@@ -133,7 +133,8 @@ class ProgressMonitor:
             return False
         self._short += 1
         is_near_zero = decrease - step.multiplier_norm * point.v > shortest * abs(point.f)
-        return self._short >= MAX_SHORT_STEPS or (is_near_zero and not self.run.method_state.hessian.damping.level)
+        goes_on = self.run.method_state.hessian.damping.level or self.run.refines_near_zero
+        return self._short >= MAX_SHORT_STEPS or (is_near_zero and not goes_on)
 
     def _is_as_requested(self, iterate: Iterate, kkt: FirstOrderError | None) -> bool:
         """Whether the user's absolute tolerances are met. They decide when to stop, and never the success."""
@@ -207,7 +208,8 @@ class ProgressMonitor:
         decrease = abs(inner(point.g, step.d)) + step.multiplier_norm * point.v
         self._unresolved = self._unresolved + 1 if decrease < UNRESOLVED_ROUNDINGS * EPS * abs(point.f) else 0
         is_too_short = not self.problem.accuracy.central and step.norm < point.difference_step * point.typical_norm
-        return self._unresolved >= 2 or is_too_short
+        is_still_gaining = self.run.refines_near_zero and decrease > abs(point.f)
+        return self._unresolved >= 2 or (is_too_short and not is_still_gaining)
 
     def _is_crawling(self, point: Point) -> bool:
         """Whether a whole window has brought next to nothing: in the objective, in x, or beyond the errors."""

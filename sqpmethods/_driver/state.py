@@ -57,6 +57,7 @@ class Run:
     scaled_at: Point  # where the method last began with nothing learnt
     start_x: Array  # in the user's units
     start_f: float  # in the user's units too
+    refines_near_zero = False  # whether a few steps more than the tests need are taken as the objective tends to zero
 
     def __init__(
         self, method: Method, user: UserProblem, differences: Differences, options: Options, callback: Any

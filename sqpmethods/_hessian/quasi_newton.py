@@ -65,6 +65,13 @@ class HessianModel:
         """The best model at `point`, convex or not."""
         return self.for_subproblem(point, y)
 
+    def gauss_newton_factor(self, point: Point, y: Array) -> tuple[Array, Array] | None:
+        """For a sum of squares, R with RᵀR the Lagrangian's Hessian but for the residuals' curvature. Else None.
+
+        Also the error that finite differences have left in each entry of the gradient.
+        """
+        return None
+
     def is_convex_at(self, point: Point, multipliers: Array) -> bool:
         """Whether the Lagrangian is known to be convex along the limits that these multipliers hold."""
         return False

@@ -21,6 +21,7 @@ STRATEGIES = (
     (derivatives.extend_sparsity_patterns, FINAL),
     (resets.rescale, (Trigger.SCALING_OUTDATED, Trigger.SHORT_STEPS, STOPPED, INFEASIBLE)),
     # Does measured curvature show a solution, or a way on?
+    (solutions.apply_gauss_newton_test, (CONVERGED, Trigger.SHORT_STEPS, STOPPED)),
     (solutions.apply_newton_test, (Trigger.SHORT_STEPS, STOPPED)),
     # Can the derivatives be trusted?
     (derivatives.update_noise_level, (*STUCK, CONVERGED, INFEASIBLE, Trigger.SLOW_PROGRESS)),

@@ -8,7 +8,7 @@ from ..._diagnostics.descent_probes import Probes
 from ..._diagnostics.flat_variables import find_flat_variables, search_outwards, search_towards_start
 from ..._diagnostics.negative_curvature import follow_negative_curvature
 from ..._diagnostics.newton_step import NewtonStep
-from ..._diagnostics.reduced_hessian import measure_reduced_model
+from ..._diagnostics.reduced_hessian import gauss_newton_model, measure_reduced_model
 from ..._linalg.arrays import EPS, norm_inf
 from ..._scaled.point import Point
 from ..._status import Status
@@ -16,6 +16,7 @@ from ..events import Event, Finish, Reason, Restart
 from ..output import messages
 from ..state import Run
 from ..termination import Test, Verdict
+from .derivatives import use_central_differences
 from .resets import restart_in_new_units
 
 FLAT_MARGIN = 10.0  # A variable is flat if it changes the objective by less than this many tolerances.
@@ -29,6 +30,20 @@ NEW_LOW = 1e-10  # The relative decrease below an earlier restart's objective th
 def confirm_convergence(run: Run, event: Event) -> Restart | Finish:
     assert event.verdict is not None
     return _confirm(run, event, event.verdict, event.is_as_requested)
+
+
+def apply_gauss_newton_test(run: Run, event: Event) -> Restart | Finish | None:
+    """A sum of squares has a Newton test that costs no call. It may also overrule the first-order test."""
+    problem, kkt = event.problem, event.kkt
+    if kkt is None or (model := gauss_newton_model(problem, run.solver, run.method_state.hessian, kkt)) is None:
+        return None
+    step = NewtonStep(problem, event.point, kkt.multipliers, model)
+    if (verdict := run.tests.newton(step)) and _is_as_requested(run, event, step):
+        return _confirm(run, event, verdict, True, step)
+    if event.verdict is None:  # better differences are cheaper than measured curvature
+        return use_central_differences(run, event)
+    lower = step.line_search(run.solver)
+    return None if lower is None else _continue_with_curvature(run, event, step, lower)
 
 
 def apply_newton_test(run: Run, event: Event) -> Restart | Finish | None:
