@@ -1,6 +1,10 @@
 """Five SQP methods for `scipy.optimize.minimize`: pass ``method=sqpmethods.squid``."""
 
 from ._api.check_derivatives import check_derivatives
+from ._api.fitting.curve_fit import curve_fit
+from ._api.fitting.least_squares import least_squares
+from ._api.fitting.solution.covariance import covariance
+from ._api.fitting.solution.sensitivity import sensitivity
 from ._api.instead_of_slsqp import instead_of_slsqp
 from ._api.methods import METHODS, fisqp, rfsqp, squid, stabilized, steering
 from ._api.minimax.api import minimax
@@ -15,14 +19,18 @@ __all__ = [
     "METHODS",
     "Status",
     "check_derivatives",
+    "covariance",
+    "curve_fit",
     "fisqp",
     "instead_of_slsqp",
+    "least_squares",
     "minimax",
     "minimize",
     "multistart",
     "plot",
     "report",
     "rfsqp",
+    "sensitivity",
     "squid",
     "stabilized",
     "steering",

@@ -14,7 +14,7 @@ import pytest
 import quadprog
 from numpy.testing import assert_allclose
 from scipy.integrate import simpson, solve_bvp
-from scipy.optimize import brentq, linprog, minimize, minimize_scalar
+from scipy.optimize import brentq, curve_fit, linprog, minimize, minimize_scalar
 from scipy.signal import remez
 
 import sqpmethods
@@ -50,6 +50,7 @@ def anchors_of(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if script_of(page)], ids=page_name)
+@pytest.mark.slow
 def test_python_blocks_run(page, tmp_path):
     """In a process of their own, as a reader's script would: worker processes must be able to import them."""
     source = script_of(page)
@@ -122,6 +123,7 @@ def test_portfolio(run_example):
         assert_allclose(price, gain / 2e-5, rtol=1e-2)
 
 
+@pytest.mark.slow
 def test_heat_exchangers(run_example):
     """Against a search without derivatives. Given its temperatures, each exchanger is a problem in one variable."""
     example, printed = run_example("heat_exchangers")
@@ -154,6 +156,7 @@ def test_heat_exchangers(run_example):
         example["cost"](example["start"])
 
 
+@pytest.mark.slow
 def test_optimal_control(run_example):
     """Against the continuous problem's solution, from Pontryagin's conditions as a boundary value problem."""
     example, printed = run_example("optimal_control")
@@ -181,6 +184,7 @@ def test_optimal_control(run_example):
     assert f"Effort {effort:.3f}" in printed
 
 
+@pytest.mark.slow
 def test_filter_design(run_example):
     """Against the Remez algorithm, whose own grid is coarser, and for the constrained design, the simplex method."""
     pytest.importorskip("matplotlib.pyplot").switch_backend("agg")
@@ -196,6 +200,24 @@ def test_filter_design(run_example):
     assert Path("filter_design.png").exists()
 
 
+@pytest.mark.slow
+def test_constrained_fit(run_example):
+    """Against scipy's fit of the model whose amplitude the constraint has eliminated."""
+    pytest.importorskip("matplotlib.pyplot").switch_backend("agg")
+    example, printed = run_example("constrained_fit")
+
+    def eliminated(t, slow_rate, fast_rate):
+        return example["concentration"](t, example["DOSE"] / (1 / slow_rate - 1 / fast_rate), slow_rate, fast_rate)
+
+    rates, expected = curve_fit(eliminated, example["times"], example["measured"], [0.2, 2])
+    popt, pcov = example["fits"]["constrained"]
+    assert_allclose(popt[1:], rates, rtol=1e-4)
+    assert_allclose(pcov[1:, 1:], expected, rtol=1e-3)
+    assert f"slow rate {rates[0]:.3f} ± {expected[0, 0] ** 0.5:.3f}, area 20.0" in printed
+    assert example["half_widths"]["constrained"][-1] < 0.3 * example["half_widths"]["unconstrained"][-1]
+    assert Path("constrained_fit.png").exists()
+
+
 @pytest.mark.parametrize("name", sqpmethods.METHODS)
 def test_a_methods_page_lists_the_constants_of_its_docstring(name):
     constants = sqpmethods.METHODS[name].__doc__.partition("Other Parameters")[2]
@@ -206,6 +228,7 @@ def test_a_methods_page_lists_the_constants_of_its_docstring(name):
     assert [(key, literal_eval(value)) for key, value in listed] == [(key, literal_eval(v)) for key, v in declared]
 
 
+@pytest.mark.slow
 def test_power_grid(run_example):
     """Against the flows line by line, and the rule that a generator with room to move runs at its bus's price."""
     pytest.importorskip("matplotlib.pyplot").switch_backend("agg")

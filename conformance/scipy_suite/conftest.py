@@ -17,7 +17,7 @@ def _is_adopted(item):
 
 
 def _is_for_another_solver(item):
-    if not _is_adopted(item) or not hasattr(item, "callspec"):
+    if not _is_adopted(item) or not hasattr(item, "callspec") or "minimize" not in item.cls.swapped_functions:
         return False
     name = item.callspec.params.get("method")
     return isinstance(name, str) and name.lower() not in REPLACED
@@ -26,11 +26,13 @@ def _is_for_another_solver(item):
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_call(item):
     module, method = item.cls.swap
-    swap, original = Swap(method), scipy.optimize.minimize
+    swap = Swap(method)
+    originals = {name: getattr(scipy.optimize, name) for name in item.cls.swapped_functions}
     with pytest.MonkeyPatch.context() as patch:
         for holder in (scipy.optimize, module):
-            if getattr(holder, "minimize", None) is original:
-                patch.setattr(holder, "minimize", swap.minimize)
+            for name, original in originals.items():
+                if getattr(holder, name, None) is original:
+                    patch.setattr(holder, name, getattr(swap, name))
         yield
     if not swap.reached:
-        pytest.skip("never reaches SLSQP or trust-constr through minimize, so a pass would prove nothing")
+        pytest.skip("never reaches a solver that ours replaces, so a pass would prove nothing")

@@ -1,4 +1,4 @@
-"""The portfolio of highest expected return within a risk budget, and what each limit costs.
+"""The portfolio of highest expected return within a risk budget, and what each constraint costs.
 
 The figures are invented. No derivatives are given, so the solver takes finite differences.
 """
@@ -52,6 +52,6 @@ for asset, weight in zip(ASSETS, result.x, strict=True):
     print(f"{asset:<18}{weight:7.1%}")
 print(f"\nExpected return {-result.fun:.2%} at a volatility of {volatility(result.x):.2%}.")
 
-# result.v holds, for each constraint, the rate at which the objective falls as its limit rises.
+# result.v holds, for each constraint, the rate at which the objective falls as its bound rises.
 print(f"One more point of volatility would add about {result.v[0][0]:.3f} points of return.")
 print(f"One more point in equities would add about {result.v[1][0]:.3f} points of return.")

@@ -5,9 +5,10 @@ from __future__ import annotations
 from scipy.optimize import OptimizeResult
 
 from .._driver.output.report import Report
+from .fitting.run import FitReport
 from .minimax.report import MinimaxReport
 
-REPORT_CLASSES = (MinimaxReport, Report)  # The first that describes a result is used.
+REPORT_CLASSES = (MinimaxReport, FitReport, Report)  # The first that describes a result is used.
 
 
 def report(result: OptimizeResult) -> str:
