@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from scipy.optimize import fmin_slsqp
 
@@ -15,9 +16,10 @@ if sys.platform == "win32":
 
 from .benchmark import callers, command, counts  # noqa: E402
 from .benchmark.attempt import attempt  # noqa: E402
-from .benchmark.bench import Bench, Row, cost_ratio  # noqa: E402
+from .benchmark.bench import Bench, Row, cost_ratio, interior_share  # noqa: E402
 from .benchmark.runs import Run  # noqa: E402
 from .benchmark.store import Store  # noqa: E402
+from .problems import best_values, fits  # noqa: E402
 
 
 def test_a_ratio_is_a_geometric_mean_over_what_both_solve():
@@ -25,6 +27,27 @@ def test_a_ratio_is_a_geometric_mean_over_what_both_solve():
     base = {"a": Row("solved", 1), "b": Row("solved", 1), "c": Row("solved", 99), "d": Row("failed", 1)}
     assert cost_ratio(rows, base) == pytest.approx(4)
     assert counts.count_cell(rows) == "3 (1)"
+
+
+def test_the_interior_share_is_over_all_iterations_on_solved_problems():
+    iterations = {"a": ("solved", 10, 10), "b": ("solved", 30, 0), "c": ("failed", 99, 99)}
+    rows = {name: Row(verdict, iterations=n, interior_iterations=k) for name, (verdict, n, k) in iterations.items()}
+    assert interior_share(rows) == 0.25
+
+
+def test_a_fit_is_judged_from_its_point_alone():
+    best = best_values("fits")["MISRA1B"]
+    free, constrained = (fits.Fit("MISRA1B", form, best) for form in (fits.PUBLISHED, fits.CONSTRAINED))
+    assert free.verdict(np.array(best), "success") == "solved"
+    assert free.verdict(np.array(best), "failure") == "failed"
+    assert free.verdict(free.p0, "success") == "wrong"
+    assert constrained.verdict(np.array(best), "success") == "wrong"
+
+
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+def test_an_answer_in_other_units_is_judged_in_the_published_ones(tmp_path):
+    run = Run("hs", 1, ("squid",), variant="in other units")
+    assert Bench(tmp_path, Store(tmp_path), ["HS71"]).rows(run)["squid"]["HS71"].verdict == "solved"
 
 
 def test_losses_name_what_only_a_peer_solves():
@@ -92,7 +115,7 @@ def test_a_section_rewrites_only_its_own_table(tmp_path):
     text = page.read_text(encoding="utf-8")
     assert text.startswith(others) and text.endswith(others)
     assert "stale" not in text
-    assert "| hs, gradients | SLSQP | 1 | 1, 1 |" in text
+    assert "| hs, gradients | SLSQP | 1 | 1 | 1 |" in text
     assert (tmp_path / "images" / "profile-hs.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -17,8 +17,8 @@ from pathlib import Path
 from .solvers import Answer, Solve
 
 FORK = multiprocessing.get_context("fork")
-MOST_REPEATS = 5
-REPEATING = 0.1  # seconds after which a timed solve is not repeated
+MAX_TIMINGS = 5  # Of one solve. The least is reported.
+MAX_TIMING_SECONDS = 0.1  # A solve is not timed again once its timings add up to this.
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ def _solve_and_send(pipe: Connection, solve: Solve, limit: float, timed: bool) -
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
     before = _megabytes("RssAnon")
     times: list[float] = []
-    while not times or (timed and len(times) < MOST_REPEATS and sum(times) < REPEATING):
+    while not times or (timed and len(times) < MAX_TIMINGS and sum(times) < MAX_TIMING_SECONDS):
         signal.setitimer(signal.ITIMER_PROF, limit)  # it counts processor time, so a busy machine changes no verdict
         start = time.thread_time()  # while a timer runs, Linux advances the process's clock only in ticks
         answer = solve()

@@ -19,11 +19,11 @@ from .. import problems
 from ..problems import judge
 from .attempt import FORK, Attempt, attempt
 from .runs import VARIANTS, Run
-from .solvers import OURS, Setup, is_installed
+from .solvers import OURS, Setup, is_installed, is_ours
 from .store import Store
 
 T = TypeVar("T")
-BY_THE_CLOCK = ("solved", "timeout")  # verdicts whose rows a busy machine can change
+TIMED_VERDICTS = ("solved", "timeout")  # A busy machine can change the measurements that have these verdicts.
 
 
 @dataclass(frozen=True)
@@ -31,9 +31,10 @@ class Row:
     verdict: str
     seconds: float = nan
     calls: float = nan
-    row_calls: float = nan  # of the nonlinear constraints, where there are any and they pass through `minimize`
+    constraint_calls: float = nan  # of the nonlinear constraints, where there are any and they pass through `minimize`
     megabytes: float = nan
     iterations: float = nan
+    interior_iterations: float = 0.0  # those of them that our interior-point phase took
 
 
 Rows = dict[str, dict[str, Row]]  # by solver, and then by problem
@@ -47,16 +48,20 @@ class Bench:
     patience: float = 1.0
     jobs: int = 1
     retimes: bool = False  # whether stored solves are timed again; their failures stand either way
+    peers_only: bool = False  # whether only the peers run, to fill the store
     started: float = field(default_factory=time.perf_counter)
     _rows: dict[Run, Rows] = field(default_factory=dict)
 
-    def best_values(self, problem_set: str) -> dict[str, float]:
+    def best_values(self, problem_set: str) -> dict[str, Any]:
         known = problems.best_values(problem_set)
         return {name: best for name, best in known.items() if self.only is None or name in self.only}
 
+    def selected(self, solvers: Iterable[str]) -> list[str]:
+        return [solver for solver in solvers if is_installed(solver) and not (self.peers_only and is_ours(solver))]
+
     def rows(self, run: Run) -> Rows:
         if run not in self._rows:
-            solvers = [solver for solver in run.solvers if is_installed(solver)]
+            solvers = self.selected(run.solvers)
             tasks = {
                 name: (run, name, best, solvers, run.limit * self.patience, self.store, self.retimes and run.is_timed)
                 for name, best in self.best_values(run.problem_set).items()
@@ -96,30 +101,44 @@ def _solve_with_each(
 ) -> dict[str, Row]:
     task = (str(run), run.is_timed, name, best, limit)
     rows = {solver: Row(**stored) for solver in solvers if (stored := store.get(solver, *task))}
-    due = [solver for solver in solvers if solver not in rows or (retimes and rows[solver].verdict in BY_THE_CLOCK)]
+    due = [solver for solver in solvers if solver not in rows or (retimes and rows[solver].verdict in TIMED_VERDICTS)]
     if due:
         original = problems.load(name)
         model = VARIANTS[run.variant](original)
         inspect = judge.inspector(model if run.wanted == "infeasible" else original)
         setup = Setup(model, run.order, run.sparse)
         for solver in due:
-            rows[solver] = _judged(attempt(setup.prepare(solver), limit, run.is_timed), inspect, best)
+            rows[solver] = _judged(attempt(setup.prepare(solver), limit, run.is_timed), inspect, model.units, best)
             store.put(solver, *task, fields=asdict(rows[solver]))
     return rows
 
 
-def _judged(outcome: Attempt | str, inspect: Callable[[np.ndarray], judge.Point], best: float) -> Row:
+def _judged(outcome: Attempt | str, inspect: Callable[[np.ndarray], judge.Point], units: Any, best: float) -> Row:
     if isinstance(outcome, str):
         return Row(outcome)
     answer = outcome.answer
     with np.errstate(all="ignore"):
-        verdict = judge.verdict(inspect(np.asarray(answer.x, dtype=float)), answer.claim, best)
-    calls, row_calls = max(1, answer.objective_calls), answer.row_calls or nan
-    return Row(verdict, outcome.seconds, calls, row_calls, outcome.megabytes, max(1, answer.iterations))
+        verdict = judge.verdict(inspect(np.asarray(answer.x, dtype=float) * units), answer.claim, best)
+    calls, constraint_calls = max(1, answer.objective_calls), answer.constraint_calls or nan
+    return Row(
+        verdict,
+        outcome.seconds,
+        calls,
+        constraint_calls,
+        outcome.megabytes,
+        max(1, answer.iterations),
+        answer.interior_iterations,
+    )
 
 
 def solved(rows: dict[str, Row], wanted: str = "solved") -> list[str]:
     return [name for name, row in rows.items() if row.verdict == wanted]
+
+
+def interior_share(rows: dict[str, Row]) -> float:
+    """The fraction of the iterations on the solved problems that the interior-point phase took."""
+    of_solved = [rows[name] for name in solved(rows)]
+    return sum(row.interior_iterations for row in of_solved) / (sum(row.iterations for row in of_solved) or nan)
 
 
 def mean(ratios: Iterable[float]) -> float:

@@ -20,9 +20,9 @@ from sqpmethods import instead_of_slsqp
 from .bench import Bench, mean
 from .page import ratio, table
 
-SAME = 1e-6  # relative difference of two objectives
-ALIKE = 1e-3  # the same, up to which the costs of reaching them are averaged
-REPEATS = 3
+SAME_ANSWER_TOLERANCE = 1e-6  # Two objectives with this relative difference count as the same answer.
+COMPARABLE_ANSWER_TOLERANCE = 1e-3  # Up to this relative difference, the costs of two answers enter the mean.
+CALLER_TIMINGS = 3  # Of each solve. The least is reported.
 
 
 class Outcome(NamedTuple):
@@ -44,21 +44,27 @@ def callers(bench: Bench) -> str:
     ]
     alike = [_ratios(theirs, ours) for theirs, ours in pairs.values() if _are_alike(theirs, ours)]
     means = (ratio(mean(ratios[i] for ratios in alike)) for i in range(2))
-    lines.append([f"mean of the {len(alike)} whose answers agree to {ALIKE:.1%}", "", "", "", "", *means])
-    header = ["Solve", "squid's answer", "Variables", "Calls, SLSQP", "Calls, squid", "Calls", "Time"]
+    title = f"mean of the {len(alike)} whose answers agree to {COMPARABLE_ANSWER_TOLERANCE:.1%}"
+    lines.append([title, "", "", "", "", *means])
+    header = ["Solve", "squid's answer, against SLSQP's", "Variables", "Calls by SLSQP", "Calls by squid"]
+    header += ["Calls, squid / SLSQP", "Time, squid / SLSQP"]
     return table(header, lines, text_columns=2)
 
 
 def answer(theirs: Outcome, ours: Outcome) -> str:
     if not (ours.success and theirs.success):
         return "SLSQP fails" if ours.success else "**squid fails**" if theirs.success else "both fail"
-    if isclose(ours.objective, theirs.objective, rel_tol=SAME):
+    if isclose(ours.objective, theirs.objective, rel_tol=SAME_ANSWER_TOLERANCE):
         return "same"
     return "better" if ours.objective < theirs.objective else "**worse**"
 
 
 def _are_alike(theirs: Outcome, ours: Outcome) -> bool:
-    return theirs.success and ours.success and isclose(ours.objective, theirs.objective, rel_tol=ALIKE)
+    return (
+        theirs.success
+        and ours.success
+        and isclose(ours.objective, theirs.objective, rel_tol=COMPARABLE_ANSWER_TOLERANCE)
+    )
 
 
 def _ratios(theirs: Outcome, ours: Outcome) -> tuple[float, float]:
@@ -88,7 +94,7 @@ def measure(pose: Callable[[], Any]) -> Outcome:
         objective = np.asarray(pose()).item()
     finally:
         sys.setprofile(None)
-    for _ in range(REPEATS):
+    for _ in range(CALLER_TIMINGS):
         start = time.process_time()
         pose()
         times.append(time.process_time() - start)

@@ -13,6 +13,7 @@ from ..problems.cutest import CACHE
 from . import counts, times
 from .bench import Bench
 from .callers import callers
+from .fits import fits
 from .page import write_section
 from .runs import RUNS
 from .store import Store
@@ -26,6 +27,7 @@ SECTIONS: dict[str, Callable[[Bench], str]] = {
     "solved": counts.solved_counts,
     "small": times.small,
     "large": times.large,
+    "fits": fits,
     "callers": callers,
     "methods": times.methods,
     "losses": counts.losses,
@@ -33,7 +35,20 @@ SECTIONS: dict[str, Callable[[Bench], str]] = {
     "warm-start": warm_start,
 }
 CALLERS = ("arch", "control", "lmfit", "OpenMDAO", "pyhf", "PyPortfolioOpt", "statsmodels")
-QUICK = ["HS6", "HS21", "HS35", "HS71", "HS100", "BT1", "CB2", "portfolio-100", "oscillator-600", "30_ieee", "lmfit"]
+QUICK = [
+    "HS6",
+    "HS21",
+    "HS35",
+    "HS71",
+    "HS100",
+    "BT1",
+    "CB2",
+    "portfolio-100",
+    "oscillator-600",
+    "30_ieee",
+    "MISRA1B",
+    "lmfit",
+]
 
 
 def parse(words: list[str] | None) -> argparse.Namespace:
@@ -46,11 +61,12 @@ def parse(words: list[str] | None) -> argparse.Namespace:
     parser.add_argument("--patience", type=float, default=1.0, metavar="FACTOR", help="multiplies every time limit")
     parser.add_argument("--jobs", type=int, default=1, metavar="N", help="solves at a time; give each a core")
     parser.add_argument("--retime", action="store_true", help="time stored solves again, but not stored failures")
+    parser.add_argument("--peers", action="store_true", help="only store the peers' results that need no timing")
     parser.add_argument("--store", type=Path, default=CACHE / "benchmark", metavar="DIR", help="by default %(default)s")
     args = parser.parse_args(words)
     if unknown := [name for name in args.sections if name not in SECTIONS]:
         parser.error(f"no section is named {', '.join(unknown)}; choose from {', '.join(SECTIONS)}")
-    known = {name for run in RUNS for name in problems.best_values(run.problem_set)}
+    known = {name for each in ("fits", *(run.problem_set for run in RUNS)) for name in problems.best_values(each)}
     if unknown := [name for name in args.only or () if name not in known and name not in CALLERS]:
         parser.error(f"no problem is named {', '.join(unknown)}; see conformance/problems/sets")
     if not 0 < args.patience < 1e6:
@@ -63,13 +79,18 @@ def parse(words: list[str] | None) -> argparse.Namespace:
 def main(words: list[str] | None = None) -> None:
     args = parse(words)
     output = args.output or (ROOT / "build" / "benchmark" if args.only else PAGE.parent)
+    bench = Bench(output, Store(args.store), args.only, args.patience, args.jobs, args.retime, args.peers)
+    if args.peers:
+        fits(bench)
+        for run in (run for run in RUNS if not run.is_timed):
+            bench.rows(run)
+        return
     page = output / PAGE.name
     if not page.exists():
         output.mkdir(parents=True, exist_ok=True)
         shutil.copy(PAGE, page)
     flags = f" --only {' '.join(args.only)}" if args.only else ""
     flags += f" --patience {args.patience:g}" if args.patience != 1 else ""
-    bench = Bench(output, Store(args.store), args.only, args.patience, args.jobs, args.retime)
     for name in args.sections or SECTIONS:
         text = SECTIONS[name](bench)
         write_section(page, name, text, f"{COMMAND} {name}{flags}")

@@ -6,7 +6,7 @@ from collections import Counter
 
 from .bench import Bench, Row, Rows
 from .page import NOTHING, table
-from .runs import COUNTED, RUNS
+from .runs import COUNTED, RUNS, SET_HEADING
 from .solvers import OURS, PEERS, is_installed
 from .verdicts import draw_verdicts
 
@@ -24,14 +24,18 @@ def solved_counts(bench: Bench) -> str:
         [run, len(rows["squid"]), *(count_cell(rows[s], run.wanted) if s in rows else NOTHING for s in solvers)]
         for run, rows in results.items()
     ]
-    for verdict, title in (("timeout", "out of time, in all"), ("crashed", "crashed, in all")):
+    for verdict, title in (
+        ("timeout", "runs out of time, over all sets"),
+        ("crashed", "runs that crashed, over all sets"),
+    ):
         totals = [
             sum(row.verdict == verdict for rows in results.values() for row in rows.get(solver, {}).values())
             for solver in solvers
         ]
         lines.append([title, "", *totals])
     draw_verdicts(results, bench.output / "images" / "verdicts.png")
-    return table(["Set, given", "Problems", *solvers], lines)
+    legend = "Each cell gives the right answers, and in brackets any false successes."
+    return f"{legend}\n\n{table([SET_HEADING, 'Problems', *solvers], lines)}"
 
 
 def losses(bench: Bench) -> str:
@@ -44,7 +48,7 @@ def losses(bench: Bench) -> str:
             if row.verdict != run.wanted and winners:
                 missed.append(f"{name}: {row.verdict} ({', '.join(winners)})")
         lines += [[run, "; ".join(missed)]] if missed else []
-    header = ["Set, given", "Problem: the verdict on squid (the peers that are right)"]
+    header = [SET_HEADING, "Problem: how squid ends (the peers that get it right)"]
     return table(header, lines, text_columns=2) if lines else "No peer solves a problem that squid does not."
 
 

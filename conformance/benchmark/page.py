@@ -10,6 +10,8 @@ from importlib import metadata
 from math import isnan
 from pathlib import Path
 
+import sqpmethods
+
 NOTHING = "–"
 PACKAGES = ("scipy", "numpy", "casadi", "unopy")
 
@@ -18,7 +20,8 @@ def figure(value: float) -> str:
     """Two or three significant digits, without an exponent."""
     if isnan(value):
         return NOTHING
-    return f"{value:,.{0 if value >= 10 else 1 if value >= 3 else 2 if value >= 0.1 else 3}f}"
+    decimals = sum(value < threshold for threshold in (10, 3, 0.1))
+    return f"{value:,.{decimals}f}"
 
 
 def ratio(value: float) -> str:
@@ -38,7 +41,7 @@ def write_section(page: Path, name: str, text: str, command: str) -> None:
     _, found, after = rest.partition(end)
     if not found:
         raise ValueError(f"{page} lacks the markers {begin} and {end}")
-    source = f"<sub>`{command}` with sqpmethods {metadata.version('sqpmethods')} on {machine()}.</sub>"
+    source = f"<sub>`{command}` with sqpmethods {sqpmethods.__version__} on {machine()}.</sub>"
     page.write_text(f"{before}{begin}\n\n{text}\n\n{source}\n\n{end}{after}", encoding="utf-8")
 
 

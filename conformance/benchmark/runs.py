@@ -7,14 +7,17 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ..problems.model import Model
-from .solvers import IPOPT, OURS, SLSQP, TRUST_CONSTR, TUNED, UNO
+from .solvers import IPOPT, OURS, SLSQP, SQP_ALONE, TRUST_CONSTR, TUNED, UNO
 
 GIVEN = ("values only", "gradients", "Hessians")
+SET_HEADING = "Problem set, derivatives given"  # Of the column that names a `Run`.
+OTHER_UNITS = "in other units"
 VARIANTS: dict[str, Callable[[Model], Model]] = {
     "": lambda model: model,
     "infeasible": Model.made_infeasible,
     "degenerate": Model.made_degenerate,
     "rescaled": lambda model: model.with_objective_times(1e6 if zlib.crc32(model.name.encode()) % 2 else 1e-6),
+    OTHER_UNITS: lambda model: model.in_other_units(zlib.crc32(model.name.encode())),
 }
 
 
@@ -48,9 +51,9 @@ SMALL = (
 )
 LARGE = (
     Run("sparse", 1, ("squid", IPOPT), limit=10, is_timed=True),
-    Run("sparse", 2, (*OURS, TRUST_CONSTR, IPOPT), limit=10, is_timed=True),
+    Run("sparse", 2, (*OURS, SQP_ALONE, TRUST_CONSTR, IPOPT), limit=10, is_timed=True),
     Run("wide", 1, ("squid", IPOPT), limit=10, is_timed=True),
-    Run("wide", 2, ("squid", IPOPT), limit=10, is_timed=True),
+    Run("wide", 2, ("squid", SQP_ALONE, IPOPT), limit=10, is_timed=True),
     Run("grids", 2, ("squid", IPOPT), limit=60, is_timed=True),
     Run("huge", 2, ("squid", IPOPT), limit=60, is_timed=True),
 )
@@ -58,7 +61,9 @@ COUNTED = (
     *SMALL[:2],
     Run("hs", 2, (*OURS, TRUST_CONSTR, IPOPT, UNO)),
     *(Run("hs", 1, (*OURS, SLSQP, TUNED, IPOPT, UNO), variant=variant) for variant in VARIANTS if variant),
+    Run("hs", 0, ("squid", SLSQP, TUNED), variant=OTHER_UNITS),
     Run("cutest", 1, (*OURS, SLSQP, TUNED, IPOPT, UNO)),
+    Run("cutest", 1, ("squid", SLSQP, TUNED, IPOPT), variant=OTHER_UNITS),
     *SMALL[2:],
 )
 RUNS = (*COUNTED, *LARGE)

@@ -11,16 +11,20 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import least_squares, minimize
 
 import sqpmethods
 
 from ..problems import judge
+from ..problems.fits import Fit
 from ..problems.model import Model, compiled, scipy_arguments
 
 MAX_ITERATIONS = 3000
 OURS = tuple(sqpmethods.METHODS)
 SLSQP, TUNED, TRUST_CONSTR, IPOPT, UNO = PEERS = ("SLSQP", "SLSQP tuned", "trust-constr", "IPOPT", "Uno")
+SQP_ALONE = "squid, `interior_start=False`"
+OUR_FIT, SCIPY_FIT = "our `least_squares`", "scipy's `least_squares`"
+FIT_SOLVERS = (OUR_FIT, SCIPY_FIT, "squid", SLSQP)  # The last two minimise the sum of squares.
 
 
 @dataclass(frozen=True)
@@ -29,10 +33,15 @@ class Answer:
     claim: str
     iterations: int
     objective_calls: int
-    row_calls: int = 0
+    constraint_calls: int = 0
+    interior_iterations: int = 0
 
 
 Solve = Callable[[], Answer]
+
+
+def is_ours(solver: str) -> bool:
+    return solver in (*OURS, SQP_ALONE, OUR_FIT)
 
 
 @cache
@@ -53,6 +62,8 @@ class Setup:
             return _ipopt(self.model, self.order)
         if solver == UNO:
             return _uno(self.model, self.order)
+        if solver == SQP_ALONE:
+            return self._scipy(sqpmethods.squid, {"interior_start": False})
         if solver == TUNED:
             return self._scipy(SLSQP, {"maxiter": MAX_ITERATIONS, "ftol": 1e-9})
         return self._scipy(sqpmethods.METHODS.get(solver, solver), {})
@@ -69,9 +80,27 @@ class Setup:
             calls.clear()
             result = minimize(method=method, options=dict(options), **arguments)
             claim = judge.claim(result.success, result.get("status") == sqpmethods.Status.INFEASIBLE)
-            return Answer(result.x, claim, result.get("nit", 0), calls["f"], calls["c"])
+            interior_iterations = result.get("phases", {}).get("interior_point", 0)
+            return Answer(result.x, claim, result.get("nit", 0), calls["f"], calls["c"], interior_iterations)
 
         return solve
+
+
+def prepare_fit(fit: Fit, solver: str) -> Solve:
+    """With default options and no derivatives, as most people write a fit."""
+
+    def solve() -> Answer:
+        fit.calls = 0
+        if solver == OUR_FIT:
+            result = sqpmethods.least_squares(fit.residuals, fit.p0, bounds=fit.bounds, constraints=fit.constraints)
+        elif solver == SCIPY_FIT:
+            result = least_squares(fit.residuals, fit.p0, bounds=fit.bounds)
+        else:
+            method = sqpmethods.METHODS.get(solver, solver)
+            result = minimize(fit.sum_of_squares, fit.p0, method=method, bounds=fit.bounds, constraints=fit.constraints)
+        return Answer(result.x, judge.claim(result.success, False), result.get("nit", 0), fit.calls)
+
+    return solve
 
 
 def _ipopt(model: Model, order: int) -> Solve:

@@ -12,10 +12,11 @@ from typing import Any
 import sqpmethods
 
 from .page import machine
-from .solvers import OURS
+from .solvers import is_ours
 
 HERE = Path(__file__).parent
-MEASURING = (HERE / "attempt.py", HERE / "solvers.py", HERE.parent / "problems" / "judge.py")
+PROBLEMS = HERE.parent / "problems"
+MEASURING_CODE = (HERE / "attempt.py", HERE / "solvers.py", PROBLEMS / "judge.py", PROBLEMS / "fits.py")
 
 
 class Store:
@@ -34,15 +35,15 @@ class Store:
         unfinished.replace(path)
 
     def _path(self, solver: str, task: tuple[object, ...]) -> Path:
-        return self.folder / _fingerprint(solver in OURS) / f"{_digest(repr((solver, task)).encode())}.json"
+        return self.folder / _fingerprint(is_ours(solver)) / f"{_digest(repr((solver, task)).encode())}.json"
 
 
 @cache
-def _fingerprint(is_ours: bool) -> str:
+def _fingerprint(is_our_solver: bool) -> str:
     """Any change to the package's source gives our methods a new one, and leaves the peers theirs."""
-    sources = sorted(Path(sqpmethods.__file__).parent.rglob("*.py")) if is_ours else []
-    content = b"".join(path.read_bytes() for path in (*MEASURING, *sources))
-    return f"{'ours' if is_ours else 'peers'}-{_digest(machine().encode() + content)}"
+    sources = sorted(Path(sqpmethods.__file__).parent.rglob("*.py")) if is_our_solver else []
+    content = b"".join(path.read_bytes() for path in (*MEASURING_CODE, *sources))
+    return f"{'ours' if is_our_solver else 'peers'}-{_digest(machine().encode() + content)}"
 
 
 def _digest(content: bytes) -> str:

@@ -17,9 +17,17 @@ from ..problems.model import scipy_arguments
 from .bench import Bench, mean
 from .page import figure, table
 
-FEWEST_ITERATIONS = 4  # of a run that is worth stopping halfway
-MOST_ITERATIONS = 200
-CHANGES, CHANGE = 3, 0.01
+MIN_RESUMED_ITERATIONS = 4  # A shorter run is not worth stopping halfway.
+WARM_START_MAXITER = 200  # Of every solve in this section.
+SEQUENCE_LENGTH = 3  # The number of changed problems that are solved one after another.
+SEQUENCE_CHANGE = 0.01  # Of each change, relative to the objective's size.
+HEADER = (
+    "Method",
+    "Iterations, stopped and resumed / in one run",
+    "Resumed runs that succeed",
+    "Iterations of a sequence, with `warm_start` / from the last `x`",
+    "Sequences that succeed",
+)
 
 
 @dataclass(frozen=True)
@@ -37,7 +45,7 @@ def warm_start(bench: Bench) -> str:
     for method in sqpmethods.METHODS:
         resumed, sequence = [of_one[method].resumed for of_one in found], [of_one[method].sequence for of_one in found]
         lines.append([method, *_cells(resumed), *_cells(sequence)])
-    return table(["Method", "Stop and resume / one run", "Succeeded", "Sequence, warm / from `x`", "Succeeded"], lines)
+    return table(HEADER, lines)
 
 
 def _cells(ratios: list[float | None]) -> tuple[str, str]:
@@ -57,11 +65,11 @@ def _measure(name: str) -> dict[str, Ratios]:
 
 
 def _solve(problem: dict[str, Any], **options: Any) -> OptimizeResult:
-    return minimize(**problem, options={"maxiter": MOST_ITERATIONS, **options})
+    return minimize(**problem, options={"maxiter": WARM_START_MAXITER, **options})
 
 
 def _resumed(problem: dict[str, Any], whole: OptimizeResult) -> float | None:
-    if whole.nit < FEWEST_ITERATIONS:
+    if whole.nit < MIN_RESUMED_ITERATIONS:
         return None
     first = _solve(problem, maxiter=whole.nit // 2)
     second = _solve(problem, warm_start=first)
@@ -69,12 +77,12 @@ def _resumed(problem: dict[str, Any], whole: OptimizeResult) -> float | None:
 
 
 def _sequence(problem: dict[str, Any], whole: OptimizeResult) -> float | None:
-    """Each change adds a random linear term, worth about `CHANGE` of the objective's size."""
+    """Each change adds a random linear term, worth about `SEQUENCE_CHANGE` of the objective's size."""
     rng, slope = np.random.default_rng(0), np.zeros(whole.x.size)
-    size = CHANGE * max(1.0, abs(whole.fun)) / np.maximum(1.0, np.abs(whole.x)) / np.sqrt(whole.x.size)
+    size = SEQUENCE_CHANGE * max(1.0, abs(whole.fun)) / np.maximum(1.0, np.abs(whole.x)) / np.sqrt(whole.x.size)
     warm = cold = whole
     warm_iterations = cold_iterations = 0
-    for _ in range(CHANGES):
+    for _ in range(SEQUENCE_LENGTH):
         slope = slope + size * rng.standard_normal(slope.size)
         changed = _tilted(problem, slope)
         cold = _solve({**changed, "x0": cold.x})

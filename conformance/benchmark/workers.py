@@ -39,4 +39,5 @@ def speed_up(bench: Bench) -> str:
         (serial, alone), (parallel, shared) = _timed(method), _timed(method, workers=WORKERS)
         same = parallel.success and np.array_equal(serial.x, parallel.x)
         lines.append([name, serial.nfev, figure(alone / shared), "yes" if same else "no"])
-    return table(["Method", "Calls", f"Speed-up, {WORKERS} workers, {SLEEP * 1e3:g} ms a call", "Same answer"], lines)
+    speed_up_heading = f"Speed-up with {WORKERS} workers, at {SLEEP * 1e3:g} ms a call"
+    return table(["Method", "Objective calls", speed_up_heading, "Same answer with workers"], lines)

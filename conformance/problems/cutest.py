@@ -161,7 +161,8 @@ def _build(name: str) -> Model:
         point = np.clip(point, model.xl, model.xu)
         f, c = model.graph(point)
         column = point.reshape(-1, 1)
-        expected = np.append(numeric.fx(column), numeric.cx(column) if rows else [])
+        has_objective = len(problem.objgrps) or hasattr(problem, "H")
+        expected = np.append(numeric.fx(column) if has_objective else 0.0, numeric.cx(column) if rows else [])
         np.testing.assert_allclose(np.append(f.full(), c.full()), expected, rtol=1e-7, atol=1e-7)
     return model
 

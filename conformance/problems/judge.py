@@ -12,16 +12,16 @@ from scipy.optimize import linprog
 
 from .model import Model, compiled
 
-FEASIBLE = 1e-5  # violation, relative to max(1, |limit|)
-OPTIMAL = 1e-4  # objective gap or stationarity, relative
-WRONG = 1e-2  # past this, a claim of success misleads its user
-ACTIVE = 1e-4
-LARGEST_KKT_CHECK = 3000  # variables; a larger problem is judged by its best known value alone
+JUDGED_VIOLATION = 1e-5  # The violation allowed, relative to max(1, |bound|).
+JUDGED_ERROR = 1e-4  # The relative gap to the best known objective, or the relative KKT error, that is allowed.
+MISLEADING_ERROR = 1e-2  # With a larger violation or error, a claim of success is false.
+JUDGED_ACTIVE_DISTANCE = 1e-4  # A constraint this close to its bound may have a multiplier.
+LARGEST_KKT_CHECK = 3000  # A problem with more variables is judged by its best known value alone.
 
 
 @dataclass(frozen=True)
 class Point:
-    """Every finite limit at a point, as a row `excess <= 0` with its gradient in `normals`."""
+    """Every finite bound of a variable or a constraint, as `excess <= 0`, with its gradient in `normals`."""
 
     f: float
     excess: np.ndarray
@@ -33,14 +33,19 @@ class Point:
         return float(self.excess.max(initial=0.0))
 
     def stationarity(self) -> float:
-        """How far the gradient is from the cone of the active rows."""
-        return _distance_to_cone(self.gradient, _unit_rows(self.normals[self.excess >= -ACTIVE], shortest=1e-8))
+        """How far the gradient is from the cone of the active constraints' normals."""
+        return _distance_to_cone(
+            self.gradient, _unit_rows(self.normals[self.excess >= -JUDGED_ACTIVE_DISTANCE], shortest=1e-8)
+        )
 
     def is_least_violation(self) -> bool:
         """Whether no direction lowers one violation without raising another, to first order."""
         normals = _unit_rows(self.normals, shortest=1.0)
-        pull = normals.T @ (self.excess > FEASIBLE)
-        return self.violation > FEASIBLE and _distance_to_cone(pull, normals[self.excess >= -ACTIVE]) <= 1e-3
+        gradient = normals.T @ (self.excess > JUDGED_VIOLATION)
+        return (
+            self.violation > JUDGED_VIOLATION
+            and _distance_to_cone(gradient, normals[self.excess >= -JUDGED_ACTIVE_DISTANCE]) <= 1e-3
+        )
 
 
 def _unit_rows(rows: sp.csr_array, shortest: float) -> sp.csr_array:
@@ -60,7 +65,7 @@ def _distance_to_cone(vector: np.ndarray, rows: sp.csr_array) -> float:
         fit = linprog(cost, A_eq=matrix, b_eq=-vector, method=method, options={"presolve": presolve, "time_limit": 10})
         if fit.success:
             distance = min(distance, float(np.abs(vector + rows.T @ np.maximum(fit.x[:count], 0)).sum()))
-        if distance <= OPTIMAL:
+        if distance <= JUDGED_ERROR:
             break
     return distance
 
@@ -85,7 +90,9 @@ def inspector(model: Model) -> Callable[[np.ndarray], Point]:
 
 
 def claim(success: bool, infeasible: bool) -> str:
-    return "success" if success else "infeasible" if infeasible else "failure"
+    if success:
+        return "success"
+    return "infeasible" if infeasible else "failure"
 
 
 def verdict(point: Point, claim: str, best: float | None) -> str:
@@ -101,7 +108,7 @@ def verdict(point: Point, claim: str, best: float | None) -> str:
     if claim != "success":
         return "failed"
     gap = np.inf if best is None else (point.f - best) / max(1.0, abs(best))
-    error = gap if gap <= OPTIMAL else min(gap, point.stationarity())
-    if point.violation <= FEASIBLE and error <= OPTIMAL:
+    error = gap if gap <= JUDGED_ERROR else min(gap, point.stationarity())
+    if point.violation <= JUDGED_VIOLATION and error <= JUDGED_ERROR:
         return "solved"
-    return "inexact" if point.violation <= WRONG and error <= WRONG else "wrong"
+    return "inexact" if point.violation <= MISLEADING_ERROR and error <= MISLEADING_ERROR else "wrong"

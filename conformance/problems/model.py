@@ -24,6 +24,7 @@ class Model:
     xu: np.ndarray
     cl: np.ndarray
     cu: np.ndarray
+    units: np.ndarray | float = 1.0  # x times these is in the units of the problem as published
 
     def symbols(self) -> tuple[ca.SX, ca.SX, ca.SX]:
         x = ca.SX.sym("x", self.x0.size)
@@ -48,6 +49,15 @@ class Model:
     def with_objective_times(self, factor: float) -> Model:
         x, f, c = self.symbols()
         return replace(self, graph=ca.Function("model", [x], [factor * f, c]))
+
+    def in_other_units(self, seed: int) -> Model:
+        """Each variable and each constraint times a factor from 1e-3 to 1e3, and the objective from 1e-6 to 1e6."""
+        rng, x = np.random.default_rng(seed), ca.SX.sym("x", self.x0.size)
+        units, weights = (10 ** rng.uniform(-3, 3, size) for size in (self.x0.size, self.cl.size))
+        f, c = self.graph(ca.DM(units) * x)
+        graph = ca.Function("model", [x], [10 ** rng.uniform(-6, 6) * f, ca.DM(weights) * c if weights.size else c])
+        start, lower, upper = (values / units for values in (self.x0, self.xl, self.xu))
+        return Model(self.name, graph, start, lower, upper, weights * self.cl, weights * self.cu, units)
 
 
 def compiled(inputs: list[ca.SX], output: ca.SX, sparse: bool = False) -> Callable[..., Any]:
@@ -86,11 +96,11 @@ def scipy_arguments(model: Model, order: int, sparse: bool, calls: Counter[str])
         return gradient(point).ravel()
 
     def counted(body: Callable[..., Any]) -> Callable[..., Any]:
-        def rows(point: np.ndarray) -> np.ndarray:
+        def values(point: np.ndarray) -> np.ndarray:
             calls["c"] += 1
             return body(point).ravel()
 
-        return rows
+        return values
 
     arguments: dict[str, Any] = {"fun": fun, "x0": model.x0.copy(), "constraints": []}
     if np.isfinite(model.xl).any() or np.isfinite(model.xu).any():
