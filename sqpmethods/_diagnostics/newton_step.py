@@ -17,6 +17,7 @@ from .reduced_hessian import MAX_MEASURED_DIRECTIONS, ReducedModel
 
 ACCUMULATED_ROUNDINGS = 100.0  # The rounding errors that a long calculation may pile up.
 NOISE_ALLOWANCE = 10.0  # The decrease, in multiples of the noise, that a model built on noisy values may feign.
+MIN_SHARE_OF_ZERO = 0.1  # A Newton step that would remove this share of |f| shows that the least value is zero.
 ZERO_SOLUTION_RATIO = 30.0  # Of the model's change over |x| to the decrease. It is at most this if x tends to zero.
 MAX_NEWTON_TRIALS = 8  # The most trial points of the line search.
 MIN_DECREASE_SHARE = 0.1  # The share of the predicted decrease that a trial point must achieve.
@@ -41,6 +42,7 @@ class NewtonStep:
         self._add_normal_step(np.where(model.active, multipliers, 0.0) * (2 * point.f if model.is_squared else 1.0))
         self.magnitude = point.f**2 if model.is_squared else abs(point.f)
         self._measure_changes()
+        self.reaches_zero = self.decrease >= MIN_SHARE_OF_ZERO * self.magnitude and not model.noise
         self.decrease += model.noise
         if model.slope_errors is not None:
             errors = model.slope_errors

@@ -105,7 +105,10 @@ class Run:
     def start_in(self, problem: ScaledProblem) -> Point:
         """The point where the run began, in the units of `problem`."""
         first = self.restarts[0]
-        return problem.converted(first.point, first.problem)
+        start = problem.converted(first.point, first.problem)
+        if self.warm is not None and self.warm.first_x is not None:  # the way that the earlier run came counts too
+            start.x = problem.scaled_x(self.warm.first_x)
+        return start
 
     def starts_with_interior_point(self, restart: Restart) -> bool:
         """Whether interior-point steps come first: at the first start at which a large problem's objective is known."""

@@ -24,7 +24,6 @@ ACCEPTABLE_TOLERANCE = 1e-4  # The same tolerance for a run that can get no furt
 BUNDLE_TOLERANCE = 1e-3  # The same at a kink, where it applies to a convex combination of nearby gradients.
 NEWTON_DECREASE_FACTOR = 1e-2  # The relative decrease that a Newton step may still predict, over the tolerance.
 NEWTON_STEP_FACTOR = 10.0  # The relative length that a Newton step may still have, over the tolerance.
-MIN_SHARE_OF_ZERO = 0.1  # A Newton step that would remove this share of |f| shows that the least value is zero.
 MAX_RELATIVE_NOISE = 0.05  # Noise above this share of a function's change leaves nothing that can be tested.
 DEFAULT_FEASTOL = 1e-6  # The violation allowed in the user's units, unless `feastol` says otherwise.
 RELATIVE_FEASIBILITY_TOLERANCE = 1e-8  # The violation allowed relative to the constraint's change.
@@ -117,7 +116,7 @@ class TerminationTests:
         tolerance, reference = NEWTON_DECREASE_FACTOR * self.tolerance, min(step.magnitude, step.mean_change)
         if verdict := _verdict(Test.NEWTON_DECREASE, step.decrease, reference, tolerance):
             return verdict
-        if step.decrease < MIN_SHARE_OF_ZERO * step.magnitude:
+        if not step.reaches_zero:
             return None
         return _verdict(Test.NEWTON_STEP, step.norm_by_magnitudes(), 1.0, self.step_tolerance)
 

@@ -295,8 +295,6 @@ class ScaledProblem:
 
     def converted(self, point: Point, source: ScaledProblem) -> Point:
         """Only x and the derivatives of such a point, for one so old that the cache may have dropped it."""
-        if source.scales is self.scales:
-            return point
         result = Point()
         result.x = self.scaled_x(point.user_x)
         result.set_derivatives(*self._converted_derivatives(point, source))

@@ -49,8 +49,10 @@ def apply_gauss_newton_test(run: Run, event: Event) -> Restart | Finish | None:
 def apply_newton_test(run: Run, event: Event) -> Restart | Finish | None:
     """Where the gradient cannot decide, measured curvature does. A run that fails on it goes on with it."""
     problem, point, kkt, tests = event.problem, event.point, event.kkt, run.tests
-    if kkt is None or _should_save_calls(run, point):
+    if kkt is None:
         return None
+    if _should_save_calls(run, point):
+        return use_central_differences(run, event)
     if (model := measure_reduced_model(problem, run.solver, run.method_state.hessian, kkt)) is None:
         return None
     step = NewtonStep(problem, point, kkt.multipliers, model)
