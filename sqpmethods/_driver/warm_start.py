@@ -56,6 +56,7 @@ class WarmStart:
         # The earlier call's x0, or its answer, both mean "go on from there". Any other x0 is meant as given.
         resumes = any(np.array_equal(user.given_start, known) for known in (state["x0"], result["x"]))
         self.x = np.clip(state["x"], user.xl, user.xu) if resumes else user.x0
+        self.first_x = np.clip(state["x0"], user.xl, user.xu) if resumes else None
         self.scales = Scales(*state["scales"]) if resumes or self._suits(Scales(*state["scales"])) else None
         self._level = np.nan_to_num(abs(result.get("cost", result["fun"]))), np.nan_to_num(result["grad"])
 

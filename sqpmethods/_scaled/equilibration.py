@@ -98,12 +98,10 @@ def balanced_lengths(
         )
         if (is_new := (found < np.inf) & ~has_length).any():
             lengths, has_length = np.where(is_new, np.minimum(found, widths), lengths), has_length | is_new
-        elif (
-            values is None
-            or levels[0]
-            or has_length.all()
-            or not (first_level := _objective_level(changes, present, widths, values))
-        ):
+            continue
+        if values is None or levels[0] or has_length.all():
+            break
+        if not (first_level := _objective_level(changes, present, widths, values)):
             break
     weakest = WEAKEST_INFLUENCE * changes.least_by_variable(to_levels, n)
     return np.where((known > 0) & (weakest < np.inf), np.maximum(lengths, np.minimum(weakest, widths)), lengths)
