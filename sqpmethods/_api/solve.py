@@ -37,7 +37,8 @@ class Solver:
 
     def __init__(self, name: str) -> None:
         paper = import_module(f".._methods.{name}", __package__)
-        self.method = Method(name, paper.iterate, paper.COLUMNS, getattr(paper, "KEEPS_FEASIBLE", False))
+        traits = (getattr(paper, trait, False) for trait in ("KEEPS_FEASIBLE", "HANDLES_DEPENDENT_EQUALITIES"))
+        self.method = Method(name, paper.iterate, paper.COLUMNS, *traits)
         self.constants_class: type[PaperConstants] = paper.Constants
 
     def solve(

@@ -48,6 +48,7 @@ class Method(NamedTuple):
     iterate: Callable[[ScaledProblem, QPSolver, Point, MethodState, Any], Iterates]
     columns: tuple[str, ...]
     keeps_feasible: bool
+    handles_dependent_equalities: bool = False  # if so, the driver never removes any
 
 
 class Run:

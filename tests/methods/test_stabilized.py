@@ -95,13 +95,32 @@ def test_curvature_that_turns_negative_along_a_bound_without_a_multiplier():
     assert_solved(problem.solve(stabilized, 2), [1, 3, 0])
 
 
+@pytest.fixture(autouse=True)
+def no_help_from_the_driver(monkeypatch):
+    """What these tests show must be the method's own doing, with every constraint in place."""
+
+    def refuse(*_):
+        raise AssertionError("the driver looked for equalities to remove")
+
+    monkeypatch.setattr("sqpmethods._driver.restarts.constraints.find_dependent_equalities", refuse)
+
+
 @pytest.mark.parametrize("name", DEGENERATE)
 def test_converges_superlinearly_without_independent_constraints(name):
     problem = DEGENERATE[name]
     result, iterates = problem.trace(stabilized, 2)
     assert_solved(result, problem.solution)
     assert_superlinear(distances(iterates, problem.solution))
-    assert result.nit <= 30
+    assert result.nit <= 20
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_dependent_equalities_do_not_block_the_step_from_scattered_starts(order):
+    problem, rng = DEGENERATE["dependent equalities"], np.random.default_rng(0)
+    results = [problem.but(x0=problem.x0 * rng.uniform(0.6, 1.4, 3)).solve(stabilized, order) for _ in range(10)]
+    for result in results:
+        assert_solved(result, problem.solution, 1e-4)
+    assert np.median([result.nit for result in results]) <= 20
 
 
 @pytest.mark.parametrize("name", DEGENERATE)

@@ -26,6 +26,8 @@ def relax_constraint_bounds(run: Run, event: Event) -> Restart | None:
 
 def remove_dependent_equalities(run: Run, event: Event) -> Restart | None:
     """Equalities that follow from others are left out. Near a solution, only large multipliers suggest any."""
+    if run.method.handles_dependent_equalities:
+        return None
     problem, point, kkt = event.problem, event.point, event.kkt
     is_near_solution = kkt is not None and kkt.ratio <= run.tests.acceptable_tolerance
     largest = 0.0 if kkt is None else norm_inf(kkt.multipliers[problem.n :])

@@ -7,6 +7,7 @@ paper's. Its multipliers have the opposite sign to ours.
 from .algorithm import iterate
 from .constants import Constants
 
-__all__ = ["COLUMNS", "Constants", "iterate"]
+__all__ = ["COLUMNS", "HANDLES_DEPENDENT_EQUALITIES", "Constants", "iterate"]
 
 COLUMNS = ("mu", "kind")
+HANDLES_DEPENDENT_EQUALITIES = True
