@@ -76,9 +76,10 @@ class SparseGaussNewtonModel(SparseModel):
 
 
 class GaussNewtonModel(HessianModel):
-    """Works on a triangular factor throughout, so that an ill-conditioned Jacobian is never squared."""
+    """Works on a triangular factor throughout, so that an ill-conditioned Jacobian is never squared.
 
-    is_exact = True
+    It does not count as exact, since a method would then also solve with the squared matrix, and without the damping.
+    """
 
     def __init__(self, problem: ScaledProblem, solver: FactoredQPSolver) -> None:
         super().__init__(problem)
@@ -95,20 +96,12 @@ class GaussNewtonModel(HessianModel):
         scales = self.problem.scales
         return sqrt(scales.f) * scaled(_linearisation(self.problem, point).factor, None, scales.x)
 
-    @property
-    def is_complete(self) -> bool:
-        return False
-
     def gauss_newton_factor(self, point: Point, y: Array) -> tuple[Array, Array] | None:
         if y[self.problem.user.is_nonlinear()].any():  # these constraints' curvature counts, and R lacks it
             return None
         R = self.factor(point)
         residual_norm = sqrt(2 * abs(point.f))
         return R, jacobian_error(self.problem, point) * residual_norm * np.linalg.norm(R, axis=0)
-
-    def exact(self, point: Point, y: Array | None = None) -> Array:
-        R = self.factor(point)
-        return R.T @ R + self._second_order_terms(point, y)
 
     def for_subproblem(self, point: Point, y: Array | None = None) -> Array:
         if point is not self._last[0] or y is not self._last[1]:

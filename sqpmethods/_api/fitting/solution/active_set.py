@@ -11,11 +11,11 @@ from scipy.linalg import svd
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from ...._diagnostics.iis import name_constraint
+from ...._diagnostics.reduced_hessian import RANK_TOLERANCE
 from ...._linalg.arrays import Array, Matrix, dense, norm_inf, row_maxima, scaled, transposed_product
 from ...._user.problem import UserProblem
 
 ACTIVITY_TOLERANCE = 1e-6  # A relative distance to a bound, or a relative multiplier, up to this counts as zero.
-RANK_TOLERANCE = 1e-7  # Constraint gradients of unit length are dependent if they have a singular value below this.
 MIN_DIRECTION_SHARE = 1e-4  # A variable takes part in a direction if its scaled entry is this much of the largest.
 MAX_NAMED_ITEMS = 5  # The most constraints, or variables, that a warning names.
 

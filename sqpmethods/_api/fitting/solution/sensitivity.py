@@ -18,6 +18,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import svd
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
+from ...._diagnostics.reduced_hessian import RANK_TOLERANCE
 from ...._differences.formulas import difference_quotient
 from ...._hessian.convexify import least_curvature
 from ...._linalg.arrays import (
@@ -35,7 +36,7 @@ from ...._linalg.sparse_plus_low_rank import SparsePlusLowRank, shifted
 from ...._user.budget import Budget
 from ...._user.parse import read_bounds
 from ...._user.problem import UserProblem
-from .active_set import MIN_DIRECTION_SHARE, RANK_TOLERANCE
+from .active_set import MIN_DIRECTION_SHARE
 from .analysis import Analysis, read_problem, read_result
 from .curvature import FIRST_DIFFERENCE_STEP, SECOND_DIFFERENCE_STEP, Derivatives
 
