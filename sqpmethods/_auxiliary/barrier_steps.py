@@ -5,6 +5,8 @@ from __future__ import annotations
 from math import isfinite
 from typing import NamedTuple
 
+import numpy as np
+
 from .._linalg.arrays import Array, norm_1, norm_inf
 from .._qp.barrier import Barrier, Direction, Residuals
 from .._scaled.point import Point
@@ -13,7 +15,6 @@ from .._sqp.line_search import MAX_RELATIVE_STEP
 
 MAX_HALVINGS = 20  # Of the step length, in one line search of the interior-point phase.
 FRACTION_TO_BOUNDARY = 0.99  # The least part of the way to the nearest bound that a step may go.
-SHIFT_EXPONENT = 2.0  # A variable's shift falls as this power of its magnitude.
 
 
 class Trial(NamedTuple):
@@ -50,9 +51,13 @@ def step_lengths(point: Point, direction: Direction, fraction: float = FRACTION_
     return min(primal, MAX_RELATIVE_STEP * point.typical_norm / (norm_inf(direction.d) or 1.0)), dual
 
 
-def shift_scales(point: Point) -> Array:
-    """With this diagonal in place of I, a shift of H restrains each variable's relative change equally."""
-    return point.typical_x**-SHIFT_EXPONENT
+def shift_scales(point: Point, is_linear: Array | None, linear_factor: float) -> Array:
+    """With this diagonal in place of I, a shift of H restrains each variable's relative change equally.
+
+    The variables marked in `is_linear` get only `linear_factor` times as much.
+    """
+    scales = point.typical_x**-2.0
+    return scales if is_linear is None else np.where(is_linear, linear_factor * scales, scales)
 
 
 def penalised(residuals: Residuals, barrier: Barrier, multipliers: Array, delta: float) -> Residuals:

@@ -55,19 +55,22 @@ RETAINED_SHIFT = 1e-2  # The fraction of an inertia correction that is the least
 NEGLIGIBLE_SHIFT = 1e-10  # A smaller least shift is dropped.
 SMALL_VIOLATION = 1e-6  # A scaled violation too small to be the reason why steps fail.
 DIVERGED_MULTIPLIER = 1e7  # A larger multiplier at an infeasible point calls for restoration.
-MAX_SHORTENED_STEPS = 2  # Consecutive steps at infeasible points that the line search shortens, before restoration.
+MAX_SHORTENED_STEPS = 2  # Consecutive steps at infeasible points that are cut very short, before restoration.
 BLOCKED_STEP_LENGTH = 0.05  # A step that the bounds keep shorter than this is blocked.
 MAX_BLOCKED_STEPS = 4  # Consecutive blocked steps that do not grow, before restoration.
 MAX_STALLED_ITERATIONS = 50  # Consecutive iterations that neither halve the KKT error nor lower the merit function.
 SIGNIFICANT_MERIT_DECREASE = 1e-3  # A smaller relative decrease of the merit function is not progress.
-ORDINARY_MULTIPLIER = 100.0  # s_max: only a larger mean multiplier loosens the tolerance of a barrier problem.
-MAX_FINAL_ITERATIONS = 4  # Iterations after convergence, in which the run's termination test may be met.
+ORDINARY_MULTIPLIER = 100.0  # s_max: the KKT error is relative to the mean multiplier only beyond this.
+MAX_STALLED_FINAL_ITERATIONS = 5  # Consecutive iterations after convergence that do not halve the KKT error.
+LINEAR_SHIFT_FACTOR = 1e-4  # The relative shift of the variables that are marked as linear.
+MAX_BACKTRACKED_STEPS = 3  # After this many consecutive steps that the filter shortened, one full step is forced.
 
 
 class CentralPath:
     """Minimises the objective, given a model of the Lagrangian's Hessian.
 
     Given a model for the violation, whose `weight` is zero, it minimises the 1-norm of the violation instead.
+    With `multipliers` it starts warm. The variables marked in `is_linear` are hardly restrained by a shift.
     """
 
     def __init__(
@@ -78,7 +81,9 @@ class CentralPath:
         hessian: HessianModel,
         mu: float,
         multipliers: Array | None = None,
+        is_linear: Array | None = None,
     ) -> None:
+        self._is_linear = is_linear
         self.problem, self.point, self.hessian = problem, point, hessian
         self.weight = hessian.weight / (point.gradient_norm or 1.0)  # of the objective
         penalty_weights = None if self.weight else problem.penalty_weights(1.0, point)
@@ -95,7 +100,7 @@ class CentralPath:
         self._final_mu = FINAL_MU if self.weight else FINAL_MU_FOR_VIOLATION
         self._min_shift = 0.0
         self._least_error = self._least_merit = inf
-        self._stalled_iterations = self._shortened_steps = 0
+        self._stalled_iterations = self._shortened_steps = self._backtracked_steps = self._full_steps = 0
         self._blocked_lengths: list[float] = []
 
     @property
@@ -109,22 +114,25 @@ class CentralPath:
         return active_multipliers(self.multipliers, self.point.lower, self.point.upper) / (self.weight or 1.0)
 
     def follow(self, goal: float = 0.0) -> Generator[Iterate, None, None]:
-        """Iterates until it has converged, or the violation is below `goal`, or it gets no further."""
-        while not self.has_converged and self.point.v >= goal and self._iterate():
-            yield self._as_iterate()
-            if self._has_stalled():
-                return
+        """Iterates until the violation is below `goal`, or it gets no further.
 
-    def refine(self) -> Generator[Iterate, None, None]:
-        """Offers converged points to the termination test, and goes on for as long as the KKT error falls fast."""
-        self._final_mu *= 1e-2
-        for _ in range(MAX_FINAL_ITERATIONS):
-            yield Iterate(self.point, Step(np.zeros(self.problem.n), self.active_multipliers()), (self.mu,))
-            error = max(self.error, self.complementarity)
+        It offers each converged point to the run's termination test, and goes on while the KKT error still falls.
+        """
+        least_error, stalled = inf, 0
+        while self.point.v >= goal:
+            if self.has_converged:
+                if not self.weight:
+                    return
+                yield Iterate(self.point, Step(np.zeros(self.problem.n), self.active_multipliers()), (self.mu,))
+                error = max(self.error, self.complementarity)
+                least_error, stalled = (error, 0) if error < 0.5 * least_error else (least_error, stalled + 1)
+                if error < FINAL_MU or stalled >= MAX_STALLED_FINAL_ITERATIONS:
+                    return
+                self._final_mu = 1e-2 * FINAL_MU
             if not self._iterate():
                 return
             yield self._as_iterate()
-            if max(self.error, self.complementarity) > 0.9 * error:
+            if self._has_stalled():
                 return
 
     def _as_iterate(self) -> Iterate:
@@ -139,7 +147,7 @@ class CentralPath:
         gradient = self.weight * point.g + multipliers[:n] + transposed_product(point.J, multipliers[n:])
         multipliers[barrier.fixed], gradient[barrier.fixed] = -gradient[barrier.fixed], 0.0
         self.residuals = Residuals(gradient, trial.sides, trial.equalities)
-        self.dual_scale = max(1.0, norm_1(multipliers) / multipliers.size)
+        self.dual_scale = max(1.0, norm_1(multipliers) / multipliers.size / ORDINARY_MULTIPLIER)
         self.complementarity = barrier.complementarity()
         self.error = max(norm_inf(gradient) / self.dual_scale, self.residuals.primal_norm_inf)
 
@@ -172,7 +180,7 @@ class CentralPath:
         old, scale = self.point, self.weight or 1.0
         y = self.multipliers[self.problem.n :] / scale
         self.newton.system.load(self.hessian.exact(old, y), old.J, scale)
-        self.newton.shift_scales = shift_scales(old)
+        self.newton.shift_scales = shift_scales(old, self._is_linear, LINEAR_SHIFT_FACTOR)
         residuals = self._regularised_residuals()
         if (direction := self._direction(residuals)) is None:
             return False
@@ -203,9 +211,8 @@ class CentralPath:
             return 0.0
         gap = norm_1(self.residuals.sides * barrier.duals[: barrier.sides])
         gap += norm_1(self.residuals.equalities * barrier.y)
-        min_mu = max(self._final_mu, MIN_MU_OVER_INFEASIBILITY * gap / barrier.sides)
-        dual_scale = max(1.0, self.dual_scale / ORDINARY_MULTIPLIER)
-        barrier_error = max(norm_inf(residuals.gradient) / dual_scale, residuals.primal_norm_inf)
+        min_mu = max(self._final_mu, MIN_MU_OVER_INFEASIBILITY * gap / (barrier.sides + barrier.y.size))
+        barrier_error = max(norm_inf(residuals.gradient) / self.dual_scale, residuals.primal_norm_inf)
         self._is_mu_fixed = self._is_mu_fixed and barrier_error > BARRIER_TOLERANCE_FACTOR * self.mu
         return max(min_mu, self.mu if self._is_mu_fixed else min(self.complementarity, MIN_MU_OVER_ERROR * self.error))
 
@@ -269,6 +276,10 @@ class CentralPath:
         if delta and not is_accepted:  # the direction is one of descent for the penalty function, if for nothing else
             penalty_change = (sum_of_squares(trial) - sum_of_squares(self.residuals)) / (2 * delta)
             is_accepted = entry.barrier_objective(mu) + penalty_change < before
+        if not is_accepted and self._backtracked_steps >= MAX_BACKTRACKED_STEPS:
+            # Curved constraints can make the filter reject good steps for many iterations (the Maratos effect).
+            is_accepted = self.filter.is_moderate(entry, mu)
+            self.filter.clear()
         if not (is_accepted and problem.differentiate(trial.point)):
             return False
         self.filter.move_to(entry, length, slope)
@@ -276,12 +287,15 @@ class CentralPath:
 
     def _adapt_to_step_length(self, direction: Direction, length: float, longest: float) -> None:
         shift, is_shortened = self.newton.shift, length < CUT * longest
+        self._backtracked_steps = self._backtracked_steps + 1 if length < longest else 0
+        self._full_steps = self._full_steps + 1 if length == 1 else 0
         if is_shortened:
             squared_norm = inner(direction.d * self.newton.shift_scales, direction.d)
             curvature = abs(inner(self.residuals.gradient, direction.d)) / (squared_norm or inf)
             self._min_shift = max(4 * shift, curvature * longest / length)
         elif length == longest:
-            self._min_shift = 0.1 * self._min_shift if self._min_shift > NEGLIGIBLE_SHIFT else 0.0
+            factor = 0.01 if self._full_steps > 1 else 0.1
+            self._min_shift = factor * self._min_shift if self._min_shift > NEGLIGIBLE_SHIFT else 0.0
         if shift > NEGLIGIBLE_SHIFT:  # without a shift, the next H may be only just convex
             self._min_shift = max(self._min_shift, RETAINED_SHIFT * shift)
         if self.barrier.sides and (shift > NEGLIGIBLE_SHIFT or length < MIN_ADAPTIVE_STEP_LENGTH):

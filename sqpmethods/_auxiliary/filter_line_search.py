@@ -44,6 +44,11 @@ class Filter:
         """False if a trial point is so infeasible that its objective need not be evaluated."""
         return infeasibility < MAX_INFEASIBILITY_FACTOR * self._first_infeasibility
 
+    def is_moderate(self, trial: FilterEntry, mu: float) -> bool:
+        """False if the barrier objective rises by far more than its own magnitude."""
+        before = self.current.barrier_objective(mu)
+        return trial.barrier_objective(mu) < before + MAX_OBJECTIVE_INCREASE * max(abs(before), 10.0)
+
     def clear(self) -> None:
         self._entries = []
 
@@ -56,7 +61,7 @@ class Filter:
         else:
             entry = self._with_margins(length)
             is_better = trial.infeasibility <= entry.infeasibility or after <= entry.barrier_objective(mu)
-        if not (is_better and after < before + MAX_OBJECTIVE_INCREASE * max(abs(before), 10.0)):
+        if not (is_better and self.is_moderate(trial, mu)):
             return False
         for entry in self._entries:
             value = entry.barrier_objective(mu)

@@ -8,6 +8,7 @@ from .._qp.problem import Step
 from .._qp.solver import QPSolver
 
 FIRST_SQP_ALLOWANCE = 40  # The factorisations that SQP iterations may use before they must be converging fast.
+QUADRATIC_PROGRAM_ALLOWANCE = 200  # The same for a QP, which skips the phase. Its few subproblems each gain much.
 FAST_STEP_CONTRACTION = 0.1  # The method is converging fast if a step is at most this fraction of the one before.
 
 
@@ -19,11 +20,13 @@ class Handover:
 
     def __init__(self, solver: QPSolver) -> None:
         self._solver, self._allowance = solver, FIRST_SQP_ALLOWANCE
-        self._limit, self._last_norm = FIRST_SQP_ALLOWANCE, inf
+        self._limit, self._last_norm = QUADRATIC_PROGRAM_ALLOWANCE, inf
 
     def start_method(self) -> None:
         """At the end of an interior-point phase."""
         self._limit, self._last_norm = self._solver.factorisations + self._allowance, inf
+        # One subproblem may not use much more, now that there is another way to go on.
+        self._solver.max_qp_factorisations = self._allowance * 3 // 2
         self._allowance *= 2
 
     def is_due(self, step: Step) -> bool:

@@ -14,7 +14,7 @@ import numpy as np
 
 from .._hessian.exact import hessian_model
 from .._hessian.quasi_newton import HessianModel
-from .._linalg.arrays import Array, norm_inf, pseudorandom_vector, transposed_product
+from .._linalg.arrays import Array, norm_inf, pseudorandom_vector, row_maxima, transposed_product
 from .._qp.problem import Step
 from .._qp.solver import QPSolver
 from .._scaled.point import Point
@@ -28,6 +28,7 @@ Phase = Generator[Iterate, None, Point | MethodExit]
 
 COLD_MU = 1.0  # The least first barrier parameter, for an objective that is scaled to a gradient of one.
 MU_OVER_VIOLATION = 0.1  # The first barrier parameter, relative to the largest violation.
+RESTART_MU_FACTOR = 1e3  # The barrier parameter after a restoration, relative to that before it, up to COLD_MU.
 WARM_MU_RANGE = (1e-7, 1e-3)  # Of the first barrier parameter, where the phase takes over from the SQP method.
 BOUND_PUSH = 1e-2  # How far a cold start is moved off a single bound, relative to typical_x.
 RANGE_PUSH = 0.2  # The same between two bounds, relative to the smaller of typical_x and their distance.
@@ -76,11 +77,12 @@ def _minimise(
 ) -> Phase:
     """Alternates between the barrier problem and restoration."""
     hessian, restorations, last_violation = method_state.hessian, 0, inf
+    is_linear, min_mu = None, COLD_MU
     while True:
         if warm_start is None or restorations:
-            point = _pushed_inside(problem, point, 1.0)
-            mu = max(COLD_MU, MU_OVER_VIOLATION * norm_inf(point.signed_violation))
-            path = CentralPath(problem, solver, point, hessian, mu)
+            point = _pushed_inside(problem, point, min_mu**0.5)
+            mu = max(min_mu, MU_OVER_VIOLATION * norm_inf(point.signed_violation))
+            path = CentralPath(problem, solver, point, hessian, mu, is_linear=is_linear)
         else:
             point = _pushed_inside(problem, point, warm_start[0] ** 0.5)
             path = CentralPath(problem, solver, point, hessian, *warm_start)
@@ -88,15 +90,21 @@ def _minimise(
         is_cycling = restorations > FREE_RESTORATIONS and path.point.v > 0.5 * last_violation
         if path.has_converged or path.point.v <= SMALL_VIOLATION or is_cycling or not hessian.is_exact:
             _hand_over(path, method_state)
-            if path.has_converged:
-                yield from path.refine()
-                _hand_over(path, method_state)
             return path.point
         restorations, last_violation = restorations + 1, path.point.v
-        restored = yield from _restore(problem, solver, path.point)
+        if restorations == 2:
+            # The usual steps change no variable by much more than its magnitude, which is the safer rule. But the
+            # solution may need a variable that enters linearly, such as a slack, to grow by orders of magnitude.
+            is_linear = _linear_variables(hessian, path.point)
+        restored = yield from _restore(problem, solver, path.point, is_linear)
         if isinstance(restored, MethodExit) or restored.v > 0.9 * last_violation:
             return restored
-        point = restored
+        point, min_mu = restored, min(COLD_MU, max(RESTART_MU_FACTOR * path.mu, WARM_MU_RANGE[0]))
+
+
+def _linear_variables(hessian: HessianModel, point: Point) -> Array:
+    generic_multipliers = 1 + 0.5 * pseudorandom_vector(point.c.size, 0)
+    return row_maxima(hessian.exact(point, generic_multipliers).matrix) == 0
 
 
 def _hand_over(path: CentralPath, method_state: MethodState) -> None:
@@ -105,9 +113,9 @@ def _hand_over(path: CentralPath, method_state: MethodState) -> None:
     method_state.penalty = 2 * norm_inf(multipliers[path.problem.n :]) or None
 
 
-def _restore(problem: ScaledProblem, solver: QPSolver, point: Point) -> Phase:
+def _restore(problem: ScaledProblem, solver: QPSolver, point: Point, is_linear: Array | None) -> Phase:
     violation, goal = point.v, RESTORED_FRACTION * point.v
-    point = yield from restore_by_least_squares(problem, solver, point, goal)
+    point = yield from restore_by_least_squares(problem, solver, point, goal, is_linear)
     if point.v <= 0.5 * violation:
         return point
     mu = MU_OVER_VIOLATION * norm_inf(point.signed_violation)

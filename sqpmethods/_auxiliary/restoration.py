@@ -10,7 +10,7 @@ from collections.abc import Generator
 
 import numpy as np
 
-from .._linalg.arrays import transposed_product
+from .._linalg.arrays import Array, transposed_product
 from .._linalg.sparse_plus_low_rank import identity
 from .._qp.barrier import Barrier, Direction, Residuals
 from .._qp.predictor_corrector import PredictorCorrector
@@ -32,12 +32,13 @@ from .barrier_steps import (
 
 RESTORATION_BARRIER_SHARE = 0.1  # The complementarity products add up to at most this part of the sum of squares.
 FIRST_MARQUARDT_FACTOR = 1e-2  # The first damping of each variable, relative to the sum of squares over n.
+LINEAR_DAMPING_FACTOR = 1e-12  # The relative damping of the variables that are marked as linear.
 RESTORATION_WINDOW = 10  # The restoration ends after this many iterations without significant progress.
 SIGNIFICANT_REDUCTION = 0.8  # Progress is significant if it leaves at most this fraction of the sum of squares.
 
 
 def restore_by_least_squares(
-    problem: ScaledProblem, solver: QPSolver, point: Point, goal: float
+    problem: ScaledProblem, solver: QPSolver, point: Point, goal: float, is_linear: Array | None = None
 ) -> Generator[Iterate, None, Point]:
     """Returns the first point whose violation is at most `goal`, or the one at which progress ends."""
     n, violation = problem.n, point.signed_violation
@@ -54,7 +55,7 @@ def restore_by_least_squares(
             break
         mu = min(mu, mu_factor * squares)
         newton.system.load(no_hessian, point.J)
-        newton.shift_scales = shift_scales(point)
+        newton.shift_scales = shift_scales(point, is_linear, LINEAR_DAMPING_FACTOR)
         direction = newton.step(_residuals(current, barrier), mu, marquardt_factor * squares / n, is_mu_fixed=True)
         if direction is None:
             break

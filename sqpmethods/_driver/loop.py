@@ -73,7 +73,7 @@ def _follow_phase(
         if may_stop and (event := ProgressMonitor(run, outcome.point).read(outcome)) is not None:
             yield event
         run.check_limits(outcome.point)
-    if is_interior_point:
+    if is_interior_point and run.phases[INTERIOR_POINT]:  # a quadratic program skips the phase
         handover.start_method()
     return outcome
 

@@ -22,6 +22,7 @@ from .updates import LBFGS, SR1
 
 ZERO_CURVATURE = 1e-11  # An eigenvalue below this fraction of the largest entry counts as zero.
 MIN_DISTINCT_MAGNITUDE = 2.0  # In convexification, variables up to this magnitude count as equally large.
+NEGLIGIBLE_CURVATURE = 1e-6  # Negative curvature is ignored below this fraction of f's first-order change over x.
 WEAK_MULTIPLIER = 1e-6  # A constraint whose multiplier is below this fraction of the gradient is only weakly active.
 FIRST_MIN_EIGENVALUE = 0.1  # The first `min_eigenvalue`, relative to the curvature that makes a step as long as x.
 LEAST_MIN_EIGENVALUE = 1e-10  # The least `min_eigenvalue`, relative to the largest entry, so that H can be factored.
@@ -77,7 +78,8 @@ class ExactModel(HessianModel):
         H, working_set = self._with_active_set(point, multipliers)
         size, kkt = magnitude(H), self.solver.kkt(H)
         if self.problem.user.sparse:  # directions of zero curvature are common there, and too many to probe
-            return bool(size) and is_nearly_convex(H, point.J, working_set, kkt)
+            negligible = NEGLIGIBLE_CURVATURE * self.weight * norm_inf(point.g * point.typical_x) / point.typical_x**2
+            return bool(size) and is_nearly_convex(shifted(H, negligible), point.J, working_set, kkt)
         return kkt.factor(shifted(H, -ZERO_CURVATURE * size), point.J, working_set, 0.0)
 
     def negative_curvature_direction(self, point: Point, multipliers: Array) -> Array | None:

@@ -27,7 +27,6 @@ NONCONVEX_MU_FACTOR = 0.3  # A step that needed a shift reduces the barrier para
 MAX_CENTRALITY_CORRECTORS = 2  # Gondzio's correctors in one step.
 SUFFICIENT_STEP_LENGTH = 0.8  # A longer step needs no centrality corrector.
 CENTRALITY_RANGE = 10.0  # The factor by which a corrector lets a complementarity product differ from its target.
-SKIP = 0
 
 
 class PredictorCorrector:
@@ -36,7 +35,6 @@ class PredictorCorrector:
     def __init__(self, system: NewtonSystem, barrier: Barrier, dual_regularization: float = 0.0) -> None:
         self.system, self.barrier, self.dual_regularization = system, barrier, dual_regularization
         self.shift = self.mu = self._last_shift = 0.0
-        self._streak = 0
         self.shift_scales: Array | float = 1.0
         self._shift_divisor = 3.0  # from one needed shift to the next first try; it grows while first tries succeed
         n, m = barrier.n, barrier.size - barrier.n
@@ -78,10 +76,8 @@ class PredictorCorrector:
         constraint_part[:] = -self.dual_regularization - self._inverse_sigma
 
     def _factor_with_correct_inertia(self, min_shift: float) -> bool:
-        if not (SKIP and self._streak >= SKIP and self._shift_divisor < 12) and self._factor(min_shift):
-            self._streak = 0
+        if self._factor(min_shift):
             return True
-        self._streak += 1
         last = self._last_shift
         first = max(4 * min_shift, MIN_INERTIA_SHIFT, last / self._shift_divisor if last else FIRST_INERTIA_SHIFT)
         shift, growth = first, 8 if last else 100

@@ -39,11 +39,11 @@ DEPENDENCE_RATIO = 1e6  # Constraints are dependent if |J|.T |y| exceeds this mu
 MAX_REGULARISED_VIOLATION = 1e-8  # The violation with which a regularised step may stand in for the exact one.
 HARD_CONSTRAINT_WEIGHT = 1e4  # Of a hard constraint that is made elastic, relative to the largest finite weight.
 FALLBACK_SHIFT = 1e-6  # Added to the diagonal of a sparse Hessian whose QP has failed, relative to its size.
-MAX_QP_FACTORISATIONS = 150  # The work of one attempt at a subproblem, after which that counts as failed.
+MAX_QP_FACTORISATIONS = 200  # A subproblem that needs more counts as failed.
 
 
 class _OutOfFactorisations(Exception):
-    pass
+    """Ends an attempt at a subproblem, which then gives None like any other failure."""
 
 
 def check_backend(name: Any) -> None:
@@ -66,6 +66,7 @@ class QPSolver:
         self.backend = backend
         self.count = self.factorisations = 0
         self.budget = Budget()  # whose time limit holds within a subproblem too
+        self.max_qp_factorisations = MAX_QP_FACTORISATIONS
         self._max_factorisations = inf
         self.region = TrustRegion()
         self.is_degenerate = False  # whether the last QP with hard constraints had very large multipliers
@@ -78,7 +79,7 @@ class QPSolver:
     def solve(self, qp: QP, guess: Array | None = None) -> Step | None:
         """The solution, or None if the hard constraints are inconsistent. `guess` estimates the multipliers."""
         self.count += 1
-        self._max_factorisations = self.factorisations + MAX_QP_FACTORISATIONS
+        self._max_factorisations = self.factorisations + self.max_qp_factorisations
         try:
             return self._solve_within_region(qp, guess)
         finally:
