@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg.arrays import Array, compressed, dense, is_finite, norm_1, norm_inf
+from .._linalg.arrays import Array, compressed, dense, is_finite, is_same, norm_1, norm_inf
 from .._linalg.pattern import Pattern
 from .._linalg.sparse_plus_low_rank import Hessian, SparsePlusLowRank, identity, magnitude, shifted
 from .._qp.problem import QP, Step
@@ -62,12 +62,15 @@ class ExactModel(HessianModel):
     def exact(self, point: Point, y: Array | None = None) -> Hessian:
         y = self.y if y is None else y
         if point is not self._last[0] or y is not self._last[1]:
-            terms = [term for term in hessian_terms(self.problem, point, self.weight, y, self.given) if is_finite(term)]
+            terms = [term for term in self._terms(point, y) if is_finite(term)]
             if any(function.curvature is False for function in self.given):  # a Hessian has proved to be dense
                 self._set_exact_terms([function for function in self.given if function.curvature is not False])
                 self.is_exact = bool(self.given)
             self._last = point, y, self._sum(terms)
         return self._last[2]
+
+    def _terms(self, point: Point, y: Array) -> list[Any]:
+        return list(hessian_terms(self.problem, point, self.weight, y, self.given))
 
     def _sum(self, terms: list[Any]) -> Hessian:
         raise NotImplementedError
@@ -204,6 +207,19 @@ class SparseModel(ExactModel):
         self._pattern = Pattern(problem.n)
         if weight:
             solver.region.reset()
+        self._linear_gradient: Array | None = None  # the gradient at the last point where its Hessian was zero
+
+    def _terms(self, point: Point, y: Array) -> list[Any]:
+        """Many large models have a linear objective. Its zero Hessian stands for as long as its gradient does."""
+        problem, objective = self.problem, self.problem.user.objective
+        if not self.given or self.given[0] is not objective:
+            return super()._terms(point, y)
+        terms = []
+        if self._linear_gradient is None or not is_same(self._linear_gradient, point.g):
+            terms = list(hessian_terms(problem, point, self.weight, y, [objective]))
+            is_linear = point.gradient_norm > 0 and not any(map(_has_nonzeros, terms))
+            self._linear_gradient = point.g if is_linear else None
+        return terms + list(hessian_terms(problem, point, self.weight, y, self.given[1:]))
 
     def _sum(self, terms: list[Any]) -> SparsePlusLowRank:
         terms = [compressed(term) if type(term) is np.ndarray else term for term in terms]
@@ -244,6 +260,10 @@ class SparseModel(ExactModel):
             return y
         fitted = np.where(self.problem.user.equal[n:] | ((y + fit.y) * y > 0), y + fit.y, 0.0)
         return fitted if norm_1(fitted) < norm_1(y) else y
+
+
+def _has_nonzeros(term: Any) -> bool:
+    return bool(np.count_nonzero(term if type(term) is np.ndarray else term.data))
 
 
 def _terms_of_lagrangian(user: UserProblem, weight: float) -> list[Function]:
