@@ -63,7 +63,9 @@ def finish_infeasible(run: Run, event: Event) -> Finish | Restart | None:
         is_lower = norm_1(unscaled.problem.user_violation(unscaled.point)) < (1 - MIN_VIOLATION_GAIN) * norm_1(
             problem.user_violation(point)
         )
-        if is_lower and unscaled.certificate is None:
+        # A method that minimises the 2-norm will always come back from where the 1-norm is lower.
+        has_come_back = found[1] == 2 and run.count(Reason.LESS_VIOLATION)
+        if is_lower and unscaled.certificate is None and not has_come_back:
             may_go_on = run.count(Reason.LESS_VIOLATION) < MAX_RESETS
             return _restart_away_from(run, event, unscaled.problem, unscaled.point) if may_go_on else None
         if is_lower and unscaled.certificate is not None:
