@@ -279,6 +279,15 @@ def test_a_stored_result_reports_plots_and_resumes(method, capsys):
     assert "cost" in repr(resumed)
 
 
+def test_a_warm_start_from_a_finished_fit_follows_new_data():
+    first = least_squares(residuals, START, constraints=PRODUCT)
+    arguments = {"fun": lambda p: residuals(p) - 0.1 * TIMES, "x0": first.x, "constraints": PRODUCT}
+    warm, cold = least_squares(**arguments, options={"warm_start": first}), least_squares(**arguments)
+    assert warm.success
+    assert_allclose(warm.x, cold.x, rtol=1e-4)
+    assert warm.nit <= cold.nit + 2
+
+
 @pytest.mark.slow
 def test_plot_draws_the_cost():
     pyplot = pytest.importorskip("matplotlib.pyplot")
@@ -318,7 +327,7 @@ def test_sparse_residuals_are_differenced_by_colours(is_given, count):
     assert "Sparsity of fun" in sqpmethods.report(result)
 
 
-@pytest.mark.parametrize("n", [30, 300])
+@pytest.mark.parametrize("n", [30, pytest.param(300, marks=pytest.mark.slow)])
 def test_colours_are_used_on_constraints_that_must_stay_feasible(n):
     """An increasing fit to decreasing data is their mean, where every constraint is active."""
     data, fun = np.linspace(3, 1, n), Spy(lambda x: np.exp(x) - data)

@@ -26,6 +26,7 @@ from .factored_qp import FactoredQPSolver
 from .residuals import Cost, Linearisation, triangular_factor
 
 FIRST_TRUST_RADIUS = 1.0  # The root mean square of the first step at most, relative to the variables' typical sizes.
+MIN_RESUMED_RADIUS = 0.1  # A resumed run gets at least this, since rounding may have shrunk the radius at its end.
 POOR_AGREEMENT = 0.25  # The trust region shrinks after a step that achieved less than this of the predicted decrease.
 GOOD_AGREEMENT = 0.75  # The trust region grows after a step that achieved more than this of the predicted decrease.
 MIN_RADIUS_FACTOR = 0.1  # After a step that the line search shortened, the least radius relative to the full step.
@@ -154,7 +155,7 @@ class GaussNewtonModel(HessianModel):
 
     def load(self, saved: dict[str, Any]) -> None:
         self.constraints.load(saved)
-        self.radius = saved.get("radius", self.radius)
+        self.radius = max(saved.get("radius", self.radius), MIN_RESUMED_RADIUS)
         self.secant_term = saved.get("secant_term", self.secant_term)
         self.uses_secant_term = saved.get("uses_secant_term", False)
         if saved["multipliers"] is not None:
