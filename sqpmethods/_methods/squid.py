@@ -29,9 +29,8 @@ from .._sqp.protocol import ExitReason, Iterate, Iterates, MethodExit, MethodSta
 
 COLUMNS = ("rho", "QPs")
 
-MAX_FORGONE_FEASIBILITY = (
-    0.03  # ρ falls tenfold if the optimality step forgoes more of the feasibility step's decrease.
-)
+# ρ falls tenfold if the optimality step forgoes more of the feasibility step's decrease.
+MAX_FORGONE_FEASIBILITY = 0.03
 MIN_RESOLVED_DECREASE = 1e-12  # A smaller relative decrease of the linearised violation may be the QP's rounding error.
 POOR_MODEL_STEP_LENGTH = 0.1  # A shorter step length shows that the linearised constraints are poor models.
 

@@ -2,6 +2,7 @@
 
 import pickle
 import tracemalloc
+import zlib
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -107,10 +108,17 @@ def test_a_symmetric_start_does_not_end_at_a_saddle():
     assert abs(result.x[1]) > 1.3
 
 
-def test_noisy_residuals_are_differenced_with_longer_steps():
-    result = least_squares(lambda p: np.round(residuals(p), 6), START)
-    assert result.success
-    assert_allclose(result.x, BEST.x, rtol=2e-3)
+@pytest.mark.parametrize("noise", [1e-4, 1e-7])
+def test_noisy_residuals_are_differenced_with_longer_steps_and_give_no_false_success(noise):
+    """Forward differences of such noise give a huge Jacobian, and so a Gauss-Newton step that looks negligible."""
+
+    def noisy(p):
+        return residuals(p) + noise * np.random.default_rng(zlib.crc32(p.tobytes())).normal(size=TIMES.size)
+
+    results = [least_squares(noisy, x0) for x0 in np.random.default_rng(0).uniform(0.5, 2, (8, 3))]
+    answers = [result.x for result in results if result.success]
+    assert len(answers) >= 7
+    assert_allclose(answers, [BEST.x] * len(answers), rtol=0.02)
 
 
 def test_residuals_in_single_precision():

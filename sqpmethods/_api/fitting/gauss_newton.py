@@ -7,19 +7,21 @@ matrix is added so that the step stays within a trust region, as in the Levenber
 
 from __future__ import annotations
 
-from math import sqrt
+from math import inf, sqrt
 from typing import Any
 
 import numpy as np
 from scipy.linalg import cholesky, null_space, solve_triangular, svd
 
+from ..._diagnostics.noise import CONFIRMING_DISTANCE
 from ..._hessian.convexify import convexify_dense
 from ..._hessian.exact import DenseModel, SparseModel, hessian_model
 from ..._hessian.quasi_newton import HessianModel
 from ..._hessian.terms import has_hessian
-from ..._linalg.arrays import EPS, Array, is_finite, norm_inf, scaled, transposed_product
+from ..._linalg.arrays import EPS, Array, is_finite, norm_inf, pseudorandom_vector, scaled, transposed_product
 from ..._linalg.sparse_plus_low_rank import SparsePlusLowRank
 from ..._qp.problem import Step
+from ..._scaled.feasible_moves import move_within
 from ..._scaled.point import Point
 from ..._scaled.problem import ScaledProblem
 from .factored_qp import FactoredQPSolver
@@ -31,6 +33,8 @@ POOR_AGREEMENT = 0.25  # The trust region shrinks after a step that achieved les
 GOOD_AGREEMENT = 0.75  # The trust region grows after a step that achieved more than this of the predicted decrease.
 MIN_RADIUS_FACTOR = 0.1  # After a step that the line search shortened, the least radius relative to the full step.
 SMALL_RESIDUAL_DECREASE = 0.2  # The secant term is left out after a step that removes this fraction of the cost.
+ORTHOGONAL_COSINE = 1e-4  # Up to this, the residuals count as orthogonal to a column of their Jacobian.
+MAX_JACOBIAN_MISMATCH = 0.1  # The relative error with which a differenced Jacobian must predict nearby residuals.
 MAX_COLUMN_REGULARIZATION = 1e-7  # The most that is added to a column of the Jacobian for its error, relative to it.
 
 
@@ -53,10 +57,13 @@ def jacobian_error(problem: ScaledProblem, point: Point) -> float:
     return point.difference_step**2 if problem.accuracy.central else point.difference_step
 
 
+def _cost(problem: ScaledProblem) -> Cost:
+    assert isinstance(problem.user.objective, Cost)
+    return problem.user.objective
+
+
 def _linearisation(problem: ScaledProblem, point: Point) -> Linearisation:
-    cost = problem.user.objective
-    assert isinstance(cost, Cost)
-    return cost.linearisation_at(point.user_x)
+    return _cost(problem).linearisation_at(point.user_x)
 
 
 class SparseGaussNewtonModel(SparseModel):
@@ -101,8 +108,30 @@ class GaussNewtonModel(HessianModel):
         if y[self.problem.user.is_nonlinear()].any():  # these constraints' curvature counts, and R lacks it
             return None
         R = self.factor(point)
-        residual_norm = sqrt(2 * abs(point.f))
-        return R, jacobian_error(self.problem, point) * residual_norm * np.linalg.norm(R, axis=0)
+        residual_norm, column_norms = sqrt(2 * abs(point.f)), np.linalg.norm(R, axis=0)
+        error = jacobian_error(self.problem, point)
+        # Residuals that are not yet orthogonal to the columns can pass only as negligible beside them. Noise feigns
+        # that, since it makes a differenced Jacobian huge.
+        slopes = np.where(self._working_set(point)[: R.shape[1]], 0.0, point.g + transposed_product(point.J, y))
+        is_orthogonal = np.all(np.abs(slopes) <= ORTHOGONAL_COSINE * residual_norm * column_norms)
+        if error and not is_orthogonal and not self._is_jacobian_confirmed(point, column_norms):
+            return None
+        return R, error * residual_norm * column_norms
+
+    def _is_jacobian_confirmed(self, point: Point, column_norms: Array) -> bool:
+        """Whether it predicts the residuals well beyond a difference's step. The columns count about equally there."""
+        problem, changes = self.problem, column_norms * point.typical_x
+        distance = min(CONFIRMING_DISTANCE * point.difference_step, 1e-2)
+        distances = np.minimum(distance * norm_inf(changes) / changes, min(CONFIRMING_DISTANCE * distance, 1e-2))
+        signs = np.sign(pseudorandom_vector(problem.n, 0))
+        other = problem.evaluate(point.x + move_within(problem, point, signs * distances * point.typical_x))
+        if not other.f < inf:  # an undefined value refutes nothing
+            return True
+        error = _linearisation(problem, point).error(
+            other.user_x - point.user_x, _cost(problem).residuals_at(other.user_x)
+        )
+        largest_term = norm_inf(column_norms * (other.x - point.x))
+        return sqrt(problem.scales.f) * float(np.linalg.norm(error)) <= MAX_JACOBIAN_MISMATCH * largest_term
 
     def for_subproblem(self, point: Point, y: Array | None = None) -> Array:
         if point is not self._last[0] or y is not self._last[1]:

@@ -41,12 +41,15 @@ class Linearisation:
         J = self.unweighted_jacobian
         return J if self._weights is None else scaled(J, self._weights, None)
 
-    def gradient_shift(self, d: Array, residuals_after: Array) -> Array:
-        """The change in the model's gradient from shifting the residuals by the error of their linearisation at d."""
+    def error(self, d: Array, residuals_after: Array) -> Array:
+        """By how much the residuals after a step d differ from their linearisation, weighted as `jacobian` is."""
         error = residuals_after - self.residuals - self.unweighted_jacobian @ d
-        return transposed_product(
-            self.unweighted_jacobian, error if self._weights is None else self._weights**2 * error
-        )
+        return error if self._weights is None else self._weights * error
+
+    def gradient_shift(self, d: Array, residuals_after: Array) -> Array:
+        """The change in the model's gradient from shifting the residuals by that error."""
+        error = self.error(d, residuals_after)
+        return transposed_product(self.unweighted_jacobian, error if self._weights is None else self._weights * error)
 
     @cached_property
     def factor(self) -> Array:

@@ -15,9 +15,8 @@ from ..._scaled.problem import ScaledProblem
 from ..._sqp.projection import rounding_margins
 from .constants import Constants
 
-MIN_LINEARITY_TEST_STEP = (
-    1e-3  # Over a shorter step, relative to the size of x, errors can hide a constraint's curvature.
-)
+# Over a shorter step, relative to the size of x, errors can hide a constraint's curvature.
+MIN_LINEARITY_TEST_STEP = 1e-3
 
 
 class Margins:

@@ -20,9 +20,8 @@ from .line_search import Direction, PrimalDualPoint, flexible_search
 from .merit import AugmentedLagrangian
 from .updates import ConvergenceRateMonitor, IterateClassifier, kkt_residuals
 
-MAX_ITERATIONS_WHILE_INFEASIBLE = (
-    10  # At a least violation, for slightly violated constraints to be satisfied after all.
-)
+# At a least violation, for slightly violated constraints to be satisfied after all.
+MAX_ITERATIONS_WHILE_INFEASIBLE = 10
 
 
 def iterate(

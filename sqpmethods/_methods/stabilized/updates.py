@@ -20,9 +20,8 @@ MIN_M_ITERATE_TOLERANCE = 1e-2  # The least τ of (2.17), which rounding errors 
 MIN_LINEAR_RATE = 0.16
 MAX_LINEAR_RATE = 0.38
 MAX_REGULARIZED_RESIDUAL = 0.25  # μᴿ is too large if it makes a full step leave this fraction of the violation.
-VANISHING_GRADIENT_FACTOR = (
-    100.0  # μᴿ over the value at which it begins to act on a constraint whose gradient vanishes.
-)
+# μᴿ over the value at which it begins to act on a constraint whose gradient vanishes.
+VANISHING_GRADIENT_FACTOR = 100.0
 
 
 class Residuals(NamedTuple):
