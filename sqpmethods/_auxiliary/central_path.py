@@ -58,6 +58,7 @@ DIVERGED_MULTIPLIER = 1e7  # A larger multiplier at an infeasible point calls fo
 MAX_SHORTENED_STEPS = 2  # Consecutive steps at infeasible points that are cut very short, before restoration.
 BLOCKED_STEP_LENGTH = 0.05  # A step that the bounds keep shorter than this is blocked.
 MAX_BLOCKED_STEPS = 4  # Consecutive blocked steps that do not grow, before restoration.
+MAX_PENALISED_ITERATIONS = 6  # Consecutive iterations at a minimum of the penalty function, before restoration.
 MAX_STALLED_ITERATIONS = 50  # Consecutive iterations that neither halve the KKT error nor lower the merit function.
 SIGNIFICANT_MERIT_DECREASE = 1e-3  # A smaller relative decrease of the merit function is not progress.
 ORDINARY_MULTIPLIER = 100.0  # s_max: the KKT error is relative to the mean multiplier only beyond this.
@@ -102,6 +103,7 @@ class CentralPath:
         self._least_error = self._least_merit = inf
         self._stalled_iterations = self._shortened_steps = self._backtracked_steps = self._full_steps = 0
         self._blocked_lengths: list[float] = []
+        self._penalised_infeasibilities: list[float] = []
 
     @property
     def has_converged(self) -> bool:
@@ -164,7 +166,8 @@ class CentralPath:
         merit = current.objective + y_norm * current.infeasibility
         if merit < self._least_merit - SIGNIFICANT_MERIT_DECREASE * abs(merit):
             self._least_merit, self._stalled_iterations = merit, 0
-        if point.v > SMALL_VIOLATION and y_norm > DIVERGED_MULTIPLIER * max(1.0, self.weight * point.gradient_norm):
+        has_diverged = y_norm > DIVERGED_MULTIPLIER * max(1.0, self.weight * point.gradient_norm)
+        if point.v > SMALL_VIOLATION and (has_diverged or self._is_held_by_penalty()):
             return True
         return (
             not self.hessian.is_exact  # it has proved to be dense, and these steps are slow with L-BFGS
@@ -172,6 +175,20 @@ class CentralPath:
             or self._shortened_steps >= MAX_SHORTENED_STEPS
             or len(self._blocked_lengths) >= MAX_BLOCKED_STEPS
         )
+
+    def _is_held_by_penalty(self) -> bool:
+        """Whether the violation has settled at the level c = δ y that the penalty allows.
+
+        That is where the iteration ends on an infeasible problem.
+        """
+        history, infeasibility = self._penalised_infeasibilities, self.filter.current.infeasibility
+        allowed = self.newton.dual_regularization * norm_1(self.multipliers[self.problem.n :])
+        is_held = allowed > 0.5 * infeasibility and not self.filter.is_nearly_feasible
+        if not is_held or (history and abs(infeasibility - history[0]) > 0.2 * history[0]):
+            history.clear()
+        if is_held:
+            history.append(infeasibility)
+        return len(history) >= MAX_PENALISED_ITERATIONS
 
     # One iteration
 
@@ -206,15 +223,17 @@ class CentralPath:
 
     def _min_mu(self, residuals: Residuals) -> float:
         """A μ that falls faster than the other errors leaves the iterates stuck near the bounds."""
-        barrier = self.barrier
-        if not barrier.sides:
+        if not self.barrier.sides:
             return 0.0
-        gap = norm_1(self.residuals.sides * barrier.duals[: barrier.sides])
-        gap += norm_1(self.residuals.equalities * barrier.y)
-        min_mu = max(self._final_mu, MIN_MU_OVER_INFEASIBILITY * gap / (barrier.sides + barrier.y.size))
+        min_mu = max(self._final_mu, self._mu_for_infeasibility())
         barrier_error = max(norm_inf(residuals.gradient) / self.dual_scale, residuals.primal_norm_inf)
         self._is_mu_fixed = self._is_mu_fixed and barrier_error > BARRIER_TOLERANCE_FACTOR * self.mu
         return max(min_mu, self.mu if self._is_mu_fixed else min(self.complementarity, MIN_MU_OVER_ERROR * self.error))
+
+    def _mu_for_infeasibility(self) -> float:
+        barrier, residuals = self.barrier, self.residuals
+        gap = norm_1(residuals.sides * barrier.duals[: barrier.sides]) + norm_1(residuals.equalities * barrier.y)
+        return MIN_MU_OVER_INFEASIBILITY * gap / max(barrier.sides + barrier.y.size, 1)
 
     def _direction(self, residuals: Residuals) -> Direction | None:
         newton, point, min_mu = self.newton, self.point, self._min_mu(residuals)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from math import inf
 
 from .._qp.problem import Step
-from .._qp.solver import QPSolver
+from .._qp.solver import MAX_QP_FACTORISATIONS, QPSolver
 
 FIRST_SQP_ALLOWANCE = 40  # The factorisations that SQP iterations may use before they must be converging fast.
 QUADRATIC_PROGRAM_ALLOWANCE = 200  # The same for a QP, which skips the phase. Its few subproblems each gain much.
@@ -22,11 +22,12 @@ class Handover:
         self._solver, self._allowance = solver, FIRST_SQP_ALLOWANCE
         self._limit, self._last_norm = QUADRATIC_PROGRAM_ALLOWANCE, inf
 
-    def start_method(self) -> None:
-        """At the end of an interior-point phase."""
-        self._limit, self._last_norm = self._solver.factorisations + self._allowance, inf
-        # One subproblem may not use much more, now that there is another way to go on.
-        self._solver.max_qp_factorisations = self._allowance * 3 // 2
+    def end_phase(self, has_found_infeasibility: bool) -> None:
+        """Gives the method its next allowance."""
+        solver = self._solver
+        self._limit, self._last_norm = solver.factorisations + self._allowance, inf
+        # One subproblem may not use much more. But those that confirm infeasibility have no other way to go on.
+        solver.max_qp_factorisations = MAX_QP_FACTORISATIONS if has_found_infeasibility else self._allowance * 3 // 2
         self._allowance *= 2
 
     def is_due(self, step: Step) -> bool:

@@ -122,7 +122,9 @@ def _restore(problem: ScaledProblem, solver: QPSolver, point: Point, is_linear: 
     path = CentralPath(problem, solver, point, hessian_model(problem, solver, weight=0.0), mu)
     yield from path.follow(goal)
     if path.has_converged:
-        return MethodExit(path.point, certificate=path.active_multipliers()[problem.n :])
+        multipliers = path.active_multipliers()
+        is_minimum = path.hessian.is_convex_at(path.point, multipliers)
+        return MethodExit(path.point, certificate=multipliers[problem.n :], is_minimum=is_minimum)
     return path.point
 
 

@@ -74,7 +74,7 @@ def _follow_phase(
             yield event
         run.check_limits(outcome.point)
     if is_interior_point and run.phases[INTERIOR_POINT]:  # a quadratic program skips the phase
-        handover.start_method()
+        handover.end_phase(isinstance(outcome, MethodExit))
     return outcome
 
 
