@@ -6,7 +6,7 @@ from ..._scaled.point import Point
 from ..._scaled.problem import ScaledProblem
 from ..._scaled.rescale import rescaled, rescaled_if_outdated
 from ..events import Event, Reason, Restart, Trigger
-from ..state import Run
+from ..state import INTERIOR_POINT, Run
 
 MAX_RESETS = 12  # The most restarts for one reason, if each has brought a gain.
 RECENT_GRADIENTS = 8  # The number of latest iterates whose gradients show the variables' influence.
@@ -31,6 +31,8 @@ def rescale(run: Run, event: Event) -> Restart | None:
     reason = Reason.SCALING_AT_STOP if has_stopped else Reason.SCALING
     if not run.options.scaling or (has_stopped and run.count(reason) >= MAX_RESCALINGS_AT_STOP):
         return None
+    if event.trigger is Trigger.LOCALLY_INFEASIBLE and run.phase == INTERIOR_POINT:
+        return None  # that phase has already tried a second path, and each rescaling would repeat it all
     if run.scaled_at.f != run.scaled_at.f and point.f == point.f:  # the objective had no say in the scaling
         return restart_in_new_units(run, reason, problem, point)
     if has_stopped and problem.accuracy.roughness:  # the measurement needs accurate gradients
