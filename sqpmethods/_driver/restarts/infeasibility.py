@@ -16,7 +16,7 @@ from ..._sqp.protocol import ExitReason
 from ..._status import Status
 from ..events import Event, Finish, Reason, Restart, Trigger
 from ..output import messages
-from ..state import Run
+from ..state import INTERIOR_POINT, Run
 from .resets import MAX_RESETS, may_reset, restart_in_new_units
 
 MIN_VIOLATION_GAIN = 1e-4  # The share of the violation that a move must remove, to refute a stationary point.
@@ -65,7 +65,9 @@ def finish_infeasible(run: Run, event: Event) -> Finish | Restart | None:
         )
         # A method that minimises the 2-norm will always come back from where the 1-norm is lower.
         has_come_back = found[1] == 2 and run.count(Reason.LESS_VIOLATION)
-        if is_lower and unscaled.certificate is None and not has_come_back:
+        # So will the interior-point phase, unless much of the violation has gone.
+        would_come_back = run.phase == INTERIOR_POINT and unscaled.point.v > 0.5 * point.v
+        if is_lower and unscaled.certificate is None and not (has_come_back or would_come_back):
             may_go_on = run.count(Reason.LESS_VIOLATION) < MAX_RESETS
             return _restart_away_from(run, event, unscaled.problem, unscaled.point) if may_go_on else None
         if is_lower and unscaled.certificate is not None:
