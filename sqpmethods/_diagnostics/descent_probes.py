@@ -11,7 +11,7 @@ import numpy as np
 from .._linalg.arrays import Array, norm_inf, transposed_product
 from .._linalg.sparse_plus_low_rank import identity
 from .._qp.problem import QP, Step
-from .._qp.solver import SMALL, QPSolver, least_dual_regularization
+from .._qp.solver import MAX_SMALL_QP_VARIABLES, QPSolver, least_dual_regularization
 from .._scaled.point import Point
 from .._scaled.problem import ScaledProblem
 from .._sqp.kkt_error import bounds_admitting_zero
@@ -101,7 +101,7 @@ class Probes:
             is_violated = np.abs(point.signed_violation) > NEGLIGIBLE_SHARE * min(1.0, point.v)
             lower[is_violated], upper[is_violated], active = -inf, inf, active & ~is_violated
         H, regularization = identity(problem.n, 1.0, problem.user.sparse), 0.0
-        if problem.n <= SMALL and problem.user.functions and np.count_nonzero(active) > 1:
+        if problem.n <= MAX_SMALL_QP_VARIABLES and problem.user.functions and np.count_nonzero(active) > 1:
             regularization = least_dual_regularization(H)  # or nearly dependent constraints would leave no move
         return QP(H, np.zeros(problem.n), point.J, lower, upper, None, regularization)
 

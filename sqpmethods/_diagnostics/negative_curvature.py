@@ -16,7 +16,7 @@ from scipy.linalg.lapack import dposv, dpotrf
 
 from .._linalg.arrays import Array, norm_inf, pseudorandom_vector
 from .._linalg.sparse_plus_low_rank import identity
-from .._qp.solver import SMALL
+from .._qp.solver import MAX_SMALL_QP_VARIABLES
 from .._scaled.point import Point
 from .._sqp.kkt_error import room
 from .._sqp.projection import locate_keeping_feasible
@@ -36,8 +36,8 @@ def follow_negative_curvature(
     is_probed = is_thorough or not _has_moved_in_all_directions(probes, recent)
     if known is None and not is_probed:
         return None
-    probes.ignores_inactive |= not probes.norm and n > SMALL and not is_thorough
-    explored = [other.x - point.x for other in recent] if n <= SMALL and not is_thorough else []
+    probes.ignores_inactive |= not probes.norm and n > MAX_SMALL_QP_VARIABLES and not is_thorough
+    explored = [other.x - point.x for other in recent] if n <= MAX_SMALL_QP_VARIABLES and not is_thorough else []
     directions: list[Array] = []
     if known is not None:
         directions = [known * (sign * CURVATURE_STEP / norm_inf(known / point.typical_x)) for sign in (1, -1)]
@@ -54,8 +54,8 @@ def _has_moved_in_all_directions(probes: Probes, recent: Sequence[Point]) -> boo
     """Whether the run's steps and the normals of the strongly active constraints together span the whole space."""
     n, point = probes.problem.n, probes.point
     active = probes.is_strongly_active.nonzero()[0].tolist()
-    if n > SMALL or len(recent) < 2:
-        return len(active) >= n and (n > SMALL or max(active[:n]) < n)
+    if n > MAX_SMALL_QP_VARIABLES or len(recent) < 2:
+        return len(active) >= n and (n > MAX_SMALL_QP_VARIABLES or max(active[:n]) < n)
     moves = np.array([other.x for other in recent]) - point.x
     gram = dsyrk(max(norm_inf(moves.ravel()), 1e-100) ** -2, moves.T, -1.0, identity(n, UNEXPLORED_SHARE, False))
     if constraints := [i - n for i in active if i >= n]:

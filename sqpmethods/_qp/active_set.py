@@ -16,7 +16,7 @@ import numpy as np
 
 from .._linalg.arrays import Array, norm_inf, transposed_product
 from .._linalg.kkt import Factorisation
-from .problem import FEASIBILITY, QP, Step
+from .problem import QP, QP_FEASIBILITY_TOLERANCE, Step
 
 MAX_WORKING_SET_CHANGES = 100  # An iteration may make more changes only while their number is falling fast.
 
@@ -83,7 +83,7 @@ def solve_active_set(qp: QP, status: Array, kkt: Factorisation, max_updates: int
         values = np.concatenate([step.d, qp.J.dot(step.d)])
         if qp.dual_regularization:
             values[n:] -= qp.dual_regularization * step.y
-        tolerance = FEASIBILITY * max(1.0, norm_inf(values))
+        tolerance = QP_FEASIBILITY_TOLERANCE * max(1.0, norm_inf(values))
         updated = _updated_working_set(qp, status, step, values, tolerance)
         changes = int(np.count_nonzero(updated != status))
         if not changes:

@@ -8,12 +8,17 @@ import daqp
 import numpy as np
 
 from .._linalg.arrays import Array, norm_inf
-from .problem import FEASIBILITY, QP, Inconsistent, Step
+from .problem import QP, QP_FEASIBILITY_TOLERANCE, Inconsistent, Step
 
 DAQP_SOFT = 8  # daqp's `sense` of a constraint that may be violated.
 DAQP_INFEASIBLE = (-1, -6)  # daqp's exit flags for constraints that cannot all hold.
 # daqp's default tolerances take a Hessian or a gradient below about 1e-6 for zero, and it then solves another problem.
-DAQP_SETTINGS: dict[str, Any] = {"primal_tol": FEASIBILITY, "zero_tol": 1e-28, "progress_tol": 1e-24, "eps_prox": 0.0}
+DAQP_SETTINGS: dict[str, Any] = {
+    "primal_tol": QP_FEASIBILITY_TOLERANCE,
+    "zero_tol": 1e-28,
+    "progress_tol": 1e-24,
+    "eps_prox": 0.0,
+}
 MAX_EXTRA_SOFT_CONSTRAINTS = 300  # daqp is given at most 2 n plus this many soft constraints.
 
 
@@ -82,7 +87,7 @@ def solve_by_constraint_generation(qp: QP, guess: Array | None) -> Step | None:
         guess = np.zeros(n + m)
         guess[stacked] = step.multipliers
         violations = np.where(chosen, 0.0, np.abs(qp.signed_violation(step.d)))
-        violated = (violations > FEASIBILITY).nonzero()[0]
+        violated = (violations > QP_FEASIBILITY_TOLERANCE).nonzero()[0]
         if not violated.size:
             return Step(step.d, guess)
         if violated.size > subset.size:  # the subset at most doubles, so there are few rounds

@@ -16,7 +16,7 @@ from .._linalg.kkt import NewtonSystem
 from .._linalg.sparse_plus_low_rank import magnitude
 from .barrier import Barrier, Residuals, active_multipliers
 from .predictor_corrector import PredictorCorrector
-from .problem import FEASIBILITY, QP, Inconsistent, Step
+from .problem import QP, QP_FEASIBILITY_TOLERANCE, Inconsistent, Step
 
 MAX_QP_ITERATIONS = 100  # Interior-point iterations on one QP.
 MAX_STALLED_QP_ITERATIONS = 15  # Consecutive iterations that do not halve the error.
@@ -119,7 +119,7 @@ class _InteriorPointQP:
     def _error(self, residuals: Residuals) -> float:
         """The KKT error over its tolerance. An elastic QP is solved exactly, to tell which constraints it violates."""
         dual_scale = max(1.0, 1e-3 * norm_inf(self.multipliers))
-        feasibility = FEASIBILITY * max(1.0, norm_inf(self.d), self.first_violation)
+        feasibility = QP_FEASIBILITY_TOLERANCE * max(1.0, norm_inf(self.d), self.first_violation)
         complementarity, stationarity = (
             QP_COMPLEMENTARITY_TOLERANCE * dual_scale,
             QP_STATIONARITY_TOLERANCE * dual_scale,
@@ -145,7 +145,7 @@ class _InteriorPointQP:
         normal, radius = transposed_product(qp.J, y), INFEASIBILITY_RADIUS * max(1.0, norm_inf(self.d))
         least_value = normal.dot(np.clip(np.where(normal > 0, qp.lower[:n], qp.upper[:n]), -radius, radius))
         bound = y.dot(np.where(y > 0, qp.upper[n:], np.where(y < 0, qp.lower[n:], 0.0)))
-        return bool(least_value - bound > 100 * FEASIBILITY * y_norm) or y_norm > 1e13
+        return bool(least_value - bound > 100 * QP_FEASIBILITY_TOLERANCE * y_norm) or y_norm > 1e13
 
     def _step(self) -> Step:
         d = np.clip(self.d, self.qp.lower[: self.n], self.qp.upper[: self.n])

@@ -9,7 +9,7 @@ import numpy as np
 from .._linalg.arrays import Array, Matrix, bound_violation, norm_1, norm_inf
 from .._linalg.sparse_plus_low_rank import Hessian
 
-FEASIBILITY = 1e-11  # The constraint violation, in scaled units, that a QP's solution may have.
+QP_FEASIBILITY_TOLERANCE = 1e-11  # The constraint violation, in scaled units, that a QP's solution may have.
 
 
 class Inconsistent(Exception):
@@ -59,7 +59,7 @@ class Step:
         assert qp.weights is not None
         violations, weights = qp.signed_violation(self.d), qp.weights
         # A violated constraint's multiplier equals its weight. With a smaller one, a slight violation is rounding.
-        tolerances = np.where(np.abs(self.y) >= 0.999 * weights, FEASIBILITY, 1e-7)
+        tolerances = np.where(np.abs(self.y) >= 0.999 * weights, QP_FEASIBILITY_TOLERANCE, 1e-7)
         violated = (np.abs(violations) > tolerances) & (weights < np.inf)
         np.minimum(np.maximum(self.y, -weights), weights, out=self.y)
         if np.count_nonzero(violated):

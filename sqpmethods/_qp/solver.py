@@ -26,7 +26,7 @@ from .interior_point import solve_interior
 from .problem import QP, Inconsistent, Step
 from .trust_region import MAX_SHORTENED_RADIUS, TrustRegion, without_trust_region_multipliers
 
-SMALL = 60  # Up to this many variables, daqp is faster than the active-set method from a guess.
+MAX_SMALL_QP_VARIABLES = 60  # Up to here, daqp is faster than the active-set method from a guess.
 DEGENERATE_MULTIPLIER_RATIO = 1e4  # A QP is degenerate if a multiplier exceeds this multiple of the gradient.
 MIN_DEGENERATE_MULTIPLIER = 100.0  # A QP whose multipliers are all below this is not degenerate.
 DENSE_WORKING_SET_UPDATES = 4  # Iterations of the active-set method on a dense QP, from a guess.
@@ -188,7 +188,9 @@ class QPSolver:
 
     def _solve(self, qp: QP, guess: Array | None, fall_back: bool = True) -> Step | None:
         is_hard = qp.weights is None and not qp.dual_regularization
-        is_small = self.backend is None and qp.g.size <= SMALL and qp.lower.size <= 4 * SMALL
+        is_small = (
+            self.backend is None and qp.g.size <= MAX_SMALL_QP_VARIABLES and qp.lower.size <= 4 * MAX_SMALL_QP_VARIABLES
+        )
         try:
             # Near a cusp daqp takes a constraint and a bound for dependent, and the active-set method does not.
             uses_daqp = is_small and not (is_hard and self.is_degenerate)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._hessian.quasi_newton import HessianModel
 from .._linalg.arrays import Array, norm_1, norm_inf
-from .._qp.problem import FEASIBILITY, QP, Step
+from .._qp.problem import QP, QP_FEASIBILITY_TOLERANCE, Step
 from .._qp.solver import QPSolver, least_dual_regularization
 from .._scaled.point import Point
 from .._scaled.problem import ScaledProblem
@@ -59,7 +59,7 @@ def _regularized_step(solver: QPSolver, qp: QP, point: Point, step: Step) -> tup
     linearisations then block directions that are feasible, with large multipliers. A regularisation in proportion
     to the violation frees those directions, and the step still removes most of the violation.
     """
-    violation = max(point.v, FEASIBILITY)
+    violation = max(point.v, QP_FEASIBILITY_TOLERANCE)
     regularization = REGULARIZED_VIOLATION_FRACTION * violation / point.gradient_norm
     regularized_qp = QP(qp.H, qp.g, qp.J, qp.lower, qp.upper, None, regularization)
     regularized = solver.solve(regularized_qp)
