@@ -21,7 +21,8 @@ from .._sqp.kkt_error import bounds_admitting_zero, optimality_error
 
 CURVATURE_PAIRS = 6  # The number of recent iterates whose gradients show the objective's curvature.
 CURVATURE_PROBE_LENGTH = 0.05  # The length of the move that shows it if none does, relative to the typical x.
-MAX_CANCELLATION = 1e3  # The factor by which gradient terms may exceed |f|. More suggests too large a typical x.
+# Gradient terms above this many |f| suggest too large a typical x. They then count less, by up to this factor.
+MAX_CANCELLATION = 1e3
 TYPICAL_ERROR_SHARE = 0.1  # The error that a finite difference usually has, relative to its bound.
 
 
@@ -61,7 +62,7 @@ class RecentIterates:
         problem, magnitude = self.problem, abs(point.f)
         y = multipliers[problem.n :]
         error, gradient_terms = optimality_error(problem, point, y, is_one_sided)
-        reference = min(gradient_terms, MAX_CANCELLATION * magnitude)
+        reference = min(gradient_terms, max(MAX_CANCELLATION * magnitude, gradient_terms / MAX_CANCELLATION))
         if error > tolerance * reference and norm_inf(y):  # near an unconstrained minimum, multipliers are only error
             unconstrained_error = optimality_error(problem, point, 0 * y)[0]
             if unconstrained_error < error:

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from math import inf, isfinite, sqrt
 
 import numpy as np
 
-from .._linalg.arrays import EPS, Array, inner, norm_inf, row_maxima, scaled
+from .._linalg.arrays import EPS, Array, inner, norm_inf, row_maxima, scaled, transposed_product
 from .._qp.problem import QP
 from .._qp.solver import QPSolver
 from .._scaled.point import Point
 from .._scaled.problem import ScaledProblem
 from .._sqp.kkt_error import bounds_admitting_zero, complementarity_gaps
 from .._sqp.projection import locate_keeping_feasible, project_onto_constraints
+from .first_order import FirstOrderError
 from .reduced_hessian import MAX_MEASURED_DIRECTIONS, ReducedModel
 
 ACCUMULATED_ROUNDINGS = 100.0  # The rounding errors that a long calculation may pile up.
@@ -20,6 +22,8 @@ NOISE_ALLOWANCE = 10.0  # The decrease, in multiples of the noise, that a model 
 MIN_SHARE_OF_ZERO = 0.1  # A Newton step that would remove this share of |f| shows that the least value is zero.
 ZERO_SOLUTION_RATIO = 30.0  # Of the model's change over |x| to the decrease. It is at most this if x tends to zero.
 MAX_NEWTON_TRIALS = 8  # The most trial points of the line search.
+MAX_VALLEY_CORRECTIONS = 5  # The most corrections of one trial point, each of which costs a gradient.
+VALLEY_CURVATURE_RATIO = 100.0  # A direction leads up a valley's side if it is this much more curved than the step.
 MIN_DECREASE_SHARE = 0.1  # The share of the predicted decrease that a trial point must achieve.
 
 
@@ -30,7 +34,8 @@ class NewtonStep:
     `mean_change` is the same with the geometric mean of the least and the greatest curvature.
     """
 
-    def __init__(self, problem: ScaledProblem, point: Point, multipliers: Array, model: ReducedModel) -> None:
+    def __init__(self, problem: ScaledProblem, kkt: FirstOrderError, model: ReducedModel) -> None:
+        point, multipliers = kkt.point, kkt.multipliers
         self.problem, self.point, self.model = problem, point, model
         self.curvatures = np.maximum(np.abs(model.curvatures), np.maximum(model.resolutions, np.abs(model.slopes)))
         u = self._minimiser()
@@ -42,6 +47,10 @@ class NewtonStep:
         self._add_normal_step(np.where(model.active, multipliers, 0.0) * (2 * point.f if model.is_squared else 1.0))
         self.magnitude = point.f**2 if model.is_squared else abs(point.f)
         self._measure_changes()
+        if self.change and not (model.is_squared or model.noise):
+            # Even the greatest curvature leaves this much of the KKT error's decrease. Degenerate constraints can hide it.
+            error = max(0.1 * kkt.error - point.gradient_error, 0.0)
+            self.decrease = max(self.decrease, min(error * error / self.change, error))
         self.reaches_zero = self.decrease >= MIN_SHARE_OF_ZERO * self.magnitude and not model.noise
         self.decrease += model.noise
         if model.slope_errors is not None:
@@ -146,9 +155,37 @@ class NewtonStep:
         return trial if self.problem.differentiate(trial) else None
 
     def _try(self, solver: QPSolver, length: float) -> tuple[Point, float]:
-        """The trial point, moved back onto the constraints, and how much lower the Lagrangian is there."""
+        """The trial point and its decrease.
+
+        A straight step climbs the side of a curved valley. Newton steps in the stiff directions bring it down again.
+        """
         problem, point = self.problem, self.point
-        trial = locate_keeping_feasible(problem, solver, point, length * self.d)
+        trial, decrease = self._evaluate(solver, length * self.d, length)
+        for _ in range(MAX_VALLEY_CORRECTIONS):
+            if not -inf < decrease < MIN_DECREASE_SHARE * length * self.slope or not self._is_stiff.any():
+                break
+            if self.model.is_squared or not problem.differentiate(trial):
+                break
+            stiff, gradient = self.model.directions[self._is_stiff], trial.g + transposed_product(trial.J, self.model.y)
+            correction = -(stiff.dot(gradient) / self.curvatures[self._is_stiff]).dot(stiff)
+            if norm_inf(correction / point.typical_x) > length * self.relative_norm:
+                break
+            corrected, more = self._evaluate(solver, trial.x - point.x + correction, length)
+            if not more > decrease + 0.5 * max(-decrease, 0.0):
+                break
+            trial, decrease = corrected, more
+        return trial, decrease
+
+    @cached_property
+    def _is_stiff(self) -> Array:
+        """The directions whose curvature is far above that along the step."""
+        along_step = self.slope / (norm_inf(self.d / self.point.typical_x) ** 2 or inf)
+        return self.model.curvatures > VALLEY_CURVATURE_RATIO * along_step
+
+    def _evaluate(self, solver: QPSolver, d: Array, length: float) -> tuple[Point, float]:
+        """x + d, moved back onto the constraints, and how much lower the Lagrangian is there."""
+        problem, point = self.problem, self.point
+        trial = locate_keeping_feasible(problem, solver, point, d)
         if trial.v > point.v + problem.violation_noise:
             closer = project_onto_constraints(problem, solver, point.J, trial)
             trial = closer if problem.may_call_objective(closer) else trial

@@ -254,9 +254,9 @@ class _Measurement:
             return nan
         return self._change(self._locate(move))
 
-    def _require_smooth(self, rise: float, predicted: float, curvature: float) -> None:
+    def _require_smooth(self, rise: float, predicted: float, curvature: float, error: float = 0.0) -> None:
         """Across a kink, or under noise, a short move rises by more than the parabola through longer ones says."""
-        slack = MODEL_AGREEMENT * abs(predicted) + self._least_difference(0.0) / NOISE_MARGIN
+        slack = error + MODEL_AGREEMENT * abs(predicted) + self._least_difference(0.0) / NOISE_MARGIN
         self.greatest_curvature = max(self.greatest_curvature, curvature)
         slack += ROUNDING_MARGIN * self.precision * self.greatest_curvature
         if not min(predicted, 0.0) - slack <= rise <= max(predicted, 0.0) + slack:
@@ -330,7 +330,12 @@ class _Measurement:
             raise NotMeasurable
         move, change = near.x - self.centre.x, self._gradient(near) - before
         curvature = norm_inf(change * near.typical_x) / (norm_inf(move / near.typical_x) or inf)
-        self._require_smooth(self._change(near) - inner(before, move), 0.5 * inner(change, move), curvature)
+        self._require_smooth(
+            self._change(near) - inner(before, move),
+            0.5 * inner(change, move),
+            curvature,
+            near.gradient_error * norm_1(move),
+        )
         return move, change
 
     # A Krylov subspace of a large null space

@@ -7,6 +7,7 @@ from math import inf, isfinite
 import numpy as np
 
 from .._diagnostics.first_order import FirstOrderError
+from .._diagnostics.reduced_hessian import MAX_MEASURED_DIRECTIONS
 from .._linalg.arrays import EPS, inner, norm_inf, transposed_product
 from .._scaled.point import Point
 from .._scaled.rescale import MAX_DRIFT, has_drifted
@@ -30,6 +31,7 @@ WINDOW_ROUNDINGS = 1e3  # Roundings of the objective by which a window must chan
 STEP_VIOLATION_SHARE = 1e-12  # The share of the violation that one step must change, to count as progress.
 WINDOW_VIOLATION_SHARE = 1e-6  # The same for a whole window.
 WINDOW_DECREASE = 1e-8  # The least change of a feasible objective over a window, relative to its gradient.
+VALLEY_DECREASE = 0.1  # Below this relative decrease over a window, a very long run gets measured curvature.
 WINDOW_MOVE = 1e-5  # The least move over a window, relative to the typical x, unless the violation halves.
 CONVERGED_VIOLATION = 1e-10  # A scaled violation that the next step need not reduce.
 LASTING_VIOLATION = 1e-3  # A scaled violation that a sound run does not keep for long.
@@ -46,7 +48,7 @@ class ProgressMonitor:
         self._record: FirstOrderError | None = None  # the last candidate that was clearly better than those before
         self._patience = self._idle = self._unresolved = self._short = self._backtracks = 0
         self._next_multiplier_check = self._next_curvature_check = 0
-        self._last = self._last_changed = self._window_start = start
+        self._last = self._last_changed = self._window_start = self._earlier = start
 
     def read(self, iterate: Iterate) -> Event | None:
         run, tests, point = self.run, self.run.tests, iterate.point
@@ -61,7 +63,7 @@ class ProgressMonitor:
             return self.on_exit(MethodExit(point))
         if self.count > 1 and self._has_stopped(iterate):
             return self.on_exit(MethodExit(point))
-        if self.count >= self._next_curvature_check and self._needs_curvature(iterate):
+        if self.count >= self._next_curvature_check and (self._needs_curvature(iterate) or self._is_in_valley(iterate)):
             self._next_curvature_check = 2 * self.count + WINDOW
             kkt = run.recent.first_order_error(point, iterate.step.multipliers, tests.tolerance, self._is_one_sided)
             return Event(Trigger.SHORT_STEPS, self.problem, point, kkt)
@@ -135,6 +137,15 @@ class ProgressMonitor:
         is_near_zero = decrease - step.multiplier_norm * point.v > shortest * abs(point.f)
         goes_on = self.run.method_state.hessian.damping.level or self.run.refines_near_zero
         return self._short >= MAX_SHORT_STEPS or (is_near_zero and not goes_on)
+
+    def _is_in_valley(self, iterate: Iterate) -> bool:
+        """Whether a long run on a small problem has gained little over a window, as it does in a curved valley."""
+        point, earlier = iterate.point, self._earlier
+        if self.count % WINDOW != 1 or self.count == 1 or self.run.nit < VERY_LONG_RUN:
+            return False
+        is_slow = abs(earlier.f - point.f) < VALLEY_DECREASE * abs(point.f)
+        is_small = self.problem.n <= MAX_MEASURED_DIRECTIONS
+        return is_slow and is_small and self._may_be_feasible(iterate) and self._is_feasible(point)
 
     def _is_as_requested(self, iterate: Iterate, kkt: FirstOrderError | None) -> bool:
         """Whether the user's absolute tolerances are met. They decide when to stop, and never the success."""
@@ -213,7 +224,8 @@ class ProgressMonitor:
 
     def _is_crawling(self, point: Point) -> bool:
         """Whether a whole window has brought next to nothing: in the objective, in x, or beyond the errors."""
-        earlier, self._window_start = self._window_start, point
+        earlier = self._earlier = self._window_start
+        self._window_start = point
         least_decrease = WINDOW_DECREASE * norm_inf(point.g * point.typical_x)
         if max(point.v, earlier.v) < 0.1 * MAX_FEASIBLE_VIOLATION and abs(point.f - earlier.f) < least_decrease:
             return True

@@ -11,6 +11,7 @@ from .._linalg.arrays import Array, entry_rows, norm_inf, sparsified
 from .point import Point
 
 WEAKEST_INFLUENCE = 0.5  # The least share of a function's level that a variable of known magnitude is given.
+FAR_VIOLATION = 1e3  # A violation of this many times a constraint's level refutes its variables' magnitudes.
 MAX_SWEEPS = 10  # The most times that lengths pass from variables to functions, and on to further variables.
 
 
@@ -86,6 +87,11 @@ def balanced_lengths(
     is_shared = np.bincount(functions, minlength=violations.size) > 1
     is_linear = changes.quadratic * present[changes.variables] <= 32 * changes.linear
     to_feasibility = np.where(is_linear, violations[functions] / changes.linear, changes.lengths_for(violations))
+    if values is not None:  # a start that is far too small to remove a violation says nothing
+        levels = np.zeros(violations.size)
+        np.maximum.at(levels, functions, changes.over(lengths))
+        is_far = (violations > FAR_VIOLATION * levels)[functions]
+        has_length[changes.variables[is_far]] = widths[changes.variables[is_far]] == 0
     first_level = 0.0
     for _ in range(MAX_SWEEPS):
         levels = np.zeros(violations.size)

@@ -55,7 +55,7 @@ def apply_newton_test(run: Run, event: Event) -> Restart | Finish | None:
         return use_central_differences(run, event)
     if (model := measure_reduced_model(problem, run.solver, run.method_state.hessian, kkt)) is None:
         return None
-    step = NewtonStep(problem, point, kkt.multipliers, model)
+    step = NewtonStep(problem, kkt, model)
     verdict, is_as_requested = tests.newton(step), _is_as_requested(run, event, step)
     if not (verdict and is_as_requested) and (lower := step.line_search(run.solver)) is not None:
         return _continue_with_curvature(run, event, step, lower)
