@@ -22,7 +22,8 @@ from .._sqp.kkt_error import bounds_admitting_zero, optimality_error
 CURVATURE_PAIRS = 6  # The number of recent iterates whose gradients show the objective's curvature.
 CURVATURE_PROBE_LENGTH = 0.05  # The length of the move that shows it if none does, relative to the typical x.
 # Gradient terms above this many |f| suggest too large a typical x. They then count less, by up to this factor.
-MAX_CANCELLATION = 1e3
+MAX_CANCELLATION = 30.0
+QUADRATIC_AGREEMENT = 1e-3  # The relative error with which a quadratic must explain a change of the objective.
 TYPICAL_ERROR_SHARE = 0.1  # The error that a finite difference usually has, relative to its bound.
 
 
@@ -42,6 +43,16 @@ class FirstOrderError:
         if not self.error:
             return 0.0
         return self.error / self.reference if self.reference else inf
+
+
+def is_quadratic_between(point: Point, other: Point) -> Array:
+    """For each variable, whether the objective is quadratic in it all the way to the other point.
+
+    The mean of a quadratic's two gradients gives its change exactly. What is left over must be small beside the
+    variable's own term.
+    """
+    terms = 0.5 * (point.g + other.g) * (other.x - point.x)
+    return abs(other.f - point.f - terms.sum()) < QUADRATIC_AGREEMENT * np.abs(terms)
 
 
 class RecentIterates:
@@ -105,7 +116,8 @@ class RecentIterates:
         typical_x, least, greatest = point.typical_x, inf, 0.0
         for other in islice(reversed(self.points), CURVATURE_PAIRS + 1):
             move = (other.x - point.x) / typical_x
-            if point.difference_step < (distance := sqrt(inner(move, move))) <= 1:
+            distance = sqrt(inner(move, move))
+            if distance > point.difference_step and (distance <= 1 or is_quadratic_between(point, other).any()):
                 change = (other.g - point.g) * typical_x
                 least = min(least, abs(inner(change, move)) / distance**2)
                 greatest = max(greatest, norm_inf(change) / distance)

@@ -15,6 +15,7 @@ from .._scaled.point import Point
 from .._sqp.line_search import linear_violation
 from .._sqp.projection import locate_keeping_feasible
 from .descent_probes import MAX_PROBE_VIOLATION, Probes
+from .first_order import is_quadratic_between
 
 MAX_SEARCHED_VARIABLES = 10  # The most variables that are searched along, since each costs evaluations of its own.
 OUTWARD_DISTANCES = 0.5 * 100.0 ** np.arange(7)  # Of the trial points, relative to the typical magnitude.
@@ -31,8 +32,10 @@ def find_flat_variables(probes: Probes, recent: Sequence[Point], margin: float) 
     for other in reversed(recent):
         if not np.count_nonzero(is_flat):
             return is_flat.nonzero()[0]
-        if norm_inf((other.x - point.x) / typical_x) <= NEIGHBOURHOOD:
-            is_flat &= np.abs(other.g) * typical_x <= margin
+        has_influence = np.abs(other.g) * typical_x > margin
+        if norm_inf((other.x - point.x) / typical_x) > NEIGHBOURHOOD:
+            has_influence &= is_quadratic_between(point, other)
+        is_flat &= ~has_influence
     is_flat &= transposed_product(abs(point.J), np.abs(probes.y)) * typical_x <= margin
     return is_flat.nonzero()[0]
 
@@ -72,7 +75,7 @@ def _any_has_influence(probes: Probes, variables: Array) -> bool:
             break
         if not probes.norm:
             probes.problem.complete(trial)
-        if probes.merit(last := trial) != level:
+        if probes.merit(last := trial) != level or np.any(probes.y * (trial.c - point.c)):
             return True
     return False
 
@@ -83,11 +86,23 @@ def _search_along(probes: Probes, axis: Array, room: float, margin: float) -> Po
     for distance in OUTWARD_DISTANCES if room > 0.01 else ():
         if (trial := _trial(probes, min(distance, room) * axis * point.typical_x)) is None:
             break
-        if probes.is_better(trial, margin):
+        if probes.is_better(trial, margin) or _lowers_lagrangian(probes, trial, margin):
             return trial
         if distance >= room or not probes.merit(trial) <= ceiling:
             break
     return None
+
+
+def _lowers_lagrangian(probes: Probes, trial: Point, margin: float) -> bool:
+    """A variable may act only through the active constraints, and then lets the others lower the objective."""
+    point, problem = probes.point, probes.problem
+    if probes.norm or not norm_inf(probes.y) or not problem.complete(trial).f < np.inf:
+        return False
+    if norm_inf(trial.signed_violation[problem.n :][probes.y == 0]) > point.v + MAX_PROBE_VIOLATION:
+        return False
+    decrease = point.f - trial.f - float(probes.y.dot(trial.c - point.c))
+    errors = problem.least_significant_decrease(point) + float(np.abs(probes.y).dot(problem.constraint_errors(point)))
+    return decrease > margin + errors and problem.differentiate(trial)
 
 
 def _trial(probes: Probes, d: Array) -> Point | None:

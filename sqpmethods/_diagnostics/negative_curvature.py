@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg.blas import dsyrk
 from scipy.linalg.lapack import dposv, dpotrf
 
-from .._linalg.arrays import Array, norm_inf, pseudorandom_vector
+from .._linalg.arrays import Array, dense, norm_inf, pseudorandom_vector
 from .._linalg.sparse_plus_low_rank import identity
 from .._qp.solver import MAX_SMALL_QP_VARIABLES
 from .._scaled.point import Point
@@ -59,7 +59,7 @@ def _has_moved_in_all_directions(probes: Probes, recent: Sequence[Point]) -> boo
     moves = np.array([other.x for other in recent]) - point.x
     gram = dsyrk(max(norm_inf(moves.ravel()), 1e-100) ** -2, moves.T, -1.0, identity(n, UNEXPLORED_SHARE, False))
     if constraints := [i - n for i in active if i >= n]:
-        gram = dsyrk(1.0, point.J.take(constraints, 0).T, 1.0, gram)
+        gram = dsyrk(1.0, dense(point.J).take(constraints, 0).T, 1.0, gram)
     for j in active[: len(active) - len(constraints)]:
         gram[j, j] += 1.0
     return not dpotrf(gram)[1]

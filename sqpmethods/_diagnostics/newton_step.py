@@ -48,7 +48,7 @@ class NewtonStep:
         self.magnitude = point.f**2 if model.is_squared else abs(point.f)
         self._measure_changes()
         if self.change and not (model.is_squared or model.noise):
-            # Even the greatest curvature leaves this much of the KKT error's decrease. Degenerate constraints can hide it.
+            # The KKT error promises this much even at the greatest curvature. Degenerate constraints can hide it.
             error = max(0.1 * kkt.error - point.gradient_error, 0.0)
             self.decrease = max(self.decrease, min(error * error / self.change, error))
         self.reaches_zero = self.decrease >= MIN_SHARE_OF_ZERO * self.magnitude and not model.noise

@@ -31,6 +31,7 @@ LONGEST_DIFFERENCE = 0.3  # The longest that it may become, so that the differen
 ROUNDING_MARGIN = 1e3  # The factor by which a second difference should exceed the estimated rounding error.
 NOISE_MARGIN = 50.0  # The factor by which it should exceed the measured noise.
 MAX_ROTATIONS = 4  # The most times that the differences are taken, each along the last eigenvectors.
+NEGLIGIBLE_SLOPE = 1e-7  # Relative to |f|. Along a direction with less, the curvature need not be accurate.
 MIN_DECOUPLING = 0.03  # The least eigenvalue of the Hessian, scaled to a unit diagonal, for which once is enough.
 ACTIVE_MULTIPLIER_MARGIN = 100.0  # The factor by which an active inequality's multiplier exceeds the KKT error.
 MAX_ACTIVE_GAP = 1e-4  # The greatest distance of an active inequality from its bound, relative to its change.
@@ -273,12 +274,16 @@ class _Measurement:
                 slopes -= matrix.dot(basis.dot((self.centre.x - self.point.x) / self.point.typical_x**2))
             model = self._diagonalised(basis, slopes, matrix, steps)
             magnitudes = np.abs(model.curvatures)
-            if magnitudes.min() > 100 * steps.max() * magnitudes.max():  # beyond the error of one-sided differences
+            is_doubtful = magnitudes <= 100 * steps.max() * magnitudes.max()  # the error of one-sided differences
+            if norm_1(model.slopes[is_doubtful]) <= NEGLIGIBLE_SLOPE * min(self.magnitude, magnitudes.max()):
                 return model
             if _is_decoupled(matrix, self._error(norm_inf(matrix.ravel())) * 4 / steps**2):
                 return model
             basis, steps = model.directions[::-1], np.full(len(basis), first_step)
-        raise NotMeasurable
+        # A singular Hessian never settles, which does no harm. One that is far from quadratic shows in other ways too.
+        if model.curvatures[0] < -SHORTEST_DIFFERENCE * magnitudes.max():
+            raise NotMeasurable
+        return model
 
     def _from_values(self, basis: Array, steps: Array, is_central: bool) -> tuple[Array, Array, Array]:
         """The reduced gradient and Hessian, and the steps that gave them."""
@@ -367,7 +372,8 @@ class _Measurement:
             if not (length := sqrt(inner(move, move * weights))):
                 break
             basis, products = np.vstack([basis, move / length]), np.vstack([products, product / length])
-            residual = self.gradient - np.linalg.lstsq(basis.dot(products.T), basis.dot(self.gradient))[0].dot(products)
+            coefficients = np.linalg.lstsq(basis.dot(products.T), basis.dot(self.gradient), rcond=None)[0]
+            residual = self.gradient - coefficients.dot(products)
         return self._diagonalised(basis, basis.dot(self.gradient), basis.dot(products.T))
 
     def _preconditioner(self) -> Callable[[Array], Array]:

@@ -46,7 +46,7 @@ class ProgressMonitor:
         self.count = 0  # of iterates, the start included
         self.candidate: FirstOrderError | None = None  # the best point that could be the solution
         self._record: FirstOrderError | None = None  # the last candidate that was clearly better than those before
-        self._patience = self._idle = self._unresolved = self._short = self._backtracks = 0
+        self._patience = self._idle = self._unresolved = self._short = self._backtracks = self._backtracks_lately = 0
         self._next_multiplier_check = self._next_curvature_check = 0
         self._last = self._last_changed = self._window_start = self._earlier = start
 
@@ -256,6 +256,8 @@ class ProgressMonitor:
         if is_large and self.count >= self._next_multiplier_check and point.v < 0.1 * point.typical_norm:
             self._next_multiplier_check = 2 * self.count + 1
             return Trigger.LARGE_MULTIPLIERS
+        if self.count % WINDOW == WINDOW - MAX_BACKTRACKS:
+            self._backtracks_lately = run.method_state.hessian.cuts
         is_due = self.count % WINDOW == 1
         if is_due and (trigger := self._slowness(point)) is not None:
             return trigger
@@ -282,5 +284,7 @@ class ProgressMonitor:
         if backtracks > MAX_BACKTRACKS * (1 if hessian.is_exact else 3):
             return Trigger.POOR_MODEL
         # Beside the differences of a whole window, a look for noise costs little.
-        is_look_cheap = point.difference_step and 2 * self.problem.n >= WINDOW
-        return Trigger.SLOW_PROGRESS if backtracks > (0 if is_look_cheap else MAX_BACKTRACKS) else None
+        if point.difference_step and 2 * self.problem.n >= WINDOW:
+            return Trigger.SLOW_PROGRESS if backtracks else None
+        is_still_backtracking = hessian.cuts > self._backtracks_lately
+        return Trigger.SLOW_PROGRESS if backtracks > MAX_BACKTRACKS and is_still_backtracking else None

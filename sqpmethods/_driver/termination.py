@@ -97,7 +97,7 @@ class TerminationTests:
         return not np.count_nonzero(violation > allowed + errors)
 
     def first_order(self, kkt: FirstOrderError) -> Verdict | None:
-        """KKT error <= tolerance * max(gradient terms, min(|f|, least curvature)), with an accurate gradient."""
+        """KKT error <= tolerance * max(gradient terms, min(|f|, curvature)), with an accurate gradient."""
         return self._first_order(Test.FIRST_ORDER, kkt, self.tolerance)
 
     def acceptable(self, kkt: FirstOrderError) -> Verdict | None:

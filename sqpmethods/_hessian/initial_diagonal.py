@@ -1,4 +1,4 @@
-"""Measures the objective's curvature along each variable, as a first quasi-Newton matrix.
+"""Measures the objective's curvature along each variable, as the first quasi-Newton matrix.
 
 Where a gradient costs a call for each variable, this costs one gradient more, and usually saves several.
 """
@@ -8,36 +8,59 @@ from __future__ import annotations
 import numpy as np
 
 from .._differences.batch import Batch
-from .._linalg.arrays import Array
+from .._linalg.arrays import Array, inner
 from .._scaled.point import Point
 from .._scaled.problem import ScaledProblem
 
-FEWEST_VARIABLES = 5  # with fewer, the updates learn as much as quickly
-RESOLVED = 3.0  # times its error, for a curvature to count
-FLATTEST = 1e-3  # curvature, relative to the guess
-LONGEST = 10.0  # first step of a variable, relative to its size
+MIN_DIAGONAL_VARIABLES = 5  # With fewer, the updates learn as much as quickly.
+MIN_COUPLING_VARIABLES = 10  # From here on, two calls first show whether the diagonal is worth its own.
+MAX_COUPLING = 3.0  # The curvature along a sum of variables, over that with alternating signs, for which it is.
+SIGNIFICANT_RISE = 3.0  # A second-order change counts if it is this many times its error.
+MIN_CURVATURE_SHARE = 1e-3  # The least curvature, relative to the guess.
+MAX_FIRST_MOVE = 10.0  # The longest first step of a variable, relative to its typical magnitude.
 
 
 def is_worth_measuring(problem: ScaledProblem, point: Point) -> bool:
-    user = problem.user
-    if user.objective.jac is not None or problem.n < FEWEST_VARIABLES:
+    if problem.user.objective.jac is not None or problem.n < MIN_DIAGONAL_VARIABLES or not point.difference_step:
         return False
-    return bool(point.difference_step) and problem.keep_feasible is None and not problem.accuracy.roughness
+    if problem.keep_feasible is not None or problem.accuracy.roughness:
+        return False
+    has_equalities = problem.equal[problem.n :].any()
+    return not (has_equalities and problem.n >= MIN_COUPLING_VARIABLES and _has_common_factor(problem, point))
+
+
+def _has_common_factor(problem: ScaledProblem, point: Point) -> bool:
+    """Whether the variables mostly act through their sum, as the weights of a portfolio do.
+
+    That fills the diagonal, though an equality such as a budget rules out any move along it.
+    """
+    steps = _steps(problem, point)
+    rises = [
+        abs(problem.evaluate(point.x + d).f - point.f - inner(point.g, d))
+        for d in (
+            steps,
+            np.clip(np.resize([1.0, -1.0], problem.n) * steps, point.lower[: problem.n], point.upper[: problem.n]),
+        )
+    ]
+    return rises[0] > MAX_COUPLING * (rises[1] + problem.least_significant_decrease(point))
+
+
+def _steps(problem: ScaledProblem, point: Point) -> Array:
+    """Towards the farther bound, and zero for a variable that has no room."""
+    ahead, behind = point.upper[: problem.n], -point.lower[: problem.n]
+    steps = point.difference_step**0.5 * point.typical_x
+    return np.where(np.maximum(ahead, behind) > steps, np.where(ahead >= behind, steps, -steps), 0.0)
 
 
 def first_diagonal(problem: ScaledProblem, point: Point, guess: float) -> Array:
     """From one value along each variable and the slope that is known already. `guess` stands in for the rest."""
-    n, steps = problem.n, point.difference_step**0.5 * point.typical_x
-    steps = np.where(point.upper[:n] >= -point.lower[:n], steps, -steps)
-    movable = (np.maximum(point.upper[:n], -point.lower[:n]) > np.abs(steps)).nonzero()[0]
+    n, steps = problem.n, _steps(problem, point)
+    movable = steps.nonzero()[0]
     x, ends = point.user_x, (point.x + steps) * (1.0 if problem.scales.x is None else problem.scales.x)
     batch, rises = Batch(problem.user, [problem.user.objective], problem.differences.workers), np.zeros(n)
     values = batch.sample((np.where(np.arange(n) == j, ends, x) for j in movable), problem.accuracy.undefined)
     rises[movable] = values[:, 0] * problem.scales.f - point.f - (point.g * steps)[movable]
-    is_bent = (
-        np.abs(rises)
-        > RESOLVED
-        * (problem.least_significant_decrease(point) + point.gradient_error * np.abs(steps / point.typical_x))
-    ) & np.isfinite(rises)
-    least = np.maximum(np.abs(point.g) / (LONGEST * point.typical_x), FLATTEST * guess)
-    return np.where(is_bent, np.maximum(np.abs(2 * rises / steps**2), least), guess)
+    errors = problem.least_significant_decrease(point) + point.gradient_error * np.abs(steps / point.typical_x)
+    is_curved = (np.abs(rises) > SIGNIFICANT_RISE * errors) & np.isfinite(rises)
+    least = np.maximum(np.abs(point.g) / (MAX_FIRST_MOVE * point.typical_x), MIN_CURVATURE_SHARE * guess)
+    return np.where(is_curved, np.maximum(np.abs(2 * rises / steps**2), least), guess)

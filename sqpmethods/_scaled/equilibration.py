@@ -91,7 +91,9 @@ def balanced_lengths(
         levels = np.zeros(violations.size)
         np.maximum.at(levels, functions, changes.over(lengths))
         is_far = (violations > FAR_VIOLATION * levels)[functions]
-        has_length[changes.variables[is_far]] = widths[changes.variables[is_far]] == 0
+        needed = changes.geometric_mean_by_variable(np.where(is_far, to_feasibility, np.inf), n)
+        is_refuted = (needed < np.inf) & (widths > 0)
+        lengths, has_length = np.where(is_refuted, np.minimum(needed, widths), lengths), has_length | is_refuted
     first_level = 0.0
     for _ in range(MAX_SWEEPS):
         levels = np.zeros(violations.size)

@@ -117,10 +117,21 @@ class _Measurement:
         if (is_too_large := MAX_IMBALANCE * factors < 1).any():
             self.lengths, self.is_corrected = np.where(is_too_large, self.lengths * factors, self.lengths), True
             return True
+        if self._only_starts_small(factors):
+            self.lengths, self.is_corrected = np.where(self.units < 1, 1 / self.units, self.lengths), False
+            return False
         has_slope = np.bincount(changes.variables, minlength=factors.size) > 0
         may_be_too_small = (self.units < 1) & ~has_slope & (self.widths > ORDINARY_MAGNITUDE)
         is_too_small = factors > (CORRECTED_MAGNITUDE if self.is_corrected else ORDINARY_MAGNITUDE)
         return bool(np.any(may_be_too_small | is_too_small)) or (self.point is self.start and _is_steep(self.point))
+
+    def _only_starts_small(self, factors: Array) -> bool:
+        """Whether the variables that were guessed small are weak enough to be in ordinary units, as all others are."""
+        if self.point is not self.start or self.problem.scales.x is None or self.units.max() > 1:
+            return False
+        is_small, balanced = self.units < 1, self.lengths * factors * self.units
+        is_ordinary = (ORDINARY_MAGNITUDE * balanced >= CORRECTED_MAGNITUDE) & (factors <= MAX_IMBALANCE)
+        return bool(is_ordinary[is_small].all() and np.all(factors[~is_small] <= ORDINARY_MAGNITUDE))
 
     def correct(self) -> bool:
         """One measurement. False if it has changed little."""

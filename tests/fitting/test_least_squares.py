@@ -26,7 +26,7 @@ ON_PRODUCT = scipy.optimize.least_squares(lambda q: residuals([q[0], 2.5 / q[0],
 BEST_ON_PRODUCT = [ON_PRODUCT.x[0], 2.5 / ON_PRODUCT.x[0], ON_PRODUCT.x[1]]
 
 
-@pytest.mark.parametrize("jac", ["2-point", "3-point", "cs", jacobian], ids=str)
+@pytest.mark.parametrize("jac", ["2-point", "3-point", "cs", jacobian], ids=["2-point", "3-point", "cs", "given"])
 def test_has_scipys_fields_and_answer(method, jac):
     result = least_squares(residuals, START, jac, method=method)
     assert result.success
@@ -131,7 +131,7 @@ def cubic_root_loss(z):
     return np.array([(1 + z) ** (1 / 3), (1 + z) ** (-2 / 3) / 3, -2 / 9 * (1 + z) ** (-5 / 3)])
 
 
-@pytest.mark.parametrize("loss", ["soft_l1", "huber", "cauchy", "arctan", cubic_root_loss], ids=str)
+@pytest.mark.parametrize("loss", ["soft_l1", "huber", "cauchy", "arctan", cubic_root_loss])
 def test_a_robust_loss_is_scipys(loss):
     outliers = np.where(np.arange(TIMES.size) % 7 == 3, 1.0, 0.0)
     arguments = {"fun": lambda p: residuals(p) - outliers, "x0": BEST.x, "jac": jacobian, "loss": loss, "f_scale": 0.1}

@@ -15,9 +15,9 @@ from ..._status import Status
 from ..events import Event, Finish, Reason, Restart
 from ..output import messages
 from ..state import Run
-from ..termination import Test, Verdict
+from ..termination import LOOSEST_TOLERANCE, Test, Verdict
 from .derivatives import use_central_differences
-from .resets import restart_in_new_units
+from .resets import MAX_RESETS, restart_in_new_units
 
 FLAT_MARGIN = 10.0  # A variable is flat if it changes the objective by less than this many tolerances.
 RUNAWAY_FACTOR = 3.0  # A variable has run away if it has moved by this many of its first typical magnitudes.
@@ -37,7 +37,7 @@ def apply_gauss_newton_test(run: Run, event: Event) -> Restart | Finish | None:
     problem, kkt = event.problem, event.kkt
     if kkt is None or (model := gauss_newton_model(problem, run.solver, run.method_state.hessian, kkt)) is None:
         return None
-    step = NewtonStep(problem, event.point, kkt.multipliers, model)
+    step = NewtonStep(problem, kkt, model)
     if (verdict := run.tests.newton(step)) and _is_as_requested(run, event, step):
         return _confirm(run, event, verdict, True, step)
     if event.verdict is None:  # better differences are cheaper than measured curvature
@@ -131,12 +131,12 @@ def _leave_flat_region(run: Run, probes: Probes, margin: float) -> Restart | Fin
     start = run.start_in(problem)
     moves = np.abs(point.x - start.x)[flat]
     has_moved = moves > 0.01 * point.typical_x[flat]
-    lower = search_outwards(probes, flat[~has_moved], margin)
+    lower = search_outwards(probes, flat[~has_moved], min(margin, LOOSEST_TOLERANCE * abs(point.f)))
     on_plateau: list[int] = []
     if lower is None:
         lower, on_plateau = search_towards_start(probes, flat[has_moved], start, margin)
-    if lower is not None and _is_new_low(run, lower):
-        return restart_in_new_units(run, Reason.DESCENT_DIRECTION, problem, lower, is_thorough=True)
+    if lower is not None and run.count(Reason.FLAT_VARIABLE) < MAX_RESETS:
+        return restart_in_new_units(run, Reason.FLAT_VARIABLE, problem, lower, is_thorough=True)
     first = run.restarts[0]
     has_run_away = np.abs(point.user_x - run.start_x) > RUNAWAY_FACTOR * first.problem.user_typical_x(first.point)
     if not (runaways := [j for j in on_plateau if has_run_away[j]]):
