@@ -74,10 +74,12 @@ class Reason(Enum):
     NEWTON_STEP = auto()
     SHORT_NEWTON_STEP = auto()
     DESCENT_DIRECTION = auto()
+    FLAT_VARIABLE = auto()
     PLATEAU = auto()
     LESS_VIOLATION = auto()
     POOR_MODEL = auto()
     METHOD_STOPPED = auto()
+    SPARSE_PATH = auto()
     SCALING = auto()
     SCALING_AT_STOP = auto()
 

@@ -114,6 +114,8 @@ class Run:
     def starts_with_interior_point(self, restart: Restart) -> bool:
         """Whether interior-point steps come first: at the first start at which a large problem's objective is known."""
         is_first = not any(isfinite(earlier.point.f) for earlier in self.restarts[:-1]) and isfinite(restart.point.f)
+        if restart.reason is Reason.SPARSE_PATH:
+            return True
         return is_first and self.may_use_interior_point() and self.method_state.hessian.is_exact
 
     def may_use_interior_point(self) -> bool:

@@ -189,7 +189,10 @@ class QPSolver:
     def _solve(self, qp: QP, guess: Array | None, fall_back: bool = True) -> Step | None:
         is_hard = qp.weights is None and not qp.dual_regularization
         is_small = (
-            self.backend is None and qp.g.size <= MAX_SMALL_QP_VARIABLES and qp.lower.size <= 4 * MAX_SMALL_QP_VARIABLES
+            self.backend is None
+            and type(qp.H) is np.ndarray
+            and qp.g.size <= MAX_SMALL_QP_VARIABLES
+            and qp.lower.size <= 4 * MAX_SMALL_QP_VARIABLES
         )
         try:
             # Near a cusp daqp takes a constraint and a bound for dependent, and the active-set method does not.

@@ -142,6 +142,14 @@ class UserProblem:
         elif n >= self._min_sparse_variables(parts):
             entries = sum(_count_entries(part) for part in (*parts, *(block.body for block in self.linear)))
             self.sparse = entries <= MAX_SPARSE_DENSITY * n * (n + m) and not self._has_dense_hessian()
+        self._convert_linear_blocks()
+
+    def use_sparse_path(self) -> None:
+        """From now on, for a problem that began on the dense one."""
+        self.sparse = True
+        self._convert_linear_blocks()
+
+    def _convert_linear_blocks(self) -> None:
         for block in self.linear:
             block.body = compressed(block.body) if self.sparse else dense(block.body)
         self._bodies = [block.body for block in self.blocks if block.lower.size]

@@ -22,7 +22,7 @@ class Log:
         """`notes` are the method's own columns, which stay empty in an iteration that the method did not take."""
         measures = map(float, (state.fun, state.constr_violation, state.optimality))
         values = (state.nit, state.nfev, *measures, step, *(notes or ()))
-        row = dict(zip_longest(self.columns, values))
+        row = dict(zip_longest(self.columns, values[: len(self.columns)]))
         if self.printed:
             if not self.rows:
                 print("".join(_cell(name, name) for name in row), flush=True)

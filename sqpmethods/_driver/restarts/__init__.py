@@ -7,7 +7,7 @@ evaluate the functions, which may find a better point to fall back on. Only the 
 from __future__ import annotations
 
 from ..events import FINAL, Trigger
-from . import constraints, derivatives, failures, infeasibility, resets, solutions
+from . import constraints, derivatives, failures, infeasibility, resets, solutions, sparse_path
 
 CONVERGED, STOPPED, INFEASIBLE = Trigger.CONVERGED, Trigger.METHOD_STOPPED, Trigger.LOCALLY_INFEASIBLE
 STUCK = (STOPPED, Trigger.POOR_MODEL)
@@ -32,6 +32,7 @@ STRATEGIES = (
     (solutions.apply_acceptable_test, (STOPPED,)),
     (infeasibility.leave_stationary_violation, (STOPPED, INFEASIBLE)),
     # Did the method only lose its way?
+    (sparse_path.switch_to_sparse_path, (*STUCK, INFEASIBLE, Trigger.LARGE_MULTIPLIERS)),
     (resets.reset_method, STUCK),
     # Then this is the end.
     (infeasibility.finish_infeasible, (STOPPED, INFEASIBLE)),
