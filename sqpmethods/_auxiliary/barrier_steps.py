@@ -13,7 +13,7 @@ from .._scaled.point import Point
 from .._scaled.problem import ScaledProblem
 from .._sqp.line_search import MAX_RELATIVE_STEP
 
-MAX_HALVINGS = 20  # Of the step length, in one line search of the interior-point phase.
+MAX_STEP_HALVINGS = 20  # Of the step length, in one line search of the interior-point phase.
 FRACTION_TO_BOUNDARY = 0.99  # The least part of the way to the nearest bound that a step may go.
 
 

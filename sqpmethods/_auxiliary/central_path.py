@@ -16,7 +16,7 @@ from math import inf
 
 import numpy as np
 
-from .._hessian.quasi_newton import CUT, HessianModel
+from .._hessian.quasi_newton import SHORT_STEP_LENGTH, HessianModel
 from .._linalg.arrays import Array, inner, norm_1, norm_inf, transposed_product
 from .._qp.barrier import Barrier, Direction, Residuals, active_multipliers
 from .._qp.predictor_corrector import PredictorCorrector
@@ -28,7 +28,7 @@ from .._sqp.kkt_error import is_least_violation
 from .._sqp.protocol import Iterate
 from .barrier_steps import (
     FRACTION_TO_BOUNDARY,
-    MAX_HALVINGS,
+    MAX_STEP_HALVINGS,
     Trial,
     has_finite_objective,
     penalised,
@@ -167,7 +167,7 @@ class CentralPath:
         if merit < self._least_merit - SIGNIFICANT_MERIT_DECREASE * abs(merit):
             self._least_merit, self._stalled_iterations = merit, 0
         has_diverged = y_norm > DIVERGED_MULTIPLIER * max(1.0, self.weight * point.gradient_norm)
-        if point.v > SMALL_VIOLATION and (has_diverged or self._is_held_by_penalty()):
+        if point.v > SMALL_VIOLATION and (has_diverged or self._is_infeasible_due_to_penalty()):
             return True
         return (
             not self.hessian.is_exact  # it has proved to be dense, and these steps are slow with L-BFGS
@@ -176,17 +176,17 @@ class CentralPath:
             or len(self._blocked_lengths) >= MAX_BLOCKED_STEPS
         )
 
-    def _is_held_by_penalty(self) -> bool:
+    def _is_infeasible_due_to_penalty(self) -> bool:
         """Whether the violation has settled at the level c = δ y that the penalty allows.
 
         That is where the iteration ends on an infeasible problem.
         """
         history, infeasibility = self._penalised_infeasibilities, self.filter.current.infeasibility
         allowed = self.newton.dual_regularization * norm_1(self.multipliers[self.problem.n :])
-        is_held = allowed > 0.5 * infeasibility and not self.filter.is_nearly_feasible
-        if not is_held or (history and abs(infeasibility - history[0]) > 0.2 * history[0]):
+        is_due_to_penalty = allowed > 0.5 * infeasibility and not self.filter.is_nearly_feasible
+        if not is_due_to_penalty or (history and abs(infeasibility - history[0]) > 0.2 * history[0]):
             history.clear()
-        if is_held:
+        if is_due_to_penalty:
             history.append(infeasibility)
         return len(history) >= MAX_PENALISED_ITERATIONS
 
@@ -259,7 +259,7 @@ class CentralPath:
         self, residuals: Residuals, direction: Direction, longest: float, fraction: float
     ) -> tuple[Trial, float] | None:
         length, slope = longest, self._slope(direction)
-        for _ in range(MAX_HALVINGS):
+        for _ in range(MAX_STEP_HALVINGS):
             trial = trial_along(self.problem, self.point, self.barrier, direction, length)
             if self._try(trial, length, slope):
                 return trial, length
@@ -305,7 +305,7 @@ class CentralPath:
         return True
 
     def _adapt_to_step_length(self, direction: Direction, length: float, longest: float) -> None:
-        shift, is_shortened = self.newton.shift, length < CUT * longest
+        shift, is_shortened = self.newton.shift, length < SHORT_STEP_LENGTH * longest
         self._backtracked_steps = self._backtracked_steps + 1 if length < longest else 0
         self._full_steps = self._full_steps + 1 if length == 1 else 0
         if is_shortened:

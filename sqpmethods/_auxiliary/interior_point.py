@@ -103,8 +103,8 @@ def _minimise(
 
 
 def _linear_variables(hessian: HessianModel, point: Point) -> Array:
-    generic_multipliers = 1 + 0.5 * pseudorandom_vector(point.c.size, 0)
-    return row_maxima(hessian.exact(point, generic_multipliers).matrix) == 0
+    pseudorandom_multipliers = 1 + 0.5 * pseudorandom_vector(point.c.size, 0)
+    return row_maxima(hessian.exact(point, pseudorandom_multipliers).matrix) == 0
 
 
 def _hand_over(path: CentralPath, method_state: MethodState) -> None:

@@ -21,7 +21,7 @@ from .._sqp.projection import locate_keeping_feasible
 from .._sqp.protocol import AggregateSubgradient, ExitReason, Iterate, MethodExit, MethodState
 
 MAX_BUNDLE_VARIABLES = 200  # Its subproblem is dense, and grows with the number of planes.
-MAX_BUNDLE_ROUGHNESS = 1e-11  # With more noise, relative to a function's change, differences smooth the kinks over.
+MAX_BUNDLE_NOISE = 1e-11  # With more noise, relative to a function's change, differences smooth the kinks over.
 MAX_BUNDLE_VIOLATION = 1e-2  # The scaled violation from which the cutting planes can still find their way.
 INTERIOR_MARGIN = 3e-6  # By which steps aim inside an inequality, relative to its change: planes are only so exact.
 LOCALITY_WEIGHT = 1e-2  # A plane from distance r is lowered by at least this times r**2, so far ones prove nothing.
@@ -32,7 +32,7 @@ MAX_SLOPE_RATIO = 1e3  # The factor by which the planes' gradients may exceed |f
 
 
 def can_use_bundle(problem: ScaledProblem, point: Point) -> bool:
-    is_smooth_enough = problem.accuracy.roughness <= MAX_BUNDLE_ROUGHNESS
+    is_smooth_enough = problem.accuracy.relative_noise <= MAX_BUNDLE_NOISE
     return problem.n <= MAX_BUNDLE_VARIABLES and point.v <= MAX_BUNDLE_VIOLATION and is_smooth_enough
 
 

@@ -20,7 +20,7 @@ from .._scaled.point import Point
 from .._scaled.problem import ScaledProblem
 from .._sqp.protocol import Iterate
 from .barrier_steps import (
-    MAX_HALVINGS,
+    MAX_STEP_HALVINGS,
     Trial,
     has_finite_objective,
     penalised,
@@ -91,7 +91,7 @@ def _search(
         return 0.5 * sum_of_squares(trial) - mu * float(np.log(trial.slacks).sum())
 
     before = merit(current)
-    for _ in range(MAX_HALVINGS):
+    for _ in range(MAX_STEP_HALVINGS):
         trial = trial_along(problem, current.point, barrier, direction, length)
         if merit(trial) < before and has_finite_objective(problem, trial.point) and problem.differentiate(trial.point):
             return trial, length

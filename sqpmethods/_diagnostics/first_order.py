@@ -91,7 +91,7 @@ class RecentIterates:
         kkt.reference = max(reference, min(magnitude, sqrt(least * max(least, kkt.curvature))))
         if point.difference_step:
             kkt.uncertainty = self._uncertainty(point, multipliers, kkt.curvature if is_differenced else 0.0)
-        if not error and not norm_inf(y) and self._is_held_by_bounds(point, kkt.uncertainty, kkt.curvature):
+        if not error and not norm_inf(y) and self._is_blocked_by_bounds(point, kkt.uncertainty, kkt.curvature):
             kkt.uncertainty = 0.0
         return kkt
 
@@ -151,7 +151,7 @@ class RecentIterates:
             bound += 2 * (rounding + problem.noise) / step + 0.5 * curvature * truncation
         return TYPICAL_ERROR_SHARE * bound
 
-    def _is_held_by_bounds(self, point: Point, uncertainty: float, curvature: float) -> bool:
+    def _is_blocked_by_bounds(self, point: Point, uncertainty: float, curvature: float) -> bool:
         """Whether no error of differences could matter: each slope presses hard on a bound, or f is constant."""
         if not point.gradient_norm:
             return not (curvature or self.problem.noise)

@@ -20,7 +20,7 @@ from .first_order import is_quadratic_between
 MAX_SEARCHED_VARIABLES = 10  # The most variables that are searched along, since each costs evaluations of its own.
 OUTWARD_DISTANCES = 0.5 * 100.0 ** np.arange(7)  # Of the trial points, relative to the typical magnitude.
 RETURN_SHARES = (0.1, 0.3, 0.5, 0.7, 0.9, 0.97, 0.99, 1.0)  # Of the way from a plateau back to the start.
-NEIGHBOURHOOD = 0.1  # The distance, relative to the typical x, within which iterates show a variable's influence.
+NEIGHBOURHOOD_RADIUS = 0.1  # Iterates this near, relative to the typical x, show a variable's influence.
 UNBALANCED_SHARE = 0.1  # The share of a variable's gradient terms that they must fail to cancel.
 
 
@@ -33,7 +33,7 @@ def find_flat_variables(probes: Probes, recent: Sequence[Point], margin: float) 
         if not np.count_nonzero(is_flat):
             return is_flat.nonzero()[0]
         has_influence = np.abs(other.g) * typical_x > margin
-        if norm_inf((other.x - point.x) / typical_x) > NEIGHBOURHOOD:
+        if norm_inf((other.x - point.x) / typical_x) > NEIGHBOURHOOD_RADIUS:
             has_influence &= is_quadratic_between(point, other)
         is_flat &= ~has_influence
     is_flat &= transposed_product(abs(point.J), np.abs(probes.y)) * typical_x <= margin
@@ -45,14 +45,14 @@ def find_unbalanced_variables(probes: Probes) -> Array:
     point, n = probes.point, probes.problem.n
     terms = transposed_product(abs(point.J), np.abs(probes.y))
     is_unbalanced = np.abs(probes.gradient) > UNBALANCED_SHARE * terms
-    is_unseen = (terms == 0) & probes.problem.differences.real  # a difference may be lost in rounding
+    is_unseen = (terms == 0) & probes.problem.differences.has_real_steps  # a difference may be lost in rounding
     return ((probes.multipliers[:n] == 0) & (is_unbalanced | is_unseen)).nonzero()[0]
 
 
 def search_outwards(probes: Probes, variables: Array, margin: float) -> Point | None:
     """A better point far along one of the variables. Those with a slope of exactly zero are tried together first."""
     slopes, n = probes.gradient[variables], probes.problem.n
-    unseen = variables[(slopes == 0) & probes.problem.differences.real]
+    unseen = variables[(slopes == 0) & probes.problem.differences.has_real_steps]
     searches = [(j, -np.sign(slope)) for j, slope in zip(variables, slopes, strict=True) if slope]
     if unseen.size == 1 or (unseen.size and _any_has_influence(probes, unseen)):
         searches += [(j, sign) for j in unseen for sign in (1.0, -1.0)]
@@ -82,13 +82,13 @@ def _any_has_influence(probes: Probes, variables: Array) -> bool:
 
 def _search_along(probes: Probes, axis: Array, room: float, margin: float) -> Point | None:
     point, problem = probes.point, probes.problem
-    ceiling = probes.merit(point) + problem.least_significant_decrease(point)
+    max_merit = probes.merit(point) + problem.least_significant_decrease(point)
     for distance in OUTWARD_DISTANCES if room > 0.01 else ():
         if (trial := _trial(probes, min(distance, room) * axis * point.typical_x)) is None:
             break
         if probes.is_better(trial, margin) or _lowers_lagrangian(probes, trial, margin):
             return trial
-        if distance >= room or not probes.merit(trial) <= ceiling:
+        if distance >= room or not probes.merit(trial) <= max_merit:
             break
     return None
 

@@ -18,7 +18,7 @@ from .._linalg.arrays import Array, dense, norm_inf, pseudorandom_vector
 from .._linalg.sparse_plus_low_rank import identity
 from .._qp.solver import MAX_SMALL_QP_VARIABLES
 from .._scaled.point import Point
-from .._sqp.kkt_error import room
+from .._sqp.kkt_error import max_descent_moves
 from .._sqp.projection import locate_keeping_feasible
 from .descent_probes import NEGLIGIBLE_SHARE, Probes
 
@@ -67,7 +67,7 @@ def _has_moved_in_all_directions(probes: Probes, recent: Sequence[Point]) -> boo
 
 def _first_order_gain(probes: Probes, d: Array) -> float:
     """The most that the remaining gradient could gain along d. Such a gain shows nothing new."""
-    slopes = np.where(room(probes.problem, probes.point, probes.gradient) > 1e-8, probes.gradient, 0.0)
+    slopes = np.where(max_descent_moves(probes.problem, probes.point, probes.gradient) > 1e-8, probes.gradient, 0.0)
     return 2 * float(np.abs(slopes).dot(np.abs(d)))
 
 

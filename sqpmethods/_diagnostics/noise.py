@@ -18,7 +18,7 @@ from .._scaled.point import Point
 from .._scaled.problem import ScaledProblem
 
 WIDEST_SPACING = 0.05  # Of the samples, relative to the typical x.
-MAX_HALVINGS = 22  # They bring the spacing down to about sqrt(eps).
+MAX_SPACING_HALVINGS = 22  # They bring the spacing down to about sqrt(eps).
 FINEST_SPACING = 1e-8  # Relative to the widest. At it rounded values are equal, and those between jumps smooth.
 DECAY_SPAN = 5  # The halvings over which the decay is judged. It is 1e6 if smooth, 8 to 128 for a kink, 1 for noise.
 NOISE_DECAY, KINK_DECAY = 4.0, 1e3  # The greatest decay of noise or a jump, and that of a kink.
@@ -104,12 +104,12 @@ def _measure_on(line: _Line, is_quick: bool) -> Roughness:
     problem, point, table = line.problem, line.point, line.values(line.places)
     slopes, curvatures, median_slopes = _changes(table, line.spacing)
     changes = np.maximum(np.maximum(slopes, curvatures), 1e-300)
-    floors = SIGNIFICANT_ROUNDINGS * problem.roundings(point, changes)
+    floors = SIGNIFICANT_ROUNDINGS * problem.rounding_errors(point, changes)
     if is_quick:
         floors += QUICK_LOOK_FLOOR * changes
-    quanta = _quanta(line, table)
-    quanta[quanta <= floors] = 0.0
-    floors[quanta > 0] = np.inf
+    quantisation = _quantisation_steps(line, table)
+    quantisation[quantisation <= floors] = 0.0
+    floors[quantisation > 0] = np.inf
     errors, kinks, kind = _close_in(line, floors, changes, follows_roughest=True)
     if not (errors.any() or kinks.any()):
         errors, kinks, kind = _close_in(line, floors, changes, follows_roughest=False)
@@ -117,28 +117,28 @@ def _measure_on(line: _Line, is_quick: bool) -> Roughness:
         median_slopes[0] = min(median_slopes[0], norm_inf(point.g * point.typical_x))
     is_branch = errors > DISCONTINUITY_SHARE * np.fmax(median_slopes, np.abs(np.append(point.f, point.c)))
     discontinuity = errors.item(0) if is_branch[0] else 0.0
-    errors = np.where(is_branch, 0.0, errors + quanta)
+    errors = np.where(is_branch, 0.0, errors + quantisation)
     is_curved = curvatures > SIGNIFICANT_CURVATURE * errors * (WIDEST_SPACING / line.spacing) ** 2
     changes = np.maximum(np.where(is_branch, median_slopes, np.where(is_curved, changes, slopes)), 1e-300)
-    kind = "rounded values" if quanta[np.argmax(errors / changes)] else kind
+    kind = "rounded values" if quantisation[np.argmax(errors / changes)] else kind
     return Roughness(errors, changes, kind, kinks, discontinuity)
 
 
-def _quanta(line: _Line, table: Array) -> Array:
+def _quantisation_steps(line: _Line, table: Array) -> Array:
     """For the functions that are exactly flat at both ends of the line, the least step between their values."""
     ends = line.values(line.places[[0, -1]] + [10 * FINEST_SPACING, -10 * FINEST_SPACING])
     is_stepped = (ends == table[[0, -1]]).all(axis=0) & (np.ptp(table, axis=0) > 0)
-    quanta = np.full(is_stepped.size, np.inf)
+    quantisation = np.full(is_stepped.size, np.inf)
     column, places, repeats = is_stepped.argmax(), line.places, 0
-    for _ in range(MAX_HALVINGS + 6 if is_stepped.any() else 0):  # closes in on the step nearest the point
+    for _ in range(MAX_SPACING_HALVINGS + 6 if is_stepped.any() else 0):  # closes in on the step nearest the point
         steps = np.abs(np.diff(line.values(places), axis=0))
-        quanta = np.minimum(quanta, np.where(steps > 0, steps, np.inf).min(axis=0))
+        quantisation = np.minimum(quantisation, np.where(steps > 0, steps, np.inf).min(axis=0))
         repeats = repeats + 1 if places.size == 3 and steps[:, column].min() == 0 else 0
         if repeats >= 3:
             break
         nearest = int(np.where(steps[:, column] > 0, np.abs(places[:-1] + places[1:]), np.inf).argmin())
         places = np.linspace(places[nearest], places[nearest + 1], 3)
-    return np.where(is_stepped, quanta, 0.0)
+    return np.where(is_stepped, quantisation, 0.0)
 
 
 def _close_in(line: _Line, floors: Array, changes: Array, follows_roughest: bool) -> tuple[Array, Array, str]:
@@ -156,7 +156,7 @@ def _close_in(line: _Line, floors: Array, changes: Array, follows_roughest: bool
         is_settled = np.all((largest == 0) | (decay < NOISE_DECAY))
         if is_settled and not (largest.any() and line.is_smooth_at(places[1], followed, largest[followed])):
             break
-        if len(history) > MAX_HALVINGS:
+        if len(history) > MAX_SPACING_HALVINGS:
             break
         first = _next_window(windows[:, followed], places, follows_roughest)
         places = np.linspace(places[first], places[first + 4], 9)

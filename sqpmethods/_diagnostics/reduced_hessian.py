@@ -99,12 +99,12 @@ class _Measurement:
         self.point = self.centre = point = kkt.point
         self.magnitude = point.f**2 if is_squared else abs(point.f)
         changes = np.append(point.typical_x, row_maxima(scaled(point.J, None, point.typical_x)))
-        doubt = ACTIVE_MULTIPLIER_MARGIN * (kkt.error + kkt.uncertainty)
+        threshold = ACTIVE_MULTIPLIER_MARGIN * (kkt.error + kkt.uncertainty)
         if problem.noise or problem.violation_noise:  # the error is then mostly noise, which moves no multiplier far
-            doubt = kkt.error
+            threshold = kkt.error
         gaps = np.where(kkt.multipliers < 0, -point.lower, point.upper)
         is_near = gaps <= (LONGEST_DIFFERENCE if problem.violation_noise else MAX_ACTIVE_GAP) * changes
-        self._hold(problem.equal | (is_near & (np.abs(kkt.multipliers) * changes > doubt)))
+        self._hold(problem.equal | (is_near & (np.abs(kkt.multipliers) * changes > threshold)))
         self.greatest_curvature = 0.0 if is_squared else kkt.curvature
         self.uses_values = bool(point.difference_step) or is_squared
         self.is_exact = hessian.is_complete and not self.uses_values

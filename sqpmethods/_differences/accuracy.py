@@ -19,12 +19,12 @@ class Accuracy(NamedTuple):
     given_steps: bool = True  # whether the user's own steps still hold, if there are any
     errors: Array | None = None  # of the objective and then each constraint, once they are measured
     changes: Array | None = None  # of the same functions, over the typical x
-    roughness: float = 0.0  # the largest error, relative to its function's change
+    relative_noise: float = 0.0  # the largest error, relative to its function's change
     kind: str = ""  # what that error looked like
     undefined: float | None = None  # values of the objective from here up mark a failure of the user's model
     rounding_share: float = 1.0  # below one where measured curvature has shown the objective's terms to be small
 
     def step(self, rounding: float) -> float:
         """The relative step that balances truncation against the errors, given the relative rounding of the values."""
-        error = max(rounding * self.rounding_share, self.roughness / 8)  # an error is measured from peak to peak
+        error = max(rounding * self.rounding_share, self.relative_noise / 8)  # an error is measured from peak to peak
         return min(error ** (1 / 3 if self.central else 1 / 2), MAX_DIFFERENCE_STEP)

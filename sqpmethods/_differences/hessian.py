@@ -26,7 +26,7 @@ from .hessian_sparsity import Colouring, find_colouring, nonlinear_pairs, united
 # at what distance relative to typical_x. The later ones serve where the objective may not be called further out.
 DETECTION_POINTS = ((True, 1e-2), (True, 1e-5), (False, 1e-5))
 HESSIAN_REUSE_TOLERANCE = 1e-3  # The relative error with which a stored Hessian may predict the gradient's change.
-HESSIAN_DOUBT_TOLERANCE = 0.1  # After a larger relative error in that prediction, the pattern is checked.
+HESSIAN_PREDICTION_TOLERANCE = 0.1  # After a larger relative error in that prediction, the pattern is checked.
 HESSIAN_PATTERN_TOLERANCE = 1e-2  # A larger relative error in one more product shows that the pattern lacks entries.
 MAX_HESSIAN_REVISIONS = 10  # New searches for one pattern. A function that needs more is left to L-BFGS.
 
@@ -64,7 +64,7 @@ class SparseCurvature:
                 if error <= HESSIAN_REUSE_TOLERANCE:
                     return hessian
             self._take_differences(x, typical_x)
-            if error > HESSIAN_DOUBT_TOLERANCE and not self._is_pattern_complete(x, typical_x, weights):
+            if error > HESSIAN_PREDICTION_TOLERANCE and not self._is_pattern_complete(x, typical_x, weights):
                 self._revise_pattern(x, typical_x)
                 self._take_differences(x, typical_x)
         except Undefined:

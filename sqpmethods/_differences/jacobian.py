@@ -42,9 +42,9 @@ class Differences:
         self.user, self.workers = user, workers
         self.absolute_step, self.relative_step = absolute_step, relative_step
         self.functions = [f for f in (user.objective, *user.functions) if f.jac is None]
-        self.slopes = partial(partials_along_axes, user)
+        self.partials_along_axes = partial(partials_along_axes, user)
         self.starts_central = False
-        self.real = False  # whether any difference has a real step, and so a cancellation error
+        self.has_real_steps = False  # whether any difference has a real step, and so a cancellation error
         self.has_given_steps = absolute_step is not None or relative_step is not None
         self.batches: list[list[Function]] = []  # functions that share their points
         self.coloured: dict[Function, ColouredDifferences] = {}  # this and the next by a batch's first function
@@ -55,7 +55,7 @@ class Differences:
         for function in self.functions:
             function.scheme = function.scheme or scheme or user.objective.scheme
             self.starts_central |= function.scheme == "3-point"
-            self.real |= function.scheme != "cs"
+            self.has_real_steps |= function.scheme != "cs"
             self.has_given_steps |= function.relative_step is not None
             self._has_patterns &= function.sparsity is None
             if function.sparsity is None and (not detects or function.scheme == "cs"):
@@ -82,7 +82,9 @@ class Differences:
             return stencil.step
         return norm_inf(self._steps(self.functions[0], stencil) / stencil.typical_x)
 
-    def with_given(self, x: Array, key: bytes, stencil: Stencil, objective: bool) -> tuple[Array, list[Matrix]]:
+    def gradient_and_jacobians(
+        self, x: Array, key: bytes, stencil: Stencil, objective: bool
+    ) -> tuple[Array, list[Matrix]]:
         """The gradient, or zeros without `objective`, and each constraint's Jacobian, whether given or differenced.
 
         The given ones are evaluated first, while a model that keeps state is still at x.
@@ -91,13 +93,13 @@ class Differences:
         if not self._has_patterns:
             self._find_patterns(x, stencil.typical_x)
         if self._is_one_batch and objective:
-            gradient, *parts = self.of(self.functions, x, key, stencil, {})
+            gradient, *parts = self.differentiate_batch(self.functions, x, key, stencil, {})
             return gradient, parts
         wanted = (user.objective, *user.functions) if objective else user.functions
         known = {function: function.derivative(x, key) for function in wanted if function.jac is not None}
         for batch in self.batches:
             if objective or batch != [user.objective]:
-                known.update(zip(batch, self.of(batch, x, key, stencil, known), strict=True))
+                known.update(zip(batch, self.differentiate_batch(batch, x, key, stencil, known), strict=True))
         return known[user.objective] if objective else np.zeros(x.size), [known[each] for each in user.functions]
 
     def _find_patterns(self, x: Array, typical_x: Array) -> None:
@@ -122,7 +124,7 @@ class Differences:
         self._is_one_batch &= not plans
         self._has_patterns = True
 
-    def of(
+    def differentiate_batch(
         self, batch: Sequence[Function], x: Array, key: bytes, stencil: Stencil, known: dict[Function, Matrix]
     ) -> list[Matrix]:
         """The derivatives of functions that share their points."""

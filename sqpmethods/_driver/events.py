@@ -35,7 +35,8 @@ class Trigger(Enum):
     SCALING_OUTDATED = auto()  # the run has left the range for which it was scaled
 
 
-FINAL = (Trigger.CONVERGED, Trigger.LOCALLY_INFEASIBLE, Trigger.METHOD_STOPPED)  # the method cannot simply go on
+# The triggers after which the method cannot simply go on.
+FINAL_TRIGGERS = (Trigger.CONVERGED, Trigger.LOCALLY_INFEASIBLE, Trigger.METHOD_STOPPED)
 
 
 @dataclass(eq=False, repr=False)
@@ -52,7 +53,7 @@ class Event:
 
     @property
     def is_final(self) -> bool:
-        return self.trigger in FINAL
+        return self.trigger in FINAL_TRIGGERS
 
     @cached_property
     def roughness(self) -> Roughness:

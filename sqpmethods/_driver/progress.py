@@ -20,7 +20,7 @@ from .termination import DEFAULT_FEASTOL
 REFINING_ITERATIONS = 8  # Those that a point which passes is given to meet the user's absolute tolerances.
 LONG_RUN = 40  # From this iteration on acceptable points are remembered, and given as many again to improve.
 VERY_LONG_RUN = 100  # Iterations from one start, after which a slow run starts again.
-WINDOW = 20  # Iterations between looks at the progress over a longer stretch.
+PROGRESS_WINDOW = 20  # Iterations between looks at the progress over a longer stretch.
 MAX_IDLE_STEPS = 5  # Steps in a row that change neither the objective nor the violation beyond their errors.
 MAX_SHORT_STEPS = 3  # Steps in a row that would pass the Newton test, before the curvature is measured.
 MAX_BACKTRACKS = 4  # Steps of a window that the line search cuts short, before the model is doubted.
@@ -64,7 +64,7 @@ class ProgressMonitor:
         if self.count > 1 and self._has_stopped(iterate):
             return self.on_exit(MethodExit(point))
         if self.count >= self._next_curvature_check and (self._needs_curvature(iterate) or self._is_in_valley(iterate)):
-            self._next_curvature_check = 2 * self.count + WINDOW
+            self._next_curvature_check = 2 * self.count + PROGRESS_WINDOW
             kkt = run.recent.first_order_error(point, iterate.step.multipliers, tests.tolerance, self._is_one_sided)
             return Event(Trigger.SHORT_STEPS, self.problem, point, kkt)
         trigger = self._trouble(iterate) if self.count > 1 and self.candidate is None else None
@@ -77,7 +77,7 @@ class ProgressMonitor:
             return Event(Trigger.CONVERGED, problem, kkt.point, kkt, verdict=verdict)
         if kkt is None and method_exit.certificate is not None:
             return Event(Trigger.LOCALLY_INFEASIBLE, problem, method_exit.point, method_exit=method_exit)
-        point, known = method_exit.point, run.multipliers if run.multiplier_units is problem else None
+        point, known = method_exit.point, run.multipliers if run.multiplier_problem is problem else None
         if kkt is not None:
             point, known = kkt.point, kkt.multipliers
         if problem.violation_noise or not (self._is_feasible(point) and point.v <= CONVERGED_VIOLATION):
@@ -141,7 +141,7 @@ class ProgressMonitor:
     def _is_in_valley(self, iterate: Iterate) -> bool:
         """Whether a long run on a small problem has gained little over a window, as it does in a curved valley."""
         point, earlier = iterate.point, self._earlier
-        if self.count % WINDOW != 1 or self.count == 1 or self.run.nit < VERY_LONG_RUN:
+        if self.count % PROGRESS_WINDOW != 1 or self.count == 1 or self.run.nit < VERY_LONG_RUN:
             return False
         is_slow = abs(earlier.f - point.f) < VALLEY_DECREASE * abs(point.f)
         is_small = self.problem.n <= MAX_MEASURED_DIRECTIONS
@@ -209,7 +209,7 @@ class ProgressMonitor:
             return True
         if self.run.options.xtol and self._is_within_xtol(iterate):
             return True
-        return self.count % WINDOW == 1 and self._is_crawling(point)
+        return self.count % PROGRESS_WINDOW == 1 and self._is_crawling(point)
 
     def _is_unresolved(self, iterate: Iterate) -> bool:
         """Differences cannot lead to a step shorter than forward ones, or twice to a decrease that is not seen."""
@@ -236,7 +236,7 @@ class ProgressMonitor:
     def _differ(self, point: Point, other: Point, roundings: float, share: float) -> bool:
         """Whether the objective has changed by so many roundings, or the violation by this share, or by the noise."""
         problem, df, dv = self.problem, abs(point.f - other.f), abs(point.v - other.v)
-        if problem.accuracy.roughness and point.gradient_norm and self.run.multipliers is not None:
+        if problem.accuracy.relative_noise and point.gradient_norm and self.run.multipliers is not None:
             weight = max(point.gradient_norm, norm_inf(self.run.multipliers[problem.n :]))
             return not df + weight * dv <= 2 * (problem.value_error(point) + weight * problem.violation_noise)
         if dv > share * point.v + 1e-14 + problem.violation_noise or point.v == inf:
@@ -256,9 +256,9 @@ class ProgressMonitor:
         if is_large and self.count >= self._next_multiplier_check and point.v < 0.1 * point.typical_norm:
             self._next_multiplier_check = 2 * self.count + 1
             return Trigger.LARGE_MULTIPLIERS
-        if self.count % WINDOW == WINDOW - MAX_BACKTRACKS:
-            self._backtracks_lately = run.method_state.hessian.cuts
-        is_due = self.count % WINDOW == 1
+        if self.count % PROGRESS_WINDOW == PROGRESS_WINDOW - MAX_BACKTRACKS:
+            self._backtracks_lately = run.method_state.hessian.short_steps
+        is_due = self.count % PROGRESS_WINDOW == 1
         if is_due and (trigger := self._slowness(point)) is not None:
             return trigger
         if not run.options.scaling:
@@ -273,7 +273,7 @@ class ProgressMonitor:
     def _slowness(self, point: Point) -> Trigger | None:
         """A quasi-Newton run may rightly take long, but not while infeasible or with diverging multipliers."""
         hessian = self.run.method_state.hessian
-        backtracks, self._backtracks = hessian.cuts - self._backtracks, hessian.cuts
+        backtracks, self._backtracks = hessian.short_steps - self._backtracks, hessian.short_steps
         if self.count < MIN_RESTART_SPACING * self.run.nit:
             return None
         multipliers = hessian.multipliers
@@ -284,7 +284,7 @@ class ProgressMonitor:
         if backtracks > MAX_BACKTRACKS * (1 if hessian.is_exact else 3):
             return Trigger.POOR_MODEL
         # Beside the differences of a whole window, a look for noise costs little.
-        if point.difference_step and 2 * self.problem.n >= WINDOW:
+        if point.difference_step and 2 * self.problem.n >= PROGRESS_WINDOW:
             return Trigger.SLOW_PROGRESS if backtracks else None
-        is_still_backtracking = hessian.cuts > self._backtracks_lately
+        is_still_backtracking = hessian.short_steps > self._backtracks_lately
         return Trigger.SLOW_PROGRESS if backtracks > MAX_BACKTRACKS and is_still_backtracking else None

@@ -24,7 +24,7 @@ def start(run: Run) -> Restart | Finish:
         return Finish(Status.EVALUATION_ERROR, messages.undefined("x0 holds NaN or inf"))
     point = problem.evaluate(problem.scaled_x(user.x0 if warm is None else warm.x))
     if conflict := crossed_bounds(user):
-        return Finish(Status.INFEASIBLE, messages.crossed(conflict), problem, point, conflict=conflict)
+        return Finish(Status.INFEASIBLE, messages.crossed_bounds(conflict), problem, point, conflict=conflict)
     if (fault := _undefined_value(problem, point) or _undefined_derivative(problem, point)) is not None:
         return Finish(Status.EVALUATION_ERROR, fault)
     if warm is not None and (saved_state := warm.saved_state(run.method.name, problem, point)) is not None:

@@ -40,7 +40,7 @@ UNBOUNDED_GROWTH = 1e20  # Of x, relative to x0, at which a falling objective co
 UNBOUNDED_DECREASE = 1e30  # The same for the fall of the scaled objective.
 MIN_RESTART_GAIN = 1e-4  # The decrease, relative to the gradient, that makes a strategy worth another try.
 MAX_FEASIBLE_VIOLATION = 1e-6  # A scaled violation beyond which no point is feasible.
-REPEATABILITY = 1e-7  # A constraint's change between two calls at one point, relative to x, that shows no state.
+REPEATABILITY_TOLERANCE = 1e-7  # The change allowed in a constraint between two calls at one point, relative to x.
 
 
 class Method(NamedTuple):
@@ -71,12 +71,12 @@ class Run:
         self.solver = QPSolver(options.qp_solver)
         scales = (self.warm and self.warm.scales) or (guess_scales(user) if options.scaling else Scales())
         central = differences.starts_central or (self.warm is not None and self.warm.state["central"])
-        self.problem = self.multiplier_units = ScaledProblem(user, differences, scales, Accuracy(central))
+        self.problem = self.multiplier_problem = ScaledProblem(user, differences, scales, Accuracy(central))
         self.nit = 0
         self.phases = {INTERIOR_POINT: 0, method.name: 0, BUNDLE: 0}  # the iterations that each solver has taken
         self.phase = method.name  # the solver that is taking them now
         self.point: Point | None = None  # the last iterate
-        self.multipliers: Array | None = None  # in the units of `multiplier_units`
+        self.multipliers: Array | None = None  # in the units of `multiplier_problem`
         self.restarts: list[Restart] = []
 
     def apply(self, restart: Restart) -> None:
@@ -149,7 +149,7 @@ class Run:
         last, self.point = self.point, point
         assert last is not None
         if multipliers is not None:
-            self.multipliers, self.multiplier_units = multipliers, self.problem
+            self.multipliers, self.multiplier_problem = multipliers, self.problem
         self.recent.add(point)
         counts = counts or point.key != last.key
         if counts:
@@ -174,11 +174,11 @@ class Run:
 
     def finish(self, finish: Finish) -> OptimizeResult:
         if finish.problem is not None:
-            self.problem = self.multiplier_units = finish.problem
+            self.problem = self.multiplier_problem = finish.problem
             self.point, self.multipliers = finish.point, finish.multipliers
         point = self.point if finish.problem or finish.status == Status.UNBOUNDED else self._best_point(finish.status)
         if point is not None and self._constraints_change_at(point) and finish.status <= Status.STALLED:
-            finish = Finish(Status.STALLED, messages.KEEPS_STATE)
+            finish = Finish(Status.STALLED, messages.CONSTRAINTS_DEPEND_ON_OBJECTIVE_CALL)
         return self.result(point, finish)
 
     def _best_point(self, status: Status) -> Point | None:
@@ -196,7 +196,7 @@ class Run:
         if values is None:
             return False
         change = np.abs(values * problem.value_scales()[1:] - point.c)
-        return norm_inf(change) > REPEATABILITY * point.typical_norm + 2 * problem.violation_noise
+        return norm_inf(change) > REPEATABILITY_TOLERANCE * point.typical_norm + 2 * problem.violation_noise
 
     def result(self, point: Point | None, finish: Finish | None) -> OptimizeResult:
         """The final result, or without `finish`, the state so far."""
@@ -205,7 +205,7 @@ class Run:
         return build_result(
             self.problem,
             point,
-            None if self.multipliers is None else self.multiplier_units.user_multipliers(self.multipliers),
+            None if self.multipliers is None else self.multiplier_problem.user_multipliers(self.multipliers),
             success=status == 0,
             status=status,
             message="In progress." if finish is None else finish.message,

@@ -13,16 +13,16 @@ from .._scaled.problem import ScaledProblem
 from .._sqp.protocol import MethodState
 from .._user.problem import UserProblem
 
-VERSION = 2
-READABLE = (1, 2)  # format 1 has no origin among its scales, and a noise level that is no longer read
-OTHER_UNITS = 1e3  # the factor between two runs' figures that shows them to be of another problem
+STATE_FORMAT = 2
+READABLE_STATE_FORMATS = (1, 2)  # format 1 has no origin among its scales, and a noise level that is no longer read
+MAX_WARM_START_MISMATCH = 1e3  # the factor between two runs' figures that shows them to be of another problem
 
 
 def save_state(method: str, problem: ScaledProblem, user_x: Array, method_state: MethodState | None) -> dict[str, Any]:
     """`x` is the last iterate, which after a failure may not be the best point. All else is in scaled units."""
     user, scales = problem.user, problem.scales
     state = {
-        "version": VERSION,
+        "version": STATE_FORMAT,
         "method": method,
         "sizes": [block.lower.size for block in user.blocks],
         "equal": user.equal,
@@ -41,10 +41,10 @@ class WarmStart:
         state = result.get("state") if isinstance(result, Mapping) else None
         if not isinstance(state, Mapping) or "version" not in state:
             raise TypeError("warm_start must be a result, or a callback's intermediate_result, from sqpmethods")
-        if state["version"] not in READABLE:
+        if state["version"] not in READABLE_STATE_FORMATS:
             raise ValueError(
-                f"warm_start has state format {state['version']}, and this release reads formats {READABLE}. "
-                "Upgrade sqpmethods, or start from warm_start.x alone."
+                f"warm_start has state format {state['version']}, and this release reads formats "
+                f"{READABLE_STATE_FORMATS}. Upgrade sqpmethods, or start from warm_start.x alone."
             )
         sizes = [block.lower.size for block in user.blocks]
         if state["x"].size != user.n or list(state["sizes"]) != sizes:
@@ -64,8 +64,8 @@ class WarmStart:
         """Whether the variables are about as large as they were."""
         units, origin = 1.0 if scales.x is None else scales.x, 0.0 if scales.origin is None else scales.origin
         now, then = np.abs(self.x - origin) / units, np.abs(self.state["x"] - origin) / units
-        has_shrunk = (now > 0) & (OTHER_UNITS * now < then) & (then > 0.1)
-        return not np.any(has_shrunk | (now > OTHER_UNITS * np.maximum(then, 1.0)))
+        has_shrunk = (now > 0) & (MAX_WARM_START_MISMATCH * now < then) & (then > 0.1)
+        return not np.any(has_shrunk | (now > MAX_WARM_START_MISMATCH * np.maximum(then, 1.0)))
 
     def saved_state(self, method: str, problem: ScaledProblem, point: Point) -> dict[str, Any] | None:
         """What the earlier run learnt, unless the objective's units have changed since."""
@@ -76,6 +76,8 @@ class WarmStart:
             f, norm_inf(gradient if problem.scales.x is None else gradient * problem.scales.x)
         )
         now = max(point.gradient_norm, np.nan_to_num(abs(point.f)))
-        if now > OTHER_UNITS * max(then, 1.0) or OTHER_UNITS * now < min(then, 1.0) * (then > 1 / OTHER_UNITS):
+        if now > MAX_WARM_START_MISMATCH * max(then, 1.0) or MAX_WARM_START_MISMATCH * now < min(then, 1.0) * (
+            then > 1 / MAX_WARM_START_MISMATCH
+        ):
             return None
         return {**self.state, "numbers": self.state["numbers"] if self.state["method"] == method else []}

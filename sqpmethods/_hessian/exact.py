@@ -16,7 +16,7 @@ from .._scaled.problem import ScaledProblem
 from .._user.functions import Function
 from .._user.problem import UserProblem
 from .convexify import convexify_dense, is_nearly_convex, least_curvature
-from .quasi_newton import CUT, HessianModel
+from .quasi_newton import SHORT_STEP_LENGTH, HessianModel
 from .terms import detect_hessian_sparsity, has_hessian, hessian_terms
 from .updates import LBFGS, SR1
 
@@ -125,8 +125,8 @@ class ExactModel(HessianModel):
         """Takes over the step's working set, and moves the multiplier estimates towards `y`."""
         self.multipliers, self.working_set = step.multipliers, self._working_set_of(step)
         self.y = y if length == 1 or not self.weight else self.y + length * (y - self.y)
-        if length < CUT:
-            self.cuts += 1
+        if length < SHORT_STEP_LENGTH:
+            self.short_steps += 1
         elif length == 1:
             self.min_eigenvalue *= 0.1
         self.learn(old, new, y)
@@ -186,9 +186,9 @@ class DenseModel(ExactModel):
             else 0
         )
         self._accept_step(old, new, step, length, step.y)
-        if length < CUT:
+        if length < SHORT_STEP_LENGTH:
             scales = _relative_magnitudes(old)
-            curvature = norm_inf(scales * self._pull(old, step)) / (norm_inf(step.d / scales) or 1.0)
+            curvature = norm_inf(scales * self._lagrangian_gradient(old, step)) / (norm_inf(step.d / scales) or 1.0)
             self.damping.tighten(min(curvature, 1e3 * self.min_eigenvalue), max(length, 1e-3))
             self.min_eigenvalue = self.damping.level
         elif length == 1:
@@ -251,7 +251,7 @@ class SparseModel(ExactModel):
         n, y = self.problem.n, step.y
         if not self.weight or point is not self._last[0] or step.violated is not None:
             return y
-        bias = self._pull(point, step) + self._last[2].dot(step.d)
+        bias = self._lagrangian_gradient(point, step) + self._last[2].dot(step.d)
         if norm_inf(bias) <= MULTIPLIER_BIAS_TOLERANCE * point.gradient_norm:
             return y
         widths = np.where(self._working_set_of(step), 0.0, np.inf)

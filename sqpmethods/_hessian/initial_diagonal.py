@@ -23,7 +23,7 @@ MAX_FIRST_MOVE = 10.0  # The longest first step of a variable, relative to its t
 def is_worth_measuring(problem: ScaledProblem, point: Point) -> bool:
     if problem.user.objective.jac is not None or problem.n < MIN_DIAGONAL_VARIABLES or not point.difference_step:
         return False
-    if problem.keep_feasible is not None or problem.accuracy.roughness:
+    if problem.keep_feasible is not None or problem.accuracy.relative_noise:
         return False
     has_equalities = problem.equal[problem.n :].any()
     return not (has_equalities and problem.n >= MIN_COUPLING_VARIABLES and _has_common_factor(problem, point))

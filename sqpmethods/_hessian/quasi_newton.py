@@ -16,7 +16,7 @@ from .._scaled.problem import ScaledProblem
 from .initial_diagonal import first_diagonal, is_worth_measuring
 from .updates import LBFGS, HybridSR1BFGS
 
-CUT = 0.25  # a step that the line search cut to less than this share shows that the model lacks curvature
+SHORT_STEP_LENGTH = 0.25  # a step that the line search cut to less than this share shows that the model lacks curvature
 
 
 class Damping:
@@ -46,9 +46,9 @@ class HessianModel:
         self.multipliers: Array | None = None
         self.damping = Damping()
         self._secant: Any = None
-        self._unlearnt: Point | None = None
-        self.cuts = 0  # steps that the line search has cut short
-        self._recent_cuts = 0
+        self._pending_point: Point | None = None
+        self.short_steps = 0  # steps that the line search has cut short
+        self._recent_short_steps = 0
 
     @property
     def is_complete(self) -> bool:
@@ -112,25 +112,25 @@ class HessianModel:
         """Learns from a move to `new`, which the line search cut to `length` times the step."""
         self.multipliers = step.multipliers
         if self._secant is not None:
-            base = self._unlearnt or old
+            base = self._pending_point or old
             change, rows = self._gradient_change(base, new, self.weight, step.y, step.multiplier_norm)
             # A change that noise could explain is left to grow over the next steps.
-            is_lost = self.problem.accuracy.roughness and norm_inf(change) <= 0.25 * new.gradient_error * (
+            is_lost = self.problem.accuracy.relative_noise and norm_inf(change) <= 0.25 * new.gradient_error * (
                 1 + step.multiplier_norm
             )
-            self._unlearnt = base if is_lost else None
+            self._pending_point = base if is_lost else None
             if not is_lost:
                 self._secant.update(new.x - base.x, change, rows)
-        if length < CUT:
-            self.cuts, self._recent_cuts = self.cuts + 1, self._recent_cuts + 1
-            if self._recent_cuts > 1:  # the update alone usually mends the model after one cut
-                curvature = abs(inner(step.d, self._pull(old, step))) / (inner(step.d, step.d) or 1.0)
+        if length < SHORT_STEP_LENGTH:
+            self.short_steps, self._recent_short_steps = self.short_steps + 1, self._recent_short_steps + 1
+            if self._recent_short_steps > 1:  # the update alone usually mends the model after one cut
+                curvature = abs(inner(step.d, self._lagrangian_gradient(old, step))) / (inner(step.d, step.d) or 1.0)
                 self.damping.tighten(curvature, max(length, 1e-2))
-        elif length == 1 and self._recent_cuts:
-            self._recent_cuts *= bool(self.damping.level)
+        elif length == 1 and self._recent_short_steps:
+            self._recent_short_steps *= bool(self.damping.level)
             self.damping.loosen()
 
-    def _pull(self, point: Point, step: Step) -> Array:
+    def _lagrangian_gradient(self, point: Point, step: Step) -> Array:
         """-H d, as the step's own QP had it."""
         return self.weight * point.g + step.multipliers[: self.problem.n] + transposed_product(point.J, step.y)
 
@@ -167,7 +167,7 @@ class HessianModel:
 
     def load(self, saved: dict[str, Any]) -> None:
         self.multipliers, self.damping.level = saved["multipliers"], saved["damping"]
-        self._recent_cuts = 2 if self.damping.level else 0
+        self._recent_short_steps = 2 if self.damping.level else 0
         if self._secant is None and not self.is_exact and ("pairs" if self.problem.user.sparse else "matrix") in saved:
             self._start(1.0)
         if self._secant is not None:

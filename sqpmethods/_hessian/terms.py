@@ -146,7 +146,7 @@ def _differenced_hessian(problem: ScaledProblem, function: Function, point: Poin
     central, movable = function.hess == "3-point", (user.xl < user.xu).nonzero()[0]
     steps = EPS ** (1 / 3 if central else 1 / 2) * problem.user_typical_x(point)
     hessian = np.zeros((problem.n, problem.n))
-    hessian[movable] = problem.differences.slopes(
+    hessian[movable] = problem.differences.partials_along_axes(
         lambda points: np.array([gradient(at) for at in points]).reshape(-1, problem.n),
         gradient(x), x, movable, steps, central,
     )  # fmt: skip

@@ -20,7 +20,7 @@ from .._sqp.kkt_error import (
     NEGLIGIBLE_INFEASIBILITY,
     complementarity_gaps,
     is_least_violation,
-    room,
+    max_descent_moves,
 )
 from .._sqp.line_search import SIGNIFICANT_VIOLATION, backtrack
 from .._sqp.parameters import PaperConstants, constant
@@ -114,7 +114,7 @@ def _infeasibility_residual(problem: ScaledProblem, point: Point, y: Array) -> f
     """R_inf: the KKT error of the problem of minimising the violation, for its multipliers y."""
     gradient = transposed_product(point.J, y)
     complementarity = np.abs(point.signed_violation[problem.n :]) + y * complementarity_gaps(point, y)
-    return max(norm_inf(gradient * room(problem, point, gradient)), norm_inf(complementarity))
+    return max(norm_inf(gradient * max_descent_moves(problem, point, gradient)), norm_inf(complementarity))
 
 
 def _optimality_step(

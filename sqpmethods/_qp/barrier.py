@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg.arrays import Array, inner, norm_1, norm_inf
+from .._linalg.arrays import Array, inner, norm_inf
 
 EQUALITY_WIDTH = 1e-12  # Bounds closer than this count as an equality, and a smaller distance as rounding.
 SLACK_RESET_FRACTION = 0.5  # A slack is reset to the distance from its bound, if that is at least this part of it.
@@ -48,10 +48,6 @@ class Residuals(NamedTuple):
     @property
     def primal_norm_inf(self) -> float:
         return max(norm_inf(self.sides), norm_inf(self.equalities))
-
-    @property
-    def primal_norm_1(self) -> float:
-        return norm_1(self.sides) + norm_1(self.equalities)
 
 
 class Barrier:

@@ -160,8 +160,8 @@ class ScaledProblem:
         difference_step = gradient_error = 0.0
         if self.differences.functions:
             stencil = self.stencil(point)
-            gradient, parts = self.differences.with_given(x, key, stencil, wanted)
-            if self.differences.real:
+            gradient, parts = self.differences.gradient_and_jacobians(x, key, stencil, wanted)
+            if self.differences.has_real_steps:
                 difference_step = self.differences.difference_step(stencil)
                 gradient_error = self._gradient_error(stencil.rounding, difference_step)
         else:
@@ -177,7 +177,7 @@ class ScaledProblem:
         """A sheer slope may come from a step across a jump. Taken the other way, a real one stays as it is."""
         above = (point.f + 0.1 * point.gradient_norm * point.difference_step) / self.scales.f
         stencil = self.stencil(point)._replace(accuracy=self.accuracy._replace(undefined=above))
-        return self.differences.with_given(point.user_x, point.key, stencil, True)
+        return self.differences.gradient_and_jacobians(point.user_x, point.key, stencil, True)
 
     def _store(
         self, point: Point, gradient: Array, parts: list[Matrix], difference_step: float, gradient_error: float
@@ -202,7 +202,9 @@ class ScaledProblem:
         known = dict(zip((self.user.objective, *self.user.functions), (gradient, *parts), strict=True))
         for function in () if self.user.sparse else known:
             if function.jac is not None and np.isinf(entries := dense(known[function])).any():
-                estimate = self.differences.of([function], point.user_x, point.key, self.stencil(point), known)[0]
+                estimate = self.differences.differentiate_batch(
+                    [function], point.user_x, point.key, self.stencil(point), known
+                )[0]
                 known[function] = np.where(np.isfinite(entries), entries, estimate)
         gradient, *parts = known.values()
         return gradient, parts
@@ -234,7 +236,7 @@ class ScaledProblem:
             terms += point.gradient_norm if self.origin is None else norm_1(point.g * point.x)
         return self.user.objective.precision * terms + self.noise
 
-    def roundings(self, point: Point, changes: Array) -> Array:
+    def rounding_errors(self, point: Point, changes: Array) -> Array:
         """Of the objective and then each row, whose terms may be larger than these `changes` along one line show."""
         precision = max([EPS, *(function.precision for function in self.user.functions)])
         terms = np.append(norm_1(point.g * point.typical_x), abs(point.J).dot(point.typical_x))

@@ -14,7 +14,7 @@ INFEASIBILITY_TOLERANCE = (
 )
 
 
-def room(problem: ScaledProblem, point: Point, gradient: Array) -> Array:
+def max_descent_moves(problem: ScaledProblem, point: Point, gradient: Array) -> Array:
     """How far each variable can move against `gradient`, up to its size."""
     if not problem.user.has_bounds:
         return point.typical_x
@@ -36,7 +36,7 @@ def optimality_error(problem: ScaledProblem, point: Point, y: Array, lenient: bo
     """
     has_prices = norm_1(y)
     gradient = point.g + transposed_product(point.J, y) if has_prices else point.g
-    reach = room(problem, point, gradient)
+    reach = max_descent_moves(problem, point, gradient)
     error = norm_inf(gradient * reach)
     if has_prices:
         gains = y * complementarity_gaps(point, y)
@@ -51,7 +51,7 @@ def infeasibility_error(problem: ScaledProblem, point: Point, y: Array) -> tuple
     for the 1-norm, where |y| is at most one on the elastic rows.
     """
     gradient = transposed_product(point.J, y)
-    slope = norm_1(gradient * room(problem, point, gradient))
+    slope = norm_1(gradient * max_descent_moves(problem, point, gradient))
     return slope, abs(point.v + y.dot(complementarity_gaps(point, y)))
 
 

@@ -120,7 +120,7 @@ class UserProblem:
                 function.value(x, key, again=True)
         return None
 
-    def rows_read_the_objective(self, x: Array, other: Array) -> bool:
+    def constraints_depend_on_objective_call(self, x: Array, other: Array) -> bool:
         """Whether the constraints are repeatable at x, and yet change once the objective is called at `other`."""
         key, values = x.tobytes(), []
         for at in (x, other):

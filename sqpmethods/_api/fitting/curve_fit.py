@@ -226,14 +226,14 @@ def _without_nans(xdata: Array, ydata: Array, sigma: Any) -> tuple[Array, Array,
             f"nan_policy='omit' needs one ydata for each entry along the last axis of xdata, but xdata has shape "
             f"{xdata.shape} and ydata has shape {ydata.shape}"
         )
-    kept = ~(np.isnan(xdata).reshape(-1, ydata.size).any(axis=0) | np.isnan(ydata))
+    is_complete = ~(np.isnan(xdata).reshape(-1, ydata.size).any(axis=0) | np.isnan(ydata))
     if sigma is not None:
         sigma = _as_floats(sigma, "sigma")
-        if sigma.size > 1 and sigma.shape not in (kept.shape, (kept.size, kept.size)):
-            raise _wrong_sigma_shape(sigma, kept.size)
+        if sigma.size > 1 and sigma.shape not in (is_complete.shape, (is_complete.size, is_complete.size)):
+            raise _wrong_sigma_shape(sigma, is_complete.size)
         if sigma.size > 1:
-            sigma = sigma[kept] if sigma.ndim == 1 else sigma[np.ix_(kept, kept)]
-    return xdata[..., kept], ydata[kept], sigma
+            sigma = sigma[is_complete] if sigma.ndim == 1 else sigma[np.ix_(is_complete, is_complete)]
+    return xdata[..., is_complete], ydata[is_complete], sigma
 
 
 def _read_sigma(sigma: Any, size: int) -> Array | None:

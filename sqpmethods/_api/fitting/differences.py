@@ -54,12 +54,12 @@ class FitDifferences(Differences):
     _has_sought_pattern = False
     _last_steps: tuple[bytes, Any, Any] = (b"", None, None)
 
-    def of(
+    def differentiate_batch(
         self, batch: Sequence[Function], x: Array, key: bytes, stencil: Stencil, known: dict[Function, Matrix]
     ) -> list[Matrix]:
         cost = self.user.objective
         if batch[0] is not cost:
-            return super().of(batch, x, key, stencil, known)
+            return super().differentiate_batch(batch, x, key, stencil, known)
         residuals, calls_before = cost.residuals_at(x), cost.nfev
         cost.residuals.values.setdefault(key, residuals)
         cost.make_room()
@@ -74,7 +74,7 @@ class FitDifferences(Differences):
         return [cost.linearise(key, residuals, jacobian), *others]
 
     def _difference_again(self, x: Array, stencil: Stencil) -> None:
-        self.with_given(x, x.tobytes(), stencil, True)
+        self.gradient_and_jacobians(x, x.tobytes(), stencil, True)
 
     def _jacobians(
         self, constraints: Sequence[Function], x: Array, key: bytes, stencil: Stencil, known: dict[Function, Matrix]
@@ -87,7 +87,10 @@ class FitDifferences(Differences):
             if (coloured := self._colour_residuals(constraints, x, stencil)) is not None:
                 self.coloured[residuals] = coloured
         if residuals in self.coloured and (jacobian := self._by_colours(x, steps, stencil, known)) is not None:
-            return [jacobian, *(super().of(constraints, x, key, stencil, known) if constraints else [])]
+            return [
+                jacobian,
+                *(super().differentiate_batch(constraints, x, key, stencil, known) if constraints else []),
+            ]
         if self.user.is_huge and self.user.keep_feasible is not None and residuals.size * x.size > MAX_JACOBIAN_ENTRIES:
             if cost.linearisations:  # the run is under way, and goes on as at any point where a derivative is undefined
                 return [sp.csr_array(([nan], ([0], [0])), shape=(residuals.size, x.size))]
@@ -140,7 +143,7 @@ class FitDifferences(Differences):
         if coloured is not None and constraints:
             # Constraints that read what `fun` leaves in the user's model need it called at each of their own points.
             nearby = np.clip(x + self._steps(residuals, stencil), user.xl, user.xu)
-            if user.rows_read_the_objective(x, nearby):
+            if user.constraints_depend_on_objective_call(x, nearby):
                 return None
         return coloured
 

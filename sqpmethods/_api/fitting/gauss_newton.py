@@ -27,7 +27,7 @@ from ..._scaled.problem import ScaledProblem
 from .factored_qp import FactoredQPSolver
 from .residuals import Cost, Linearisation, triangular_factor
 
-FIRST_TRUST_RADIUS = 1.0  # The root mean square of the first step at most, relative to the variables' typical sizes.
+FIRST_TRUST_RADIUS = 1.0  # The root mean square of the first step at most, relative to the typical x.
 MIN_RESUMED_RADIUS = 0.1  # A resumed run gets at least this, since rounding may have shrunk the radius at its end.
 POOR_AGREEMENT = 0.25  # The trust region shrinks after a step that achieved less than this of the predicted decrease.
 GOOD_AGREEMENT = 0.75  # The trust region grows after a step that achieved more than this of the predicted decrease.
@@ -265,10 +265,10 @@ def levenberg_marquardt_shift(R: Array, point: Point, working_set: Array, radius
 
     The step's length is ‖d / typical_x‖. The part of it that is needed to reach the working set does not count.
     """
-    n, sizes = point.x.size, point.typical_x
-    R, g = R * sizes, point.g * sizes
+    n, typical_x = point.x.size, point.typical_x
+    R, g = R * typical_x, point.g * typical_x
     if working_set.any():
-        normals = np.vstack([np.eye(n), point.J])[working_set] * sizes
+        normals = np.vstack([np.eye(n), point.J])[working_set] * typical_x
         lengths = np.maximum(np.linalg.norm(normals, axis=1), 1e-300)
         gaps = np.where(np.abs(point.lower) < np.abs(point.upper), point.lower, point.upper)[working_set]
         normals = normals / lengths[:, None]

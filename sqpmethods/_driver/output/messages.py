@@ -33,14 +33,16 @@ TEST_REMARKS = {
     Test.NOISE_LEVEL: "That is as close as rounding errors allow.",
     Test.BUNDLE: "The point lies on a kink, so this was shown from the gradients of nearby points together.",
 }
-TOO_FINE = "The tolerance asked for is finer than the arithmetic allows here; the point passes the default test."
-SMOOTHNESS = "Check that the functions are smooth and repeatable, pass derivatives, or try another method or x0."
-KINKED = (
+TIGHT_TOLERANCE_REMARK = (
+    "The tolerance asked for is finer than the arithmetic allows here; the point passes the default test."
+)
+SMOOTHNESS_ADVICE = "Check that the functions are smooth and repeatable, pass derivatives, or try another method or x0."
+KINK_ADVICE = (
     "The functions have a kink here, as of abs or max. For the largest of many values use sqpmethods.minimax; "
     "otherwise give each abs or max a variable of its own."
 )
-ON_FAILURE = "Where the model fails, return NaN, and start where it works. Constraints can keep x there."
-CURES = {
+MODEL_FAILURE_ADVICE = "Where the model fails, return NaN, and start where it works. Constraints can keep x there."
+NOISE_ADVICE = {
     "rounded values": "Return the values unrounded, with all their digits.",
     "jumps": "Tighten the tolerances of inner solvers, or give them fixed steps.",
     "noise": "Fix the random seed, average more samples, or tighten the tolerances of inner solvers.",
@@ -49,7 +51,7 @@ NO_ROOM_TO_DIFFERENCE = (
     "Evaluation error: fun cannot be differenced, since it is undefined nearby or the inequalities that must "
     "hold leave no interior there. Write opposite inequalities as one equality, or pass jac."
 )
-KEEPS_STATE = (
+CONSTRAINTS_DEPEND_ON_OBJECTIVE_CALL = (
     "Stalled: the constraints' values at one point change when the objective is called. "
     "keep_feasible and rfsqp call the constraints first, so they must not read what the objective left in a model. "
     "Let them run the model themselves, or use another method without keep_feasible."
@@ -61,7 +63,7 @@ OUT_OF_MEMORY = (
 
 
 def success(verdict: Verdict, is_short_of_request: bool, noise: float, noise_kind: str) -> str:
-    remark = TEST_REMARKS.get(verdict.test, TOO_FINE if is_short_of_request else "")
+    remark = TEST_REMARKS.get(verdict.test, TIGHT_TOLERANCE_REMARK if is_short_of_request else "")
     if noise:
         remark = f"That is as close as errors of about {noise:.0e} ({noise_kind}) allow."
     figure = f"{TEST_MEASURES[verdict.test]} {verdict.error:.1e} <= {verdict.tolerance:.0e}"
@@ -74,14 +76,14 @@ def failed_tests(ratio: float, tolerance: float) -> str:
     return f"relative KKT error {ratio:.1e} > {tolerance:.0e}"
 
 
-def rough(kind: str, in_objective: float, in_constraints: float) -> str:
+def noise_found(kind: str, in_objective: float, in_constraints: float) -> str:
     sizes = {"the objective": in_objective, "the constraints": in_constraints}
     found = " and ".join(f"{size:.0e} in {owner}" for owner, size in sizes.items() if size)
-    return f"There are errors of about {found} ({kind}). {CURES[kind]}"
+    return f"There are errors of about {found} ({kind}). {NOISE_ADVICE[kind]}"
 
 
 def discontinuity(height: float) -> str:
-    return f"The objective has a jump of about {height:.0e} nearby. {ON_FAILURE}"
+    return f"The objective has a jump of about {height:.0e} nearby. {MODEL_FAILURE_ADVICE}"
 
 
 def plateau(index: int, value: float) -> str:
@@ -92,7 +94,10 @@ def plateau(index: int, value: float) -> str:
 
 
 def constant_objective(f: float) -> str:
-    return f"Stalled: the objective is {f:.3g} at every point tried, which looks like a mark of failure. {ON_FAILURE}"
+    return f"Stalled: the objective is {f:.3g} at every point tried, which looks like a mark of failure. "
+
+
+f"{MODEL_FAILURE_ADVICE}"
 
 
 def undefined(cause: str) -> str:
@@ -108,7 +113,7 @@ def infeasible(total: float, largest: float, norm: int, conflict: list[dict[str,
     )
 
 
-def crossed(conflict: list[dict[str, Any]]) -> str:
+def crossed_bounds(conflict: list[dict[str, Any]]) -> str:
     return f"The constraints are infeasible: no value lies between {name_conflict(conflict)}. Check lb and ub."
 
 
@@ -123,7 +128,7 @@ def iteration_limit(maxiter: float) -> str:
     return f"Iteration limit reached: maxiter = {maxiter:.0f}. Raise maxiter, or resume with warm_start."
 
 
-def stalled(reason: str, advice: str = SMOOTHNESS) -> str:
+def stalled(reason: str, advice: str = SMOOTHNESS_ADVICE) -> str:
     return f"Stalled: {reason}. {advice}"
 
 

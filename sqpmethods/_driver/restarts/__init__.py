@@ -6,7 +6,7 @@ evaluate the functions, which may find a better point to fall back on. Only the 
 
 from __future__ import annotations
 
-from ..events import FINAL, Trigger
+from ..events import FINAL_TRIGGERS, Trigger
 from . import constraints, derivatives, failures, infeasibility, resets, solutions, sparse_path
 
 CONVERGED, STOPPED, INFEASIBLE = Trigger.CONVERGED, Trigger.METHOD_STOPPED, Trigger.LOCALLY_INFEASIBLE
@@ -18,7 +18,7 @@ STRATEGIES = (
     (constraints.restore_dependent_equalities, (STOPPED,)),
     (constraints.remove_dependent_equalities, (*STUCK, CONVERGED, Trigger.LARGE_MULTIPLIERS)),
     (derivatives.avoid_sentinel_value, (CONVERGED, STOPPED)),
-    (derivatives.extend_sparsity_patterns, FINAL),
+    (derivatives.extend_sparsity_patterns, FINAL_TRIGGERS),
     (resets.rescale, (Trigger.SCALING_OUTDATED, Trigger.SHORT_STEPS, STOPPED, INFEASIBLE)),
     # Does measured curvature show a solution, or a way on?
     (solutions.apply_gauss_newton_test, (CONVERGED, Trigger.SHORT_STEPS, STOPPED)),

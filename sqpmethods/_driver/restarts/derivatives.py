@@ -62,7 +62,7 @@ def update_noise_level(run: Run, event: Event) -> Restart | None:
         given_steps=False,
         errors=errors / scales,
         changes=found.changes / scales,
-        roughness=float(np.max(errors / np.maximum(found.changes, errors))),
+        relative_noise=float(np.max(errors / np.maximum(found.changes, errors))),
         kind=found.kind if seen.any() else old.kind,
     )
     noisy = problem.but(accuracy=accuracy)

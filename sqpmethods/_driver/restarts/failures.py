@@ -23,8 +23,8 @@ def finish_stalled(run: Run, event: Event) -> Finish:
     problem, point, user = event.problem, event.point, event.problem.user
     assert event.method_exit is not None
     may_read_objective = user.constraints_first and user.functions and isfinite(point.f) and isfinite(run.start_f)
-    if may_read_objective and user.rows_read_the_objective(point.user_x, run.start_x):
-        return Finish(Status.STALLED, messages.KEEPS_STATE)
+    if may_read_objective and user.constraints_depend_on_objective_call(point.user_x, run.start_x):
+        return Finish(Status.STALLED, messages.CONSTRAINTS_DEPEND_ON_OBJECTIVE_CALL)
     if (wrong := _wrong_derivative(problem, point)) is not None:
         return Finish(Status.STALLED, wrong)
     if event.kkt is None:
@@ -38,10 +38,10 @@ def finish_stalled(run: Run, event: Event) -> Finish:
 def _advice(event: Event) -> str:
     problem, found = event.problem, event.roughness
     if (errors := np.maximum(problem.errors(), found.errors) / problem.value_scales()).any():
-        return messages.rough(problem.accuracy.kind or found.kind, errors.item(0), norm_inf(errors[1:]))
+        return messages.noise_found(problem.accuracy.kind or found.kind, errors.item(0), norm_inf(errors[1:]))
     if found.discontinuity or problem.accuracy.undefined is not None:
         return messages.discontinuity(problem.accuracy.undefined or found.discontinuity / problem.scales.f)
-    return messages.KINKED if found.kinks.any() else messages.SMOOTHNESS
+    return messages.KINK_ADVICE if found.kinks.any() else messages.SMOOTHNESS_ADVICE
 
 
 def _wrong_derivative(problem: ScaledProblem, point: Point) -> str | None:

@@ -35,7 +35,7 @@ def rescale(run: Run, event: Event) -> Restart | None:
         return None  # that phase has already tried a second path, and each rescaling would repeat it all
     if run.scaled_at.f != run.scaled_at.f and point.f == point.f:  # the objective had no say in the scaling
         return restart_in_new_units(run, reason, problem, point)
-    if has_stopped and problem.accuracy.roughness:  # the measurement needs accurate gradients
+    if has_stopped and problem.accuracy.relative_noise:  # the measurement needs accurate gradients
         return None
     found = rescaled_if_outdated(
         problem, point, run.start_in(problem), list(run.recent.points)[-RECENT_GRADIENTS:], has_stopped
@@ -55,7 +55,7 @@ def reset_method(run: Run, event: Event) -> Restart | None:
     reason = Reason.POOR_MODEL if event.trigger is Trigger.POOR_MODEL else Reason.METHOD_STOPPED
     other = problem.but(uses_exact_hessians=problem.user.sparse or not problem.uses_exact_hessians)
     point = other.adopt(event.point, problem)
-    return restart_in_new_units(run, reason, other, point, is_thorough=not problem.accuracy.roughness)
+    return restart_in_new_units(run, reason, other, point, is_thorough=not problem.accuracy.relative_noise)
 
 
 def may_reset(run: Run, event: Event) -> bool:

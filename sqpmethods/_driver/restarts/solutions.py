@@ -152,7 +152,7 @@ def _lower_point_nearby(
     run: Run, probes: Probes, verdict: Verdict, margin: float, newton: NewtonStep | None
 ) -> Point | None:
     problem, point, recent = probes.problem, probes.point, run.recent.points
-    if verdict.test in (Test.ACCEPTABLE, Test.BUNDLE) or problem.accuracy.roughness:
+    if verdict.test in (Test.ACCEPTABLE, Test.BUNDLE) or problem.accuracy.relative_noise:
         noise = 0.0 if newton is None else newton.model.noise - problem.noise
         if (lower := probes.search_downhill(recent, margin + noise)) is not None:
             return lower

@@ -38,7 +38,7 @@ def switch_to_sparse_path(run: Run, event: Event) -> Restart | None:
 
 def _is_suitable(run: Run, event: Event) -> bool:
     user, J = run.user, event.point.J
-    if user.sparse or not run.options.interior_start or run.warm is not None or event.problem.accuracy.roughness:
+    if user.sparse or not run.options.interior_start or run.warm is not None or event.problem.accuracy.relative_noise:
         return False
     if event.problem.differences.functions:  # the interior-point phase needs Hessians, and so given derivatives
         return False

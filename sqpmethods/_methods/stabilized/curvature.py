@@ -19,7 +19,7 @@ from .merit import AugmentedLagrangian
 
 ROUND_OFF_CURVATURE = 1e-13  # Negative curvature up to this, relative to the Hessian's norm, may be rounding error.
 RELIABLE_CURVATURE = 1e-6  # Above this, relative to the Hessian's norm, it is more than errors in x and y would cause.
-MIN_CURVATURE_STEP = 0.1  # A step along negative curvature is this long, relative to the typical sizes, if it has room.
+MIN_CURVATURE_STEP = 0.1  # A step along negative curvature is this long, relative to the typical x, if it has room.
 
 
 class NegativeCurvature(NamedTuple):
@@ -61,7 +61,7 @@ def find_negative_curvature(
     xi, u = least_curvature(H, point.J, active != 0, regularization, solver.kkt(H))
     if u is None or xi <= ROUND_OFF_CURVATURE * (hessian_norm := magnitude(H)):
         return None
-    # Departure: a step as long as the typical sizes must promise a decrease that is not negligible.
+    # Departure: a step as long as the typical x must promise a decrease that is not negligible.
     if 0.5 * xi <= INFEASIBILITY_TOLERANCE * point.gradient_norm * norm_inf(u / point.typical_x) ** 2:
         return None
     Ju, is_active = point.J.dot(u), active[u.size :] != 0

@@ -50,7 +50,7 @@ class Derivatives:
 
     def at(self, x: Array, objective: bool = True) -> tuple[Array, list[Matrix]]:
         """The gradient, or zeros without `objective`, and the Jacobian of each nonlinear constraint."""
-        return self.differences.with_given(x, x.tobytes(), self.stencil(self.steps), objective)
+        return self.differences.gradient_and_jacobians(x, x.tobytes(), self.stencil(self.steps), objective)
 
 
 def second_difference_steps(user: UserProblem, x: Array, typical_x: Array, y: Array) -> tuple[Array, Array]:

@@ -165,13 +165,15 @@ class _Family:
         is_exact = all(function.jac is not None for function in (user.objective, *user.functions))
         relative_step = FIRST_DIFFERENCE_STEP if is_exact else SECOND_DIFFERENCE_STEP
         terms = solution.gradient_terms(np.abs(analysis.hessian.matrix.diagonal())) * solution.typical_x
-        gradient_sizes = (norm_inf(terms) or 1.0) / solution.typical_x
-        sizes = np.concatenate([solution.typical_x, gradient_sizes, abs(solution.J) @ solution.typical_x + 1e-300])
+        gradient_magnitudes = (norm_inf(terms) or 1.0) / solution.typical_x
+        magnitudes = np.concatenate(
+            [solution.typical_x, gradient_magnitudes, abs(solution.J) @ solution.typical_x + 1e-300]
+        )
 
         step, has_shortened = relative_step * (abs(self.p[index]) or 1.0), False
         for _ in range(MAX_STEP_CHANGES):
             offsets, changes = self._changes(analysis, base, index, step)
-            first, second = (np.concatenate([each.x, each.stationarity, each.gaps]) / sizes for each in changes)
+            first, second = (np.concatenate([each.x, each.stationarity, each.gaps]) / magnitudes for each in changes)
             change, curvature = norm_inf(first), norm_inf(second * (offsets[0] / offsets[1]) - first)
             if change < MIN_RESOLVED_CHANGE * relative_step:
                 if has_shortened or step >= relative_step:
