@@ -123,10 +123,11 @@ class RecentIterates:
                 greatest = max(greatest, norm_inf(change) / distance)
         if least < inf:
             return least, greatest
-        curvature = self._probed_curvature(point) if is_needed else 0.0
+        curvature = self.probed_curvature(point) if is_needed else 0.0
         return curvature, curvature
 
-    def _probed_curvature(self, point: Point) -> float:
+    def probed_curvature(self, point: Point) -> float:
+        """That of the objective along one pseudorandom direction, for one call."""
         problem = self.problem
         d = move_within(problem, point, CURVATURE_PROBE_LENGTH * point.typical_x * pseudorandom_vector(problem.n, 1))
         second_order = abs(problem.evaluate(point.x + d).f - point.f - inner(point.g, d))

@@ -24,6 +24,8 @@ from .scale_factors import scale_factors
 ORDINARY_MAGNITUDE = 128.0  # While all variables are within this factor of one, they keep the user's units.
 CORRECTED_MAGNITUDE = 4.0  # Once any is scaled, the same for each of the others.
 MAX_IMBALANCE = 1e3  # The factor by which variables' influences may differ without a measurement.
+# The same in a large sparse problem. Among so many variables some always stand out, and Newton steps hardly mind.
+MAX_SPARSE_IMBALANCE = 1e5
 MEASUREMENT_LENGTH = 1 / 128  # The distance to the nearby point, relative to the variables' lengths.
 MAX_MEASUREMENTS = 5  # The most nearby points, each at the lengths that the last one gave.
 LARGE_CORRECTION = 30.0  # A correction of a length by this factor overrules the guess, and is checked.
@@ -75,10 +77,13 @@ def measure_scales(
 ) -> Scales:
     """`start` is where the run began, in this problem's units. Unless `is_thorough`, first derivatives may suffice."""
     measurement = _Measurement(problem, point, start, is_thorough)
+    first = measurement.lengths
     if measurement.looks_unbalanced(recent) or is_thorough:
         for _ in range(MAX_MEASUREMENTS):
             if not measurement.correct():
                 break
+        else:  # lengths that grow without settling only follow each other, as they can in a homogeneous problem
+            measurement.lengths = np.minimum(measurement.lengths, first)
     return measurement.scales()
 
 
@@ -113,6 +118,8 @@ class _Measurement:
         """By first derivatives alone. The `recent` iterates' make up for those that are small only at this point."""
         changes = Changes.of_first_order(self.point, recent)
         factors = self._balancing_factors(changes)
+        if self._is_tolerable_when_large(factors):
+            return False
         # A variable that is far too large would spoil the others' second-order changes, so it shrinks first.
         if (is_too_large := MAX_IMBALANCE * factors < 1).any():
             self.lengths, self.is_corrected = np.where(is_too_large, self.lengths * factors, self.lengths), True
@@ -124,6 +131,10 @@ class _Measurement:
         may_be_too_small = (self.units < 1) & ~has_slope & (self.widths > ORDINARY_MAGNITUDE)
         is_too_small = factors > (CORRECTED_MAGNITUDE if self.is_corrected else ORDINARY_MAGNITUDE)
         return bool(np.any(may_be_too_small | is_too_small)) or (self.point is self.start and _is_steep(self.point))
+
+    def _is_tolerable_when_large(self, factors: Array) -> bool:
+        is_large = self.problem.user.sparse and factors.size > MAX_CHECKED_VARIABLES
+        return is_large and max(norm_inf(factors), norm_inf(1 / factors)) < MAX_SPARSE_IMBALANCE
 
     def _only_starts_small(self, factors: Array) -> bool:
         """Whether the variables that were guessed small are weak enough to be in ordinary units, as all others are."""
@@ -142,6 +153,8 @@ class _Measurement:
         if (is_too_long := LARGE_CORRECTION * linear < before).any():
             return self._shorten(is_too_long, np.where(is_too_long, linear, before))
         factors = self._balancing_factors(changes)
+        if self._is_tolerable_when_large(factors):
+            return False
         if not self.is_corrected and not np.any((factors > LARGE_CORRECTION) | (ORDINARY_MAGNITUDE * factors < 1)):
             return False
         for j in self._doubtful_growths(changes, factors):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..._diagnostics.descent_probes import Probes
+from ..._diagnostics.first_order import FirstOrderError
 from ..._diagnostics.flat_variables import find_flat_variables, search_outwards, search_towards_start
 from ..._diagnostics.negative_curvature import follow_negative_curvature
 from ..._diagnostics.newton_step import NewtonStep
@@ -24,6 +25,7 @@ RUNAWAY_FACTOR = 3.0  # A variable has run away if it has moved by this many of 
 SENTINEL_MAGNITUDE = 1e6  # A constant objective this large marks a failed model, and not a search for feasibility.
 MIN_ROUNDING_SHARE = 1e-6  # The least rounding error assumed of an objective, relative to eps times its change.
 SHORT_NEWTON_STEP = 0.1  # A Newton step that was cut to less than this share is taken at most twice in a row.
+MAX_CURVATURE_FROM_CONSTRAINTS = 1e4  # The Lagrangian's curvature over the objective's, in a Newton test.
 NEW_LOW = 1e-10  # The relative decrease below an earlier restart's objective that is more than rounding.
 
 
@@ -59,9 +61,16 @@ def apply_newton_test(run: Run, event: Event) -> Restart | Finish | None:
     verdict, is_as_requested = tests.newton(step), _is_as_requested(run, event, step)
     if not (verdict and is_as_requested) and (lower := step.line_search(run.solver)) is not None:
         return _continue_with_curvature(run, event, step, lower)
-    if (verdict := verdict or tests.noise_level(step)) is None:
+    if (verdict := verdict or tests.noise_level(step)) is None or _is_near_singular_point(run, kkt, step):
         return None
     return _confirm(run, event, verdict, is_as_requested, step)
+
+
+def _is_near_singular_point(run: Run, kkt: FirstOrderError, step: NewtonStep) -> bool:
+    """Where a constraint's gradient vanishes, the Lagrangian is so curved that its model holds for no useful step."""
+    if kkt.ratio <= LOOSEST_TOLERANCE or step.model.is_squared or not norm_inf(kkt.multipliers[run.user.n :]):
+        return False
+    return step.change > MAX_CURVATURE_FROM_CONSTRAINTS * max(kkt.reference, run.recent.probed_curvature(kkt.point))
 
 
 def _should_save_calls(run: Run, point: Point) -> bool:
