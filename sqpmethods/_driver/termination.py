@@ -1,4 +1,4 @@
-"""The tests for success, as docs/reference.md states them. A run succeeds only with a `Verdict` from this module.
+"""The tests for success, as docs/termination.md states them. A run succeeds only with a `Verdict` from this module.
 
 Each test compares two changes of one function, both over the typical magnitudes of x, so all units cancel.
 """
