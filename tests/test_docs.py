@@ -1,5 +1,6 @@
 """The manual is true: its code runs, its examples give the right answers, and its links lead somewhere."""
 
+import doctest
 import os
 import re
 import runpy
@@ -18,6 +19,9 @@ from scipy.optimize import brentq, curve_fit, linprog, minimize, minimize_scalar
 from scipy.signal import remez
 
 import sqpmethods
+from sqpmethods._driver import termination
+from sqpmethods._driver.options import DECLARED_OPTIONS
+from sqpmethods._driver.restarts import STRATEGIES
 
 ROOT = Path(__file__).resolve().parents[1]
 EXAMPLES = ROOT / "docs" / "examples"
@@ -38,6 +42,12 @@ def script_of(page):
         if block[1] == "python":
             script += "\n" * (text.count("\n", 0, block.start(2)) - script.count("\n")) + block[2]
     return script
+
+
+def output_of(page):
+    """What a page says that its script prints, with three dots for whatever comes between its blocks."""
+    shown = [block[2] for block in FENCE.finditer(page.read_text(encoding="utf-8")) if block[1] == "output"]
+    return "...".join(shown)
 
 
 def prose_of(page):
@@ -64,6 +74,9 @@ def test_python_blocks_run(page, tmp_path):
         [sys.executable, script], cwd=tmp_path, env=environment, capture_output=True, encoding="utf-8", timeout=240
     )
     assert run.returncode == 0, run.stderr
+    if shown := output_of(page):
+        flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+        assert doctest.OutputChecker().check_output(shown, run.stdout, flags), run.stdout
 
 
 @pytest.mark.parametrize("page", PAGES, ids=page_name)
@@ -77,6 +90,26 @@ def test_relative_links_resolve(page):
         if not target.exists() or (anchor and target.suffix == ".md" and anchor not in anchors_of(target)):
             broken.append(link)
     assert not broken
+
+
+def test_the_reference_has_every_name_option_field_status_and_test():
+    page = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    cells = " ".join(re.findall(r"^\|(?: \d+ \|)?([^|]*)\|", page, re.MULTILINE))  # the first, or that after a number
+    names = [*sqpmethods.__all__, *DECLARED_OPTIONS, *sqpmethods.minimize(lambda x: x @ x, [1.0])]
+    names += [*sqpmethods.Status.__members__, *(test.value for test in termination.Test)]
+    assert set(names) <= set(re.findall(r'`"?(\w+)"?`', cells))
+    assert {test.value for test in termination.Test} <= anchors_of(ROOT / "docs" / "termination.md")
+
+
+def test_the_architecture_page_cites_what_exists():
+    page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    paths = re.findall(r"`(_[a-z]+|[\w.]+/[\w./]*)`", page)
+    assert len(paths) > 12
+    assert [path for path in paths if not ((ROOT / path).exists() or (ROOT / "sqpmethods" / path).exists())] == []
+    sources = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("tests/*/test_*.py"))
+    assert set(re.findall(r"`(test_\w+)`", page)) <= set(re.findall(r"def (test_\w+)", sources))
+    table = page.partition("## Restart strategies")[2].partition("\n## ")[0]
+    assert re.findall(r"^\| `(\w+)`", table, re.MULTILINE) == [strategy.__name__ for strategy, _ in STRATEGIES]
 
 
 def test_ci_runs_the_readmes_test_command():
