@@ -99,7 +99,7 @@ def test_values_rounded_to_cents_have_differences_of_zero(method):
     [
         (lambda f, x: 10 * round(f / 10), "rounded values"),
         (lambda f, x: f + 30 * noise(x), "noise"),
-        (lambda f, x: 1e10, "mark of failure"),
+        (lambda f, x: 1e10, "mark of failure. Return NaN"),
     ],
     ids=["rounded", "noisy", "failed"],
 )

@@ -1,4 +1,4 @@
-"""What a result says: the cause, the figure beside its threshold, and what to try."""
+"""The messages of results: the cause, the measured value beside its tolerance, and what to try."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from typing import Any
 
 from ..._diagnostics.iis import name_conflict
 from ..._sqp.protocol import ExitReason
+from ..._status import ADVICE, Status
 from ..._user.functions import Function
 from ..._user.problem import UserProblem
 from ..termination import Test, Verdict
@@ -15,7 +16,7 @@ EXIT_REASONS = {
     ExitReason.LINE_SEARCH_FAILED: "the line search found no better point",
     ExitReason.QP_FAILED: "no solver could solve the subproblem",
     ExitReason.NO_INTERIOR: (
-        "the inequalities leave no interior here, so no step stays inside (write opposite ones as an equality)"
+        "the inequalities leave no interior here, so no step stays feasible (write opposite ones as an equality)"
     ),
     ExitReason.BUNDLE_CONVERGED: "the bundle method found no better point",
     ExitReason.OVERFLOW: "the method's arithmetic overflowed",
@@ -31,7 +32,7 @@ TEST_MEASURES = {
 TEST_REMARKS = {
     Test.ACCEPTABLE: "The run could get no closer, and no clearly lower value was found nearby.",
     Test.NOISE_LEVEL: "That is as close as rounding errors allow.",
-    Test.BUNDLE: "The point lies on a kink, so this was shown from the gradients of nearby points together.",
+    Test.BUNDLE: "The point lies on a kink, as of abs or max, so the test combined the gradients of nearby points.",
 }
 TIGHT_TOLERANCE_REMARK = (
     "The tolerance asked for is finer than the arithmetic allows here; the point passes the default test."
@@ -41,15 +42,16 @@ KINK_ADVICE = (
     "The functions have a kink here, as of abs or max. For the largest of many values use sqpmethods.minimax; "
     "otherwise give each abs or max a variable of its own."
 )
-MODEL_FAILURE_ADVICE = "Where the model fails, return NaN, and start where it works. Constraints can keep x there."
+MODEL_FAILURE_ADVICE = "Return NaN where the model fails. Start where it works, and add constraints that keep x there."
 NOISE_ADVICE = {
     "rounded values": "Return the values unrounded, with all their digits.",
     "jumps": "Tighten the tolerances of inner solvers, or give them fixed steps.",
     "noise": "Fix the random seed, average more samples, or tighten the tolerances of inner solvers.",
 }
 NO_ROOM_TO_DIFFERENCE = (
-    "Evaluation error: fun cannot be differenced, since it is undefined nearby or the inequalities that must "
-    "hold leave no interior there. Write opposite inequalities as one equality, or pass jac."
+    "Evaluation error: the gradient of fun cannot be estimated by finite differences, since fun is undefined nearby "
+    "or the inequalities that must hold leave no interior there. "
+    "Write opposite inequalities as one equality, or pass jac."
 )
 CONSTRAINTS_DEPEND_ON_OBJECTIVE_CALL = (
     "Stalled: the constraints' values at one point change when the objective is called. "
@@ -77,8 +79,8 @@ def failed_tests(ratio: float, tolerance: float) -> str:
 
 
 def noise_found(kind: str, in_objective: float, in_constraints: float) -> str:
-    sizes = {"the objective": in_objective, "the constraints": in_constraints}
-    found = " and ".join(f"{size:.0e} in {owner}" for owner, size in sizes.items() if size)
+    levels = {"the objective": in_objective, "the constraints": in_constraints}
+    found = " and ".join(f"{level:.0e} in {owner}" for owner, level in levels.items() if level)
     return f"There are errors of about {found} ({kind}). {NOISE_ADVICE[kind]}"
 
 
@@ -94,14 +96,14 @@ def plateau(index: int, value: float) -> str:
 
 
 def constant_objective(f: float) -> str:
-    return f"Stalled: the objective is {f:.3g} at every point tried, which looks like a mark of failure. "
-
-
-f"{MODEL_FAILURE_ADVICE}"
+    return (
+        f"Stalled: the objective is {f:.3g} at every point tried, which looks like a mark of failure. "
+        f"{MODEL_FAILURE_ADVICE}"
+    )
 
 
 def undefined(cause: str) -> str:
-    return f"Evaluation error: {cause}. Start where every function is defined."
+    return f"Evaluation error: {cause}. {ADVICE[Status.EVALUATION_ERROR]}"
 
 
 def infeasible(total: float, largest: float, norm: int, conflict: list[dict[str, Any]]) -> str:
@@ -109,7 +111,7 @@ def infeasible(total: float, largest: float, norm: int, conflict: list[dict[str,
     return (
         f"The constraints are infeasible near this point: no nearby point lowers {measure}. "
         f"The largest violation is {largest:.3g}. "
-        f"In conflict: {name_conflict(conflict)}. Relax one of these or, if they are not convex, try another x0."
+        f"In conflict: {name_conflict(conflict)}. {ADVICE[Status.INFEASIBLE]}"
     )
 
 
@@ -117,15 +119,15 @@ def crossed_bounds(conflict: list[dict[str, Any]]) -> str:
     return f"The constraints are infeasible: no value lies between {name_conflict(conflict)}. Check lb and ub."
 
 
-def unbounded(f: float, size: float) -> str:
+def unbounded(f: float, x_norm: float) -> str:
     return (
-        f"The problem appears unbounded: the objective is {f:.3g} and falling at a feasible x of size {size:.3g}. "
-        "Check the sign of the objective, and add the missing bounds or constraints."
+        f"The problem appears unbounded: the objective is {f:.3g} and still decreasing, at a feasible point "
+        f"with max(abs(x)) = {x_norm:.3g}. {ADVICE[Status.UNBOUNDED]}"
     )
 
 
 def iteration_limit(maxiter: float) -> str:
-    return f"Iteration limit reached: maxiter = {maxiter:.0f}. Raise maxiter, or resume with warm_start."
+    return f"Iteration limit reached: maxiter = {maxiter:.0f}. {ADVICE[Status.ITERATION_LIMIT]}"
 
 
 def stalled(reason: str, advice: str = SMOOTHNESS_ADVICE) -> str:
@@ -142,5 +144,5 @@ def wrong_derivative(entry: dict[str, Any], user: UserProblem) -> str:
         what = f"entry ({entry['row']}, {entry['column']}) of {name}"
     return (
         f"Stalled: a derivative appears to be wrong. Near this point, {what} is {entry['given']:.6g}, but "
-        f"differences give {entry['estimated']:.6g}. sqpmethods.check_derivatives lists all such entries."
+        f"finite differences give {entry['estimated']:.6g}. sqpmethods.check_derivatives lists all such entries."
     )
