@@ -1,4 +1,4 @@
-"""A proximal bundle method (Kiwiel), which finishes a run that has come to rest on a kink, as of abs or max.
+"""A proximal bundle method (Kiwiel), which finishes a run that has stalled at a kink (a nonsmooth point).
 
 Every sampled point adds a cutting plane to the objective and to each nonlinear inequality. The point is stationary
 when the aggregate subgradient, a convex combination of the gradients of nearby planes, vanishes.
@@ -20,15 +20,15 @@ from .._scaled.problem import ScaledProblem
 from .._sqp.projection import locate_keeping_feasible
 from .._sqp.protocol import AggregateSubgradient, ExitReason, Iterate, MethodExit, MethodState
 
-MAX_BUNDLE_VARIABLES = 200  # Its subproblem is dense, and grows with the number of planes.
+MAX_BUNDLE_VARIABLES = 200  # The most variables for the bundle method, whose subproblem is dense.
 MAX_BUNDLE_NOISE = 1e-11  # With more noise, relative to a function's change, differences smooth the kinks over.
-MAX_BUNDLE_VIOLATION = 1e-2  # The scaled violation from which the cutting planes can still find their way.
-INTERIOR_MARGIN = 3e-6  # By which steps aim inside an inequality, relative to its change: planes are only so exact.
-LOCALITY_WEIGHT = 1e-2  # A plane from distance r is lowered by at least this times r**2, so far ones prove nothing.
-SAMPLE_OFFSET = 100  # Differences are taken this many of their steps from a trial point, which tends to lie on a kink.
+MAX_BUNDLE_VIOLATION = 1e-2  # The largest scaled violation from which the bundle method starts.
+INTERIOR_MARGIN = 3e-6  # Steps aim this far inside an inequality, relative to its change, since its planes are inexact.
+LOCALITY_WEIGHT = 1e-2  # The linearisation error of a cutting plane from distance r counts as at least this * r**2.
+SAMPLE_OFFSET = 100  # Gradients are differenced this many difference steps from a trial point, which may be on a kink.
 FIRST_PLANES_RADIUS = 0.1  # Earlier iterates within this distance, relative to the typical x, give the first planes.
-SERIOUS_STEP_SHARE = 0.1  # The share of the predicted decrease that moves the centre.
-MAX_SLOPE_RATIO = 1e3  # The factor by which the planes' gradients may exceed |f|, in the measure of stationarity.
+SERIOUS_STEP_SHARE = 0.1  # The share of the predicted decrease that a step must achieve to move the centre.
+MAX_SUBGRADIENT_RATIO = 1e3  # The stationarity error is relative to |f|, but to no less than the subgradients / this.
 
 
 def can_use_bundle(problem: ScaledProblem, point: Point) -> bool:
@@ -47,8 +47,8 @@ def proximal_bundle(
 ) -> Generator[Iterate, None, MethodExit]:
     """Yields each better point, and exits at the last with a measure of how nearly stationary it is.
 
-    It aims for a tenth of `tolerance`, and settles for `tolerance` once the objective has ceased to fall. If that is
-    more than `ftol`, the scaled absolute accuracy that the user asked for, it gives up sooner where it cannot.
+    It aims for a tenth of `tolerance`, and accepts `tolerance` once the objective has stagnated. Changes below
+    `ftol`, the scaled absolute accuracy that the user asked for, always count as stagnation.
     """
     bundle = Bundle(problem, solver, point, recent)
     aggregate, null_steps = AggregateSubgradient(inf, None), 0
@@ -61,8 +61,8 @@ def proximal_bundle(
         if (error := bundle.error(qp, step, weights, tolerance)) < aggregate.error:
             aggregate = AggregateSubgradient(error, multipliers)
         values.append(bundle.centre.f)
-        has_settled = abs(values[0] - values[-1]) <= max(0.1 * tolerance * bundle.reference, ftol)
-        if aggregate.error <= (tolerance if has_settled else 0.1 * tolerance) or null_steps > 50 + 3 * problem.n:
+        has_stagnated = abs(values[0] - values[-1]) <= max(0.1 * tolerance * bundle.error_scale, ftol)
+        if aggregate.error <= (tolerance if has_stagnated else 0.1 * tolerance) or null_steps > 50 + 3 * problem.n:
             break
         null_steps += 1
         if bundle.try_step(step, d, multipliers, count, is_early=null_steps <= 2):
@@ -80,14 +80,14 @@ class Bundle:
         self.offset = SAMPLE_OFFSET * problem.accuracy.step(EPS) if centre.difference_step else 0.0
         self.samples = [other for other in recent if other.f < inf and self._is_near(other)]
         # At a slight kink in a curved function, the change of the gradient nearby stands in for the gradient.
-        self.least_slope = 0.01 * max((norm_inf(other.g - centre.g) for other in self.samples), default=0.0)
-        self.proximal_weight = 10 * (max(centre.gradient_norm, 10 * self.least_slope) or 1.0) / centre.typical_norm
-        self.penalty = self.reference = 0.0
-        margins = np.minimum(
-            INTERIOR_MARGIN * abs(centre.J).dot(centre.typical_x), 0.25 * (centre.upper - centre.lower)[n:]
-        )
+        self.min_gradient_norm = 0.01 * max((norm_inf(other.g - centre.g) for other in self.samples), default=0.0)
+        gradient_norm = max(centre.gradient_norm, 10 * self.min_gradient_norm) or 1.0
+        self.proximal_weight = 10 * gradient_norm / centre.typical_norm
+        self.penalty = self.error_scale = 0.0
+        changes, widths = abs(centre.J).dot(centre.typical_x), (centre.upper - centre.lower)[n:]
+        margins = np.minimum(INTERIOR_MARGIN * changes, 0.25 * widths)
         self.margins = np.where(self.has_planes, margins, 0.0)
-        self.false_plane: Point | None = None
+        self.invalid_sample: Point | None = None
         self.sample(centre, 0)
 
     def _is_near(self, other: Point) -> bool:
@@ -95,6 +95,7 @@ class Bundle:
         return SAMPLE_OFFSET * other.difference_step < distance <= FIRST_PLANES_RADIUS
 
     def violation(self, point: Point) -> float:
+        """The 1-norm of the violation, with the inequalities tightened by their margins."""
         n = self.problem.n
         return norm_1(np.clip(0.0, point.lower[n:] + self.margins, point.upper[n:] - self.margins))
 
@@ -108,18 +109,18 @@ class Bundle:
         if centre.v > 1e-9:
             return inf
         used = [each for each, weight in zip(self.samples, weights, strict=True) if weight]
-        slope = max(min(norm_inf(each.g * centre.typical_x) for each in used), self.least_slope) or 1.0
-        self.reference = min(slope, max(abs(centre.f), slope / MAX_SLOPE_RATIO))
-        error = _aggregate_error(qp, step, centre, slope)
-        if error <= tolerance * self.reference and self.offset:
-            slope_errors = weights[weights != 0] * [self.slope_error(each) for each in used]
-            error += norm_inf(slope_errors)
-            is_false = norm_inf(slope_errors) > 0.1 * tolerance * self.reference
-            self.false_plane = used[slope_errors.argmax()] if is_false else None
-        return error / self.reference
+        gradient_norm = max(min(norm_inf(each.g * centre.typical_x) for each in used), self.min_gradient_norm) or 1.0
+        self.error_scale = min(gradient_norm, max(abs(centre.f), gradient_norm / MAX_SUBGRADIENT_RATIO))
+        error = _aggregate_error(qp, step, centre, gradient_norm)
+        if error <= tolerance * self.error_scale and self.offset:
+            subgradient_errors = weights[weights != 0] * [self.subgradient_error(each) for each in used]
+            error += norm_inf(subgradient_errors)
+            is_invalid = norm_inf(subgradient_errors) > 0.1 * tolerance * self.error_scale
+            self.invalid_sample = used[subgradient_errors.argmax()] if is_invalid else None
+        return error / self.error_scale
 
-    def slope_error(self, sample: Point) -> float:
-        """Of a differenced gradient, as one more value shows it. Differences across a kink give a false plane."""
+    def subgradient_error(self, sample: Point) -> float:
+        """The error of a differenced gradient, from one more value. Differences across a kink give no subgradient."""
         d = sample.difference_step * sample.typical_x * (0.6 + 0.3 * pseudorandom_vector(self.problem.n, 0))
         near = self.problem.evaluate(sample.x + d)
         error = abs(near.f - sample.f - sample.g.dot(near.x - sample.x)) - 4 * self.problem.value_error(sample)
@@ -137,9 +138,9 @@ class Bundle:
         if not (is_sampled and decrease > SERIOUS_STEP_SHARE * predicted > 0 and trial.f < inf):
             self.proximal_weight *= 1.02 if is_sampled else 4.0
             return False
-        if trial.J is None:  # on a kink, the derivatives from just beside it are as good as any
-            beside = self.samples[-1]
-            trial.set_derivatives(beside.g, beside.J, beside.difference_step, beside.gradient_error)
+        if trial.J is None:  # on a kink, the gradients of a nearby point serve as subgradients
+            neighbour = self.samples[-1]
+            trial.set_derivatives(neighbour.g, neighbour.J, neighbour.difference_step, neighbour.gradient_error)
         if is_early and decrease > 0.6 * predicted:
             self.proximal_weight *= 0.5
         self.centre = trial
@@ -165,27 +166,25 @@ class Bundle:
 
     def subproblem(self) -> QP:
         """In (d, t): minimise t + proximal_weight |d|**2 / 2, with t above the objective's planes."""
-        centre, n, cut = self.centre, self.problem.n, self.has_planes
-        rows, lower, upper = [dense(centre.J)[~cut]], [centre.lower[n:][~cut]], [centre.upper[n:][~cut]]
+        centre, n, has_planes = self.centre, self.problem.n, self.has_planes
+        blocks = [dense(centre.J)[~has_planes]]
+        lower, upper = [centre.lower[n:][~has_planes]], [centre.upper[n:][~has_planes]]
         for sample in self.samples:
-            back = centre.x - sample.x
-            normals = np.vstack([sample.g, dense(sample.J)[cut]])
-            errors = np.abs(np.append(centre.f - sample.f, (centre.c - sample.c)[cut]) - normals @ back)
+            to_centre = centre.x - sample.x
+            normals = np.vstack([sample.g, dense(sample.J)[has_planes]])
+            errors = np.abs(np.append(centre.f - sample.f, (centre.c - sample.c)[has_planes]) - normals @ to_centre)
             changes = np.abs(normals) @ centre.typical_x
-            errors = np.maximum(errors, LOCALITY_WEIGHT * changes * norm_inf(back / centre.typical_x) ** 2)
-            errors[1:] -= self.margins[cut] + 1e-10 * changes[1:]  # the last, so that rounding leaves the step inside
-            rows.append(normals)
-            lower.append(np.append(-inf, centre.lower[n:][cut]) - errors)
-            upper.append(np.append(0.0, centre.upper[n:][cut]) + errors)
-        J = np.hstack([np.vstack(rows), np.zeros((sum(map(len, rows)), 1))])
-        J[len(rows[0]) :: len(rows[1]), -1] = -1.0
-        slope = max(sample.gradient_norm for sample in self.samples) or 1.0
-        H = np.diag(
-            np.append(
-                self.proximal_weight * (centre.typical_norm / centre.typical_x) ** 2,
-                1e-3 * self.proximal_weight / slope**2,
-            )
-        )
+            errors = np.maximum(errors, LOCALITY_WEIGHT * changes * norm_inf(to_centre / centre.typical_x) ** 2)
+            # The second term keeps the step feasible in spite of rounding.
+            errors[1:] -= self.margins[has_planes] + 1e-10 * changes[1:]
+            blocks.append(normals)
+            lower.append(np.append(-inf, centre.lower[n:][has_planes]) - errors)
+            upper.append(np.append(0.0, centre.upper[n:][has_planes]) + errors)
+        J = np.hstack([np.vstack(blocks), np.zeros((sum(map(len, blocks)), 1))])
+        J[len(blocks[0]) :: len(blocks[1]), -1] = -1.0
+        gradient_norm = max(sample.gradient_norm for sample in self.samples) or 1.0
+        proximal_diagonal = self.proximal_weight * (centre.typical_norm / centre.typical_x) ** 2
+        H = np.diag(np.append(proximal_diagonal, 1e-3 * self.proximal_weight / gradient_norm**2))
         all_lower = np.concatenate([centre.lower[:n], [-inf], *lower])
         all_upper = np.concatenate([centre.upper[:n], [inf], *upper])
         return QP(H, np.append(np.zeros(n), 1.0), J, all_lower, all_upper)
@@ -195,25 +194,30 @@ class Bundle:
 
     def unpack(self, step: Step) -> tuple[Array, Array, Array]:
         """The step in x, the multipliers with each constraint's planes summed, and the objective planes' weights."""
-        n, cut, planes = self.problem.n, self.has_planes, self._multipliers_by_sample(step)
+        n, has_planes, planes = self.problem.n, self.has_planes, self._multipliers_by_sample(step)
         y = np.zeros(self.problem.m)
-        y[~cut], y[cut] = step.y[: np.count_nonzero(~cut)], planes[:, 1:].sum(axis=0)
+        y[~has_planes], y[has_planes] = step.y[: np.count_nonzero(~has_planes)], planes[:, 1:].sum(axis=0)
         weights = planes[:, 0] if planes[:, 0].any() else np.ones(len(planes))
         return step.d[:n], np.append(step.multipliers[:n], y), weights
 
     def drop_a_plane(self, step: Step) -> None:
-        """One that has proved false or, once there are plenty, the oldest that the step did not use."""
+        """Drops the planes of an invalid sample or, once the bundle is full, of the oldest inactive one."""
         unused = np.flatnonzero(~self._multipliers_by_sample(step).any(axis=1))
-        if self.false_plane in self.samples:
-            self.samples.remove(self.false_plane)
+        if self.invalid_sample in self.samples:
+            self.samples.remove(self.invalid_sample)
         elif len(self.samples) > 10 + 4 * self.problem.n and unused.size:
             del self.samples[unused[0]]
 
 
-def _aggregate_error(qp: QP, step: Step, centre: Point, slope: float) -> float:
-    """Nearly dependent constraints can cancel any gradient with huge multipliers, and then prove nothing."""
+def _aggregate_error(qp: QP, step: Step, centre: Point, gradient_norm: float) -> float:
+    """The larger of the aggregate subgradient's norm and a multiple of its linearisation error.
+
+    It is inf if the multipliers are huge, since nearly dependent constraints can then cancel any gradient.
+    """
     n, y, multipliers = centre.x.size, step.y, step.multipliers
-    if norm_inf(np.abs(y).dot(np.abs(qp.J[:, :n])) * centre.typical_x) > 100 * slope or y.dot(qp.J[:, n]) > -0.9:
+    largest_term = norm_inf(np.abs(y).dot(np.abs(qp.J[:, :n])) * centre.typical_x)
+    total_weight = -y.dot(qp.J[:, n])  # of the objective's planes; one for a convex combination
+    if largest_term > 100 * gradient_norm or total_weight < 0.9:
         return inf
     gaps = np.where(multipliers > 0, qp.upper, np.where(multipliers < 0, qp.lower, 0.0))
     subgradient = y.dot(qp.J[:, :n]) + multipliers[:n]

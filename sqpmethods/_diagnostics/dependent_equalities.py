@@ -1,7 +1,8 @@
-"""Finds equalities that only repeat others.
+"""Finds redundant equality constraints, which follow from the others.
 
-Where such rows hold, their gradients are dependent. Just beside that, or once differenced, they are only nearly so.
-They then bar steps that they should allow, and huge multipliers on them can balance any slope.
+Where they hold, their gradients are linearly dependent, so LICQ fails. At nearby points, or with finite differences,
+the gradients are only nearly dependent. The linearised constraints then exclude steps that they should allow, and huge
+multipliers can cancel any gradient of the objective.
 """
 
 from __future__ import annotations
@@ -14,33 +15,37 @@ from .._scaled.point import Point
 from .._scaled.problem import ScaledProblem
 from .._sqp.projection import project_onto_constraints
 
-MOST_ROWS = 300
-PARALLEL = 0.03  # the sine of the angle to the earlier rows, below which a row is a suspect
-PROBE = 0.03  # relative to the variables' sizes
-HOLDS = 1e-9  # the violation at the probe, in scaled units, within which a suspect is redundant
+MAX_CHECKED_EQUALITIES = 300  # With more equalities, the dense orthogonalisation costs too much.
+MAX_DEPENDENCE_SINE = 0.03  # A gradient at a smaller angle to the span of the earlier ones may be dependent on them.
+REDUNDANCY_TEST_STEP = 0.03  # The distance to the trial point, relative to the typical x.
+REDUNDANCY_TOLERANCE = 1e-9  # The scaled violation at the trial point within which an equality still holds.
 
 
 def find_dependent_equalities(problem: ScaledProblem, solver: QPSolver, point: Point) -> Array | None:
-    """The equalities that still hold where a probe along the earlier ones ends. None if there are no such."""
-    rows = problem.user.equal[problem.n :].nonzero()[0]
-    if problem.user.sparse or not problem.user.functions or not 1 < rows.size <= MOST_ROWS:
+    """A mask of the redundant equalities, or None if there are none.
+
+    Gram-Schmidt orthogonalisation finds the candidates. They are redundant if they all still hold at a trial point
+    some way off, which is projected onto the other constraints alone.
+    """
+    equalities = problem.user.equal[problem.n :].nonzero()[0]
+    if problem.user.sparse or not problem.user.functions or not 1 < equalities.size <= MAX_CHECKED_EQUALITIES:
         return None
-    basis, suspects = np.zeros((0, problem.n)), np.zeros(problem.m, dtype=bool)
-    for i in rows:
+    basis, candidates = np.zeros((0, problem.n)), np.zeros(problem.m, dtype=bool)
+    for i in equalities:
         normal = point.J[i] * point.typical_x
-        rest = normal - basis.dot(normal).dot(basis)
-        if (length := np.linalg.norm(rest)) > PARALLEL * np.linalg.norm(normal):
-            basis = np.vstack([basis, rest / length])
+        orthogonal = normal - basis.dot(normal).dot(basis)
+        if (length := np.linalg.norm(orthogonal)) > MAX_DEPENDENCE_SINE * np.linalg.norm(normal):
+            basis = np.vstack([basis, orthogonal / length])
         else:
-            suspects[i] = True
-    along = pseudorandom_vector(problem.n, 0)
-    along -= basis.dot(along).dot(basis)
-    if not suspects.any() or len(basis) == problem.n:
+            candidates[i] = True
+    if not candidates.any() or len(basis) == problem.n:
         return None
-    lean = problem.but(redundant=suspects)
-    probe = project_onto_constraints(
-        lean, solver, point.J, lean.locate(point.x + PROBE * point.typical_x * along / norm_inf(along))
-    )
-    has_moved = norm_inf((probe.x - point.x) / point.typical_x) > 0.1 * PROBE
-    holds = np.abs(problem.locate(probe.x).signed_violation[problem.n :]) <= HOLDS * probe.typical_norm
-    return suspects if has_moved and probe.v <= HOLDS and holds[suspects].all() else None
+    tangent = pseudorandom_vector(problem.n, 0)
+    tangent -= basis.dot(tangent).dot(basis)
+    reduced = problem.but(redundant=candidates)
+    trial = reduced.locate(point.x + REDUNDANCY_TEST_STEP * point.typical_x * tangent / norm_inf(tangent))
+    trial = project_onto_constraints(reduced, solver, point.J, trial)
+    has_moved = norm_inf((trial.x - point.x) / point.typical_x) > 0.1 * REDUNDANCY_TEST_STEP
+    violations = np.abs(problem.locate(trial.x).signed_violation[problem.n :])
+    holds = violations <= REDUNDANCY_TOLERANCE * trial.typical_norm
+    return candidates if has_moved and trial.v <= REDUNDANCY_TOLERANCE and holds[candidates].all() else None

@@ -58,7 +58,8 @@ def search_outwards(probes: Probes, variables: Array, margin: float) -> Point | 
         searches += [(j, sign) for j in unseen for sign in (1.0, -1.0)]
     for j, sign in searches[: 2 * MAX_SEARCHED_VARIABLES]:
         room = probes.point.upper[j] if sign > 0 else -probes.point.lower[j]
-        if found := _search_along(probes, sign * (np.arange(n) == j), room / probes.point.typical_x[j], margin):
+        axis = sign * np.eye(1, n, j)[0]
+        if found := _search_along(probes, axis, room / probes.point.typical_x[j], margin):
             return found
     return None
 

@@ -1,4 +1,4 @@
-"""Finds the limits that cannot hold together, at a point of least violation."""
+"""Finds an irreducible infeasible subset (IIS) of the bounds and constraints, at a point of least violation."""
 
 from __future__ import annotations
 
@@ -15,69 +15,68 @@ from .._scaled.problem import ScaledProblem
 from .._user.parse import first_crossed
 from .._user.problem import UserProblem
 
-MOST_NAMED = 6  # in a message
+MAX_NAMED_CONSTRAINTS = 6  # The most members of an IIS that a message names.
 
 
 def find_iis(problem: ScaledProblem, point: Point, certificate: Array) -> list[dict[str, Any]]:
-    """An irreducible set of limits whose linearisations at `point` are inconsistent.
+    """An IIS of the bounds and constraints as linearised at `point`, among those that `certificate` involves.
 
-    Weights w >= 0 that cancel the limits' normals, and give them a positive total violation, prove that they
-    conflict. At a vertex of the set of such weights, no limit can be spared (Gleeson and Ryan). The simplex
-    method finds one. The normals cancel only as well as the point is stationary, so they may miss at a price.
+    Weights w >= 0 that cancel the constraints' normals, and give them a positive total violation, are a Farkas
+    certificate of infeasibility. The support of a vertex of the set of such weights is an IIS (Gleeson and Ryan), and
+    the simplex method finds a vertex. The normals cancel only as accurately as the point is stationary, so those
+    equations have penalised slack variables.
     """
     n = problem.n
     support = certificate != 0
     support[:n] |= np.minimum(-point.lower[:n], point.upper[:n]) <= 0
-    below = (support & (point.lower > -np.inf) & ((certificate <= 0) | (point.lower == point.upper))).nonzero()[0]
-    above = (support & (point.upper < np.inf) & ((certificate >= 0) | (point.lower == point.upper))).nonzero()[0]
-    limits, signs = np.append(below, above), np.repeat([-1.0, 1.0], [below.size, above.size])
-    normals = sp.vstack([diagonal_matrix(np.ones(n)), sp.csr_array(point.J)], format="csr")[limits]
+    at_lower = (support & (point.lower > -np.inf) & ((certificate <= 0) | (point.lower == point.upper))).nonzero()[0]
+    at_upper = (support & (point.upper < np.inf) & ((certificate >= 0) | (point.lower == point.upper))).nonzero()[0]
+    indices, signs = np.append(at_lower, at_upper), np.repeat([-1.0, 1.0], [at_lower.size, at_upper.size])
+    normals = sp.vstack([diagonal_matrix(np.ones(n)), sp.csr_array(point.J)], format="csr")[indices]
     normals = scaled(normals, signs, point.typical_x)
-    violations = np.append(point.lower[below], -point.upper[above]) / point.v
+    violations = np.append(point.lower[at_lower], -point.upper[at_upper]) / point.v
     residual = certificate[:n] + transposed_product(point.J, certificate[n:])
     gradient_error = max(1e-10, 10 * norm_inf(residual * point.typical_x), point.gradient_error)
     identity = diagonal_matrix(np.ones(n))
     matrix = sp.block_array([[normals.T, identity, -identity], [sp.csr_array(violations[None]), None, None]])
-    prices = np.append(np.ones(limits.size), np.full(2 * n, min(1e7, 0.1 / gradient_error + 10)))
-    fit = linprog(prices, A_eq=matrix, b_eq=np.append(np.zeros(n), 1.0), method="highs-ds")
-    weights = fit.x[: limits.size] if fit.success else np.maximum(signs * certificate[limits], 0.0)
-    effects = weights * np.maximum(row_maxima(normals), np.abs(violations))
-    chosen = effects > min(10 * gradient_error, 1e-2) * effects.max(initial=0.0)
-    excess = np.append(np.zeros(n), problem.user_violation(point))
-    entries = sorted(zip(limits[chosen].tolist(), signs[chosen].tolist(), strict=True), key=lambda e: (e[0] < n, e))
-    return [_entry(problem.user, limit, sign, excess[limit]) for limit, sign in entries]
+    costs = np.append(np.ones(indices.size), np.full(2 * n, min(1e7, 0.1 / gradient_error + 10)))
+    solution = linprog(costs, A_eq=matrix, b_eq=np.append(np.zeros(n), 1.0), method="highs-ds")
+    weights = solution.x[: indices.size] if solution.success else np.maximum(signs * certificate[indices], 0.0)
+    contributions = weights * np.maximum(row_maxima(normals), np.abs(violations))
+    chosen = contributions > min(10 * gradient_error, 1e-2) * contributions.max(initial=0.0)
+    signed_violation = np.append(np.zeros(n), problem.user_violation(point))
+    entries = sorted(zip(indices[chosen].tolist(), signs[chosen].tolist(), strict=True), key=lambda e: (e[0] < n, e))
+    return [_entry(problem.user, index, sign, signed_violation[index]) for index, sign in entries]
 
 
 def crossed_bounds(user: UserProblem) -> list[dict[str, Any]]:
-    """The two sides of the first row whose lower limit is above its upper one, if there is any."""
-    if not user.m or (limit := first_crossed(user.lower, user.upper)) is None:
+    """The two sides of the first constraint whose lower bound exceeds its upper bound, if there is any."""
+    if not user.m or (index := first_crossed(user.lower, user.upper)) is None:
         return []
-    value = user.constraints(user.x0, user.x0.tobytes())[limit - user.n]
+    value = user.constraints(user.x0, user.x0.tobytes())[index - user.n]
     return [
-        _entry(user, limit, -1.0, min(0.0, value - user.lower[limit])),
-        _entry(user, limit, 1.0, max(0.0, value - user.upper[limit])),
+        _entry(user, index, -1.0, min(0.0, value - user.lower[index])),
+        _entry(user, index, 1.0, max(0.0, value - user.upper[index])),
     ]
 
 
-def _entry(user: UserProblem, limit: int, sign: float, excess: float) -> dict[str, Any]:
-    owner, row = ("bounds", limit) if limit < user.n else user.locate_component(limit - user.n)
-    equal = user.lower[limit] == user.upper[limit]
-    side = "equal" if equal else "upper" if sign > 0 else "lower"
-    return {
-        "constraint": owner,
-        "row": row,
-        "side": side,
-        "violation": float(abs(excess) if equal else max(0.0, sign * excess)),
-    }
+def _entry(user: UserProblem, index: int, sign: float, signed_violation: float) -> dict[str, Any]:
+    """An item of `result.conflict`, for the lower (sign < 0) or upper bound on entry `index` of (x, c)."""
+    owner, component = ("bounds", index) if index < user.n else user.locate_component(index - user.n)
+    if user.lower[index] == user.upper[index]:
+        side, violation = "equal", abs(signed_violation)
+    else:
+        side, violation = "upper" if sign > 0 else "lower", max(0.0, sign * signed_violation)
+    return {"constraint": owner, "row": component, "side": side, "violation": float(violation)}
 
 
-def name_constraint(owner: int | str, row: int, side: str) -> str:
+def name_constraint(owner: int | str, component: int, side: str) -> str:
     if owner == "bounds":
-        return f"bounds on x[{row}] ({side})"
-    return f"constraints[{owner}] row {row} ({side})"
+        return f"bounds on x[{component}] ({side})"
+    return f"constraints[{owner}] row {component} ({side})"
 
 
 def name_conflict(conflict: list[dict[str, Any]]) -> str:
-    names = [name_constraint(item["constraint"], item["row"], item["side"]) for item in conflict[:MOST_NAMED]]
-    rest = f" and {len(conflict) - MOST_NAMED} more in result.conflict" if len(conflict) > MOST_NAMED else ""
-    return ", ".join(names) + rest
+    named, others = conflict[:MAX_NAMED_CONSTRAINTS], conflict[MAX_NAMED_CONSTRAINTS:]
+    names = ", ".join(name_constraint(item["constraint"], item["row"], item["side"]) for item in named)
+    return f"{names} and {len(others)} more in result.conflict" if others else names

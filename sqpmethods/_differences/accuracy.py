@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from .._linalg.arrays import Array
 
-MAX_DIFFERENCE_STEP = 0.2  # Relative to a variable's typical magnitude. Beyond it a slope is no longer a local one.
+MAX_DIFFERENCE_STEP = 0.2  # The longest step, relative to the typical x, that still gives a local derivative.
 
 
 class Accuracy(NamedTuple):
@@ -16,15 +16,15 @@ class Accuracy(NamedTuple):
     """
 
     central: bool = False  # whether differences are central
-    given_steps: bool = True  # whether the user's own steps still hold, if there are any
-    errors: Array | None = None  # of the objective and then each constraint, once they are measured
-    changes: Array | None = None  # of the same functions, over the typical x
-    relative_noise: float = 0.0  # the largest error, relative to its function's change
-    kind: str = ""  # what that error looked like
-    undefined: float | None = None  # values of the objective from here up mark a failure of the user's model
+    given_steps: bool = True  # whether the user's own steps are still used, if there are any
+    errors: Array | None = None  # the noise levels of the objective and then each constraint, once measured
+    changes: Array | None = None  # the changes of those functions over the typical x
+    relative_noise: float = 0.0  # the largest noise level, relative to its function's change
+    kind: str = ""  # the cause of that noise: "noise", "jumps" or "rounded values"
+    undefined: float | None = None  # a sentinel value: an objective this large means that the evaluation failed
     rounding_share: float = 1.0  # below one where measured curvature has shown the objective's terms to be small
 
     def step(self, rounding: float) -> float:
-        """The relative step that balances truncation against the errors, given the relative rounding of the values."""
-        error = max(rounding * self.rounding_share, self.relative_noise / 8)  # an error is measured from peak to peak
+        """The relative step that balances truncation error against noise and the relative `rounding` error."""
+        error = max(rounding * self.rounding_share, self.relative_noise / 8)  # noise is measured from peak to peak
         return min(error ** (1 / 3 if self.central else 1 / 2), MAX_DIFFERENCE_STEP)

@@ -1,4 +1,4 @@
-"""The state of one solve: the problem as it is now seen, what the method has learnt, and the record so far.
+"""The state of one solve: the current scaled problem, the method's state, and the counts and log so far.
 
 Only the loop calls the methods that change it.
 """
@@ -33,11 +33,12 @@ from .output.result import build_result
 from .termination import TerminationTests, describe
 from .warm_start import WarmStart, save_state
 
-INTERIOR_POINT, BUNDLE = "interior_point", "bundle"  # the keys of `result.phases`, beside the method's name
-MAX_RESTARTS = 60  # Far more than any solved problem has needed. It stops strategies that undo each other.
-MAX_NEWTON_RESTARTS = 200  # Those after a Newton step count apart, since each has lowered the objective.
-UNBOUNDED_GROWTH = 1e20  # Of x, relative to x0, at which a falling objective counts as unbounded.
-UNBOUNDED_DECREASE = 1e30  # The same for the fall of the scaled objective.
+INTERIOR_POINT = "interior_point"  # The key of the interior-point phase in `result.phases`.
+BUNDLE = "bundle"  # The key of the bundle method in `result.phases`.
+MAX_RESTARTS = 60  # The most restarts in a run. It stops restart strategies that undo each other.
+MAX_NEWTON_RESTARTS = 200  # Restarts after a Newton step are counted apart, since each has lowered the objective.
+UNBOUNDED_GROWTH = 1e20  # The growth of x, relative to x0, at which a decreasing objective counts as unbounded.
+UNBOUNDED_DECREASE = 1e30  # The decrease of the scaled objective at which it counts as unbounded.
 MIN_RESTART_GAIN = 1e-4  # The decrease, relative to the gradient, that makes a strategy worth another try.
 MAX_FEASIBLE_VIOLATION = 1e-6  # A scaled violation beyond which no point is feasible.
 REPEATABILITY_TOLERANCE = 1e-7  # The change allowed in a constraint between two calls at one point, relative to x.
@@ -55,10 +56,10 @@ class Run:
     tests: TerminationTests
     recent: RecentIterates
     method_state: MethodState
-    scaled_at: Point  # where the method last began with nothing learnt
+    scaled_at: Point  # where the method last started without a saved state
     start_x: Array  # in the user's units
-    start_f: float  # in the user's units too
-    refines_near_zero = False  # whether a few steps more than the tests need are taken as the objective tends to zero
+    start_f: float  # in the user's units
+    refines_near_zero = False  # whether a few extra steps are taken while the objective tends to zero
 
     def __init__(
         self, method: Method, user: UserProblem, differences: Differences, options: Options, callback: Any
@@ -80,6 +81,7 @@ class Run:
         self.restarts: list[Restart] = []
 
     def apply(self, restart: Restart) -> None:
+        """Starts the method, or starts it again, with the problem, point and saved state of `restart`."""
         problem, point, old = restart.problem, restart.point, self.problem
         if not self.restarts:
             self.start_x, self.start_f = point.user_x, point.f / problem.scales.f if isfinite(point.f) else inf
@@ -89,14 +91,14 @@ class Run:
             raise Stop(Status.STALLED, messages.stalled(f"{len(self.restarts)} restarts have not led to a solution"))
         elif self.nit >= self.maxiter and self.point is not None and point.key != self.point.key:
             raise Stop(Status.ITERATION_LIMIT, messages.iteration_limit(self.maxiter))
-        goes_on = restart.saved_state is not None and bool(self.restarts)
+        resumes = restart.saved_state is not None and bool(self.restarts)
         self.tests = TerminationTests(problem, self.options)
-        self.recent = RecentIterates(problem, self.recent.points if goes_on else ())
+        self.recent = RecentIterates(problem, self.recent.points if resumes else ())
         self.method_state = MethodState(hessian_model(problem, self.solver))
         if restart.saved_state is not None:
             self.method_state.load(restart.saved_state)
         self.point = point if self.point is None or self.point.key == point.key else problem.adopt(self.point, old)
-        self.problem, self.scaled_at = problem, self.scaled_at if goes_on else point
+        self.problem, self.scaled_at = problem, self.scaled_at if resumes else point
         self.restarts.append(restart)
 
     def _has_restarted_too_often(self) -> bool:
@@ -107,7 +109,7 @@ class Run:
         """The point where the run began, in the units of `problem`."""
         first = self.restarts[0]
         start = problem.converted(first.point, first.problem)
-        if self.warm is not None and self.warm.first_x is not None:  # the way that the earlier run came counts too
+        if self.warm is not None and self.warm.first_x is not None:  # a resumed run began where the earlier one did
             start.x = problem.scaled_x(self.warm.first_x)
         return start
 
@@ -139,13 +141,13 @@ class Run:
         return sum(restart.reason == reason for restart in self.restarts)
 
     def is_feasible(self, point: Point) -> bool:
-        """For any point that has been evaluated."""
+        """The feasibility test for any evaluated point, which is differentiated first if need be."""
         if point.v > MAX_FEASIBLE_VIOLATION or not isfinite(point.f):
             return False
         return (point.J is not None or self.problem.differentiate(point)) and self.tests.is_feasible(point)
 
     def visit(self, point: Point, multipliers: Array | None, notes: tuple[Any, ...] | None, counts: bool) -> None:
-        """Counts an iteration, logs it and calls back. A method that starts again at the same point makes none."""
+        """Counts an iteration, logs it and calls back. A restart at the same point is no iteration."""
         last, self.point = self.point, point
         assert last is not None
         if multipliers is not None:
@@ -161,12 +163,13 @@ class Run:
             self.callback(point.user_x, lambda: self.result(point, None))
 
     def check_limits(self, point: Point) -> None:
-        if point.typical_norm > 1e3 or point.f < -1e3:  # no run gets very far without passing here
-            f, size, first = point.f / self.problem.scales.f, norm_inf(point.user_x), self.restarts[0]
-            is_low = f < (first.point.f - UNBOUNDED_DECREASE) / first.problem.scales.f
-            is_far = size > UNBOUNDED_GROWTH * max(1.0, norm_inf(self.start_x)) and f < self.start_f
-            if (is_low or is_far) and point.v <= MAX_FEASIBLE_VIOLATION * point.typical_norm:
-                raise Stop(Status.UNBOUNDED, messages.unbounded(f, size))
+        """Raises `Stop` if the problem appears unbounded, or at maxiter, maxfev or maxtime."""
+        if point.typical_norm > 1e3 or point.f < -1e3:  # a cheap test that every unbounded run passes first
+            f, x_norm, first = point.f / self.problem.scales.f, norm_inf(point.user_x), self.restarts[0]
+            has_huge_decrease = f < (first.point.f - UNBOUNDED_DECREASE) / first.problem.scales.f
+            has_diverged = x_norm > UNBOUNDED_GROWTH * max(1.0, norm_inf(self.start_x)) and f < self.start_f
+            if (has_huge_decrease or has_diverged) and point.v <= MAX_FEASIBLE_VIOLATION * point.typical_norm:
+                raise Stop(Status.UNBOUNDED, messages.unbounded(f, x_norm))
         if self.nit >= self.maxiter:
             raise Stop(Status.ITERATION_LIMIT, messages.iteration_limit(self.maxiter))
         if self.user.budget.limited:
@@ -191,7 +194,7 @@ class Run:
         return point
 
     def _constraints_change_at(self, point: Point) -> bool:
-        """Makes the closing calls. True if they show that the constraints read what the objective leaves behind."""
+        """Makes the final calls at `point`. True if the constraints depend on the last call of the objective."""
         problem, values = self.problem, self.user.leave_at(point.user_x, point.key)
         if values is None:
             return False

@@ -13,13 +13,17 @@ from .._scaled.problem import ScaledProblem
 from .._sqp.protocol import MethodState
 from .._user.problem import UserProblem
 
-STATE_FORMAT = 2
-READABLE_STATE_FORMATS = (1, 2)  # format 1 has no origin among its scales, and a noise level that is no longer read
-MAX_WARM_START_MISMATCH = 1e3  # the factor between two runs' figures that shows them to be of another problem
+STATE_FORMAT = 2  # The version of the format that is written. Its keys must not be renamed.
+READABLE_STATE_FORMATS = (1, 2)  # Format 1 has no origin among its scales, and a noise level that is no longer read.
+MAX_WARM_START_RATIO = 1e3  # If x or the objective differs by a larger factor, the saved scaling no longer applies.
 
 
 def save_state(method: str, problem: ScaledProblem, user_x: Array, method_state: MethodState | None) -> dict[str, Any]:
-    """`x` is the last iterate, which after a failure may not be the best point. All else is in scaled units."""
+    """The dict from which a run resumes.
+
+    "x" is the last iterate, which after a failure may not be the best point. "sizes" are the constraints' numbers of
+    components. What `method_state` adds is in scaled units.
+    """
     user, scales = problem.user, problem.scales
     state = {
         "version": STATE_FORMAT,
@@ -53,31 +57,33 @@ class WarmStart:
                 f"{state['sizes']}, where this problem has {user.n} and {sizes}"
             )
         self.state = state
-        # The earlier call's x0, or its answer, both mean "go on from there". Any other x0 is meant as given.
+        # The earlier call's x0, or its answer, both mean "resume". Any other x0 is used as given.
         resumes = any(np.array_equal(user.given_start, known) for known in (state["x0"], result["x"]))
         self.x = np.clip(state["x"], user.xl, user.xu) if resumes else user.x0
         self.first_x = np.clip(state["x0"], user.xl, user.xu) if resumes else None
-        self.scales = Scales(*state["scales"]) if resumes or self._suits(Scales(*state["scales"])) else None
-        self._level = np.nan_to_num(abs(result.get("cost", result["fun"]))), np.nan_to_num(result["grad"])
+        self.scales = (
+            Scales(*state["scales"]) if resumes or self._has_similar_magnitudes(Scales(*state["scales"])) else None
+        )
+        self._objective_magnitude = np.nan_to_num(abs(result.get("cost", result["fun"])))
+        self._gradient = np.nan_to_num(result["grad"])
 
-    def _suits(self, scales: Scales) -> bool:
+    def _has_similar_magnitudes(self, scales: Scales) -> bool:
         """Whether the variables are about as large as they were."""
-        units, origin = 1.0 if scales.x is None else scales.x, 0.0 if scales.origin is None else scales.origin
-        now, then = np.abs(self.x - origin) / units, np.abs(self.state["x"] - origin) / units
-        has_shrunk = (now > 0) & (MAX_WARM_START_MISMATCH * now < then) & (then > 0.1)
-        return not np.any(has_shrunk | (now > MAX_WARM_START_MISMATCH * np.maximum(then, 1.0)))
+        factors = 1.0 if scales.x is None else scales.x
+        origin = 0.0 if scales.origin is None else scales.origin
+        current, saved = np.abs(self.x - origin) / factors, np.abs(self.state["x"] - origin) / factors
+        has_shrunk = (current > 0) & (MAX_WARM_START_RATIO * current < saved) & (saved > 0.1)
+        has_grown = current > MAX_WARM_START_RATIO * np.maximum(saved, 1.0)
+        return not np.any(has_shrunk | has_grown)
 
     def saved_state(self, method: str, problem: ScaledProblem, point: Point) -> dict[str, Any] | None:
-        """What the earlier run learnt, unless the objective's units have changed since."""
+        """The earlier run's solver state, unless the objective's magnitude shows that its units have changed."""
         if self.scales is None or "hessian" not in self.state:
             return None
-        f, gradient = self._level
-        then = problem.scales.f * max(
-            f, norm_inf(gradient if problem.scales.x is None else gradient * problem.scales.x)
-        )
-        now = max(point.gradient_norm, np.nan_to_num(abs(point.f)))
-        if now > MAX_WARM_START_MISMATCH * max(then, 1.0) or MAX_WARM_START_MISMATCH * now < min(then, 1.0) * (
-            then > 1 / MAX_WARM_START_MISMATCH
-        ):
+        gradient = self._gradient if problem.scales.x is None else self._gradient * problem.scales.x
+        saved = problem.scales.f * max(self._objective_magnitude, norm_inf(gradient))
+        current = max(point.gradient_norm, np.nan_to_num(abs(point.f)))
+        has_shrunk = saved > 1 / MAX_WARM_START_RATIO and MAX_WARM_START_RATIO * current < min(saved, 1.0)
+        if has_shrunk or current > MAX_WARM_START_RATIO * max(saved, 1.0):
             return None
         return {**self.state, "numbers": self.state["numbers"] if self.state["method"] == method else []}

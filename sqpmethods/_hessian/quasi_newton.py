@@ -1,4 +1,4 @@
-"""The model of the Hessian of weight * f + y @ c that needs first derivatives alone, and its damping."""
+"""The quasi-Newton model of the Hessian of the Lagrangian, weight * f + y @ c, and its Levenberg-Marquardt shift."""
 
 from __future__ import annotations
 
@@ -16,28 +16,32 @@ from .._scaled.problem import ScaledProblem
 from .initial_diagonal import first_diagonal, is_worth_measuring
 from .updates import LBFGS, HybridSR1BFGS
 
-SHORT_STEP_LENGTH = 0.25  # a step that the line search cut to less than this share shows that the model lacks curvature
+SHORT_STEP_LENGTH = 0.25  # A line search that ends below this step length shows that the model lacks curvature.
 
 
 class Damping:
-    """The least curvature that a model is given. Like a trust region, it follows what the line search accepts."""
+    """A Levenberg-Marquardt shift, `level`. Like a trust radius, it adapts to the accepted step lengths."""
 
     def __init__(self) -> None:
         self.level = 0.0
-        self.streak = 0  # of full steps
+        self.full_steps = 0  # in a row
 
     def tighten(self, curvature: float, length: float) -> None:
-        """To where a step that had this curvature would have been as short as the accepted one."""
-        self.level, self.streak = max(self.level, curvature) / length, 0
+        """Raises the shift until a step with this curvature would have been as short as the accepted step `length`."""
+        self.level, self.full_steps = max(self.level, curvature) / length, 0
 
     def loosen(self) -> None:
-        """Ever faster, and soon to nothing, so that convergence is superlinear again."""
-        self.streak += 1
-        self.level *= 0.3**self.streak if self.streak < 5 else 0.0
+        """Lowers the shift ever faster, and to zero after five full steps, so that convergence is superlinear again."""
+        self.full_steps += 1
+        self.level *= 0.3**self.full_steps if self.full_steps < 5 else 0.0
 
 
 class HessianModel:
-    """The quasi-Newton model. It also keeps the multipliers of the last step, which guess the next active set."""
+    """The quasi-Newton model: SR1 with a BFGS fallback, or L-BFGS for a sparse problem.
+
+    It is the base class of the other models. It also keeps the multipliers of the last step, which predict the next
+    working set.
+    """
 
     is_exact = False
 
@@ -46,8 +50,8 @@ class HessianModel:
         self.multipliers: Array | None = None
         self.damping = Damping()
         self._secant: Any = None
-        self._pending_point: Point | None = None
-        self.short_steps = 0  # steps that the line search has cut short
+        self._pending_point: Point | None = None  # the start of the steps whose update noise has postponed
+        self.short_steps = 0  # the number of step lengths below `SHORT_STEP_LENGTH`
         self._recent_short_steps = 0
 
     @property
@@ -73,19 +77,19 @@ class HessianModel:
         return None
 
     def is_convex_at(self, point: Point, multipliers: Array) -> bool:
-        """Whether the Lagrangian is known to be convex along the limits that these multipliers hold."""
+        """Whether the Lagrangian is known to be convex on the null space of the constraints with multipliers."""
         return False
 
     def negative_curvature_direction(self, point: Point, multipliers: Array) -> Array | None:
-        """A direction along those limits in which it is known to have negative curvature."""
+        """A known direction of negative curvature in the null space of the constraints with multipliers, if any."""
         return None
 
     def adopt(self, multipliers: Array) -> None:
-        """Goes on from multipliers that were found elsewhere."""
+        """Takes over multipliers that another solver found."""
         self.multipliers = multipliers
 
     def learn(self, old: Point, new: Point, y: Array) -> None:
-        """From a move that no QP's step made."""
+        """Makes the secant update for a step that did not come from a QP."""
         if self._secant is not None:
             self._secant.update(new.x - old.x, self._gradient_change(old, new, self.weight, y, norm_inf(y))[0])
 
@@ -96,8 +100,9 @@ class HessianModel:
         is_measured = self.weight and is_worth_measuring(problem, point)
         return HybridSR1BFGS(problem.n, first_diagonal(problem, point, guess) if is_measured else guess)
 
-    def _start(self, curvature: float) -> None:
-        self._secant = (LBFGS if self.problem.user.sparse else HybridSR1BFGS)(self.problem.n, float(curvature))
+    def _initialise(self, curvature: float) -> None:
+        update_class = LBFGS if self.problem.user.sparse else HybridSR1BFGS
+        self._secant = update_class(self.problem.n, float(curvature))
 
     def first_curvature(self, point: Point) -> float:
         """The curvature that makes the first step about as long as x, or for the violation, ten times that."""
@@ -105,46 +110,48 @@ class HessianModel:
             changes = self.problem.accuracy.changes
             measured = 0.0 if changes is None else changes.item(0) * self.problem.scales.f / point.typical_norm
             return max(point.gradient_norm or 1.0, ORDINARY_GRADIENTS[0], measured) / point.typical_norm
-        pull = transposed_product(point.J, np.sign(point.signed_violation[self.problem.n :]))
-        return 0.1 * (norm_inf(pull) or 1.0) / point.typical_norm
+        violation_gradient = transposed_product(point.J, np.sign(point.signed_violation[self.problem.n :]))
+        return 0.1 * (norm_inf(violation_gradient) or 1.0) / point.typical_norm
 
     def update(self, old: Point, new: Point, step: Step, length: float) -> None:
-        """Learns from a move to `new`, which the line search cut to `length` times the step."""
+        """Updates the matrix and its shift after the line search has accepted `new`, at the step length `length`."""
         self.multipliers = step.multipliers
         if self._secant is not None:
-            base = self._pending_point or old
-            change, rows = self._gradient_change(base, new, self.weight, step.y, step.multiplier_norm)
-            # A change that noise could explain is left to grow over the next steps.
-            is_lost = self.problem.accuracy.relative_noise and norm_inf(change) <= 0.25 * new.gradient_error * (
-                1 + step.multiplier_norm
-            )
-            self._pending_point = base if is_lost else None
-            if not is_lost:
-                self._secant.update(new.x - base.x, change, rows)
+            start = self._pending_point or old
+            change, constraint_change = self._gradient_change(start, new, self.weight, step.y, step.multiplier_norm)
+            # A change that noise could explain is accumulated over the next steps.
+            noise = 0.25 * new.gradient_error * (1 + step.multiplier_norm)
+            is_below_noise = self.problem.accuracy.relative_noise and norm_inf(change) <= noise
+            self._pending_point = start if is_below_noise else None
+            if not is_below_noise:
+                self._secant.update(new.x - start.x, change, constraint_change)
         if length < SHORT_STEP_LENGTH:
             self.short_steps, self._recent_short_steps = self.short_steps + 1, self._recent_short_steps + 1
-            if self._recent_short_steps > 1:  # the update alone usually mends the model after one cut
+            if self._recent_short_steps > 1:  # the update alone usually corrects the model after one short step
                 curvature = abs(inner(step.d, self._lagrangian_gradient(old, step))) / (inner(step.d, step.d) or 1.0)
                 self.damping.tighten(curvature, max(length, 1e-2))
         elif length == 1 and self._recent_short_steps:
-            self._recent_short_steps *= bool(self.damping.level)
+            if not self.damping.level:
+                self._recent_short_steps = 0
             self.damping.loosen()
 
     def _lagrangian_gradient(self, point: Point, step: Step) -> Array:
-        """-H d, as the step's own QP had it."""
+        """The gradient of the Lagrangian with the step's multipliers. By the QP's stationarity it equals -H d."""
         return self.weight * point.g + step.multipliers[: self.problem.n] + transposed_product(point.J, step.y)
 
-    def _gradient_change(self, old: Point, new: Point, weight: float, y: Array, priced: float) -> tuple[Array, Any]:
-        """Also the rows' part of it, if they have one."""
+    def _gradient_change(
+        self, old: Point, new: Point, weight: float, y: Array, multiplier_norm: float
+    ) -> tuple[Array, Any]:
+        """The change in the gradient of the Lagrangian, and the constraints' part of it, or None if they have none."""
         change = new.g - old.g if weight else np.zeros(self.problem.n)
-        if not (priced and self.problem.user.functions):
+        if not (multiplier_norm and self.problem.user.functions):
             return change, None
         if type(new.J) is np.ndarray:
-            rows = y.dot(new.J - old.J)
+            constraint_change = y.dot(new.J - old.J)
         else:
-            rows = transposed_product(new.J, y) - transposed_product(old.J, y)
-        change += rows
-        return change, rows
+            constraint_change = transposed_product(new.J, y) - transposed_product(old.J, y)
+        change += constraint_change
+        return change, constraint_change
 
     def save(self) -> dict[str, Any]:
         saved = {} if self._secant is None else self._secant.save()
@@ -168,7 +175,8 @@ class HessianModel:
     def load(self, saved: dict[str, Any]) -> None:
         self.multipliers, self.damping.level = saved["multipliers"], saved["damping"]
         self._recent_short_steps = 2 if self.damping.level else 0
-        if self._secant is None and not self.is_exact and ("pairs" if self.problem.user.sparse else "matrix") in saved:
-            self._start(1.0)
+        key = "pairs" if self.problem.user.sparse else "matrix"
+        if self._secant is None and not self.is_exact and key in saved:
+            self._initialise(1.0)
         if self._secant is not None:
             self._secant.load(saved)

@@ -87,10 +87,8 @@ class FitDifferences(Differences):
             if (coloured := self._colour_residuals(constraints, x, stencil)) is not None:
                 self.coloured[residuals] = coloured
         if residuals in self.coloured and (jacobian := self._by_colours(x, steps, stencil, known)) is not None:
-            return [
-                jacobian,
-                *(super().differentiate_batch(constraints, x, key, stencil, known) if constraints else []),
-            ]
+            others = super().differentiate_batch(constraints, x, key, stencil, known) if constraints else []
+            return [jacobian, *others]
         if self.user.is_huge and self.user.keep_feasible is not None and residuals.size * x.size > MAX_JACOBIAN_ENTRIES:
             if cost.linearisations:  # the run is under way, and goes on as at any point where a derivative is undefined
                 return [sp.csr_array(([nan], ([0], [0])), shape=(residuals.size, x.size))]
