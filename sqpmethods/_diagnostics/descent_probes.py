@@ -1,4 +1,4 @@
-"""Looks for a better point by function values alone, where the derivatives show no way down."""
+"""Looks for a better point by function values alone, where the derivatives give no descent direction."""
 
 from __future__ import annotations
 

@@ -24,7 +24,8 @@ from .descent_probes import NEGLIGIBLE_SHARE, Probes
 
 CURVATURE_STEP = 1e-2  # The length of a probe for curvature, relative to the typical x.
 MAX_CURVATURE_PROBES = 20  # The most directions probed in a thorough search.
-GRADIENT_PROBES, VALUE_PROBES = 2, 4  # The directions probed in any other, by gradients or by values.
+GRADIENT_PROBES = 2  # The directions that a quick search probes by gradients.
+VALUE_PROBES = 4  # The directions that a quick search probes by function values.
 UNEXPLORED_SHARE = 1e-10  # The square of a direction's share in the run's steps, below which they have missed it.
 
 

@@ -274,8 +274,8 @@ class _Measurement:
                 slopes -= matrix.dot(basis.dot((self.centre.x - self.point.x) / self.point.typical_x**2))
             model = self._diagonalised(basis, slopes, matrix, steps)
             magnitudes = np.abs(model.curvatures)
-            is_doubtful = magnitudes <= 100 * steps.max() * magnitudes.max()  # the error of one-sided differences
-            if norm_1(model.slopes[is_doubtful]) <= NEGLIGIBLE_SLOPE * min(self.magnitude, magnitudes.max()):
+            is_inaccurate = magnitudes <= 100 * steps.max() * magnitudes.max()  # the error of one-sided differences
+            if norm_1(model.slopes[is_inaccurate]) <= NEGLIGIBLE_SLOPE * min(self.magnitude, magnitudes.max()):
                 return model
             if _is_decoupled(matrix, self._error(norm_inf(matrix.ravel())) * 4 / steps**2):
                 return model

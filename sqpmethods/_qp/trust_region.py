@@ -11,7 +11,7 @@ from .problem import QP, Step
 
 RADIUS_GROWTH = 2.0  # The next radius, relative to the move that the line search accepted.
 MIN_RADIUS_FRACTION = 0.1  # The least next radius, relative to a step that the line search shortened.
-MAX_SHORTENED_RADIUS = 10.0  # The greatest next radius after such a step, relative to the size of x.
+MAX_SHORTENED_RADIUS = 10.0  # The greatest next radius after such a step, relative to the typical x.
 
 
 class TrustRegion:

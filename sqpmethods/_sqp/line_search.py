@@ -19,8 +19,8 @@ from .._scaled.problem import ScaledProblem
 from .kkt_error import NEGLIGIBLE_INFEASIBILITY
 from .projection import locate_keeping_feasible
 
-MAX_RELATIVE_STEP = 10.0  # The longest move of one iteration, relative to the typical size of x.
-MIN_RELATIVE_STEP = 1e-13  # The shortest move that is worth a trial, relative to the typical size of x.
+MAX_RELATIVE_STEP = 10.0  # The longest move of one iteration, relative to the typical x.
+MIN_RELATIVE_STEP = 1e-13  # The shortest move that is worth a trial, relative to the typical x.
 MAX_VIOLATION_GROWTH = 30.0  # A trial may raise the scaled violation to this value, or else by this factor.
 SIGNIFICANT_VIOLATION = 1e-3  # Above this scaled violation, whether a step halves it shows how good the step is.
 MAX_SECOND_ORDER_CORRECTIONS = 3  # Of one step. Each must halve the violation for the next to be tried.
@@ -144,7 +144,7 @@ def corrected_for_residuals(
 
 def step_length_range(problem: ScaledProblem, point: Point, d: Array, d_norm: float = 0.0) -> tuple[float, float]:
     """The first and the least step length to try along d. Pass its infinity norm as `d_norm` if that is known."""
-    typical_alpha = point.typical_norm / (d_norm or norm_inf(d) or 1e-300)  # moves x by its typical size
+    typical_alpha = point.typical_norm / (d_norm or norm_inf(d) or 1e-300)  # moves x by its typical magnitude
     first = MAX_RELATIVE_STEP * typical_alpha
     if first >= 1 or halves_violation(problem, point, d):
         first = 1.0

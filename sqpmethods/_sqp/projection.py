@@ -13,7 +13,7 @@ from .._qp.solver import QPSolver
 from .._scaled.point import Point
 from .._scaled.problem import ScaledProblem
 
-MAX_PROJECTED_VIOLATION = 0.1  # Feasibility is restored by projection only below this, relative to the size of x.
+MAX_PROJECTED_VIOLATION = 0.1  # Feasibility is restored by projection only below this, relative to the typical x.
 MAX_PROJECTION_STEPS = 15  # Newton steps in one projection onto the constraints.
 PROJECTION_CONTRACTION = 0.8  # A projection stops at the first step that leaves more of the violation than this.
 ROUND_OFF_DISTANCE = 1e-13  # A scaled move, violation or distance to a bound that is only rounding error.

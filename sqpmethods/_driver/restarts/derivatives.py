@@ -37,8 +37,8 @@ def avoid_sentinel_value(run: Run, event: Event) -> Restart | None:
     value = point.f / problem.scales.f
     if not (first.point.gradient_norm and value > run.start_f + abs(run.start_f)) or is_quantised(problem, point):
         return None
-    wary = first.problem.but(accuracy=problem.accuracy._replace(undefined=value))
-    return Restart(Reason.SENTINEL_VALUE, wary, wary.adopt(first.point, first.problem))
+    guarded = first.problem.but(accuracy=problem.accuracy._replace(undefined=value))
+    return Restart(Reason.SENTINEL_VALUE, guarded, guarded.adopt(first.point, first.problem))
 
 
 def update_noise_level(run: Run, event: Event) -> Restart | None:
@@ -96,7 +96,7 @@ def _may_pass_by_luck(run: Run, event: Event) -> bool:
 
 
 def start_bundle_method(run: Run, event: Event) -> Restart | None:
-    """At a kink no one gradient shows the way, but those of nearby points together do."""
+    """At a kink no single gradient gives a descent direction, but an aggregate subgradient does."""
     problem, point, method_exit = event.problem, event.point, event.method_exit
     if method_exit is not None and (method_exit.reason is ExitReason.NO_INTERIOR or method_exit.aggregate is not None):
         return None

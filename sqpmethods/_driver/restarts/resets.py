@@ -16,7 +16,7 @@ MAX_RESCALINGS_AT_STOP = 3  # The most restarts for the scaling alone, at points
 def restart_in_new_units(
     run: Run, reason: Reason, problem: ScaledProblem, point: Point, is_thorough: bool = False
 ) -> Restart:
-    """With nothing learnt, with differences at the problem's present accuracy and, if allowed, scaled at `point`."""
+    """Without saved state, with differences at the problem's present accuracy and, if allowed, scaled at `point`."""
     if point.difference_step and point.difference_step != problem.differences.difference_step(problem.stencil(point)):
         problem.differentiate(point)
     if run.options.scaling:
@@ -44,7 +44,7 @@ def rescale(run: Run, event: Event) -> Restart | None:
 
 
 def reset_method(run: Run, event: Event) -> Restart | None:
-    """Drops what the method has learnt.
+    """Resets the method's state.
 
     Exact Hessians give way to a quasi-Newton matrix, or back, since each can crawl where the other does not. L-BFGS is
     no match for them, so the sparse path keeps them.

@@ -15,7 +15,7 @@ from ..._scaled.problem import ScaledProblem
 from ..._sqp.projection import rounding_margins
 from .constants import Constants
 
-# Over a shorter step, relative to the size of x, errors can hide a constraint's curvature.
+# Over a shorter step, relative to the typical x, errors can hide a constraint's curvature.
 MIN_LINEARITY_TEST_STEP = 1e-3
 
 
