@@ -108,6 +108,8 @@ def test_the_architecture_page_cites_what_exists():
     assert [path for path in paths if not ((ROOT / path).exists() or (ROOT / "sqpmethods" / path).exists())] == []
     sources = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("tests/*/test_*.py"))
     assert set(re.findall(r"`(test_\w+)`", page)) <= set(re.findall(r"def (test_\w+)", sources))
+    code = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("sqpmethods/**/*.py"))
+    assert set(re.findall(r"`([A-Z]\w+)", page)) <= set(re.findall(r"\w+", code))
     table = page.partition("## Restart strategies")[2].partition("\n## ")[0]
     assert re.findall(r"^\| `(\w+)`", table, re.MULTILINE) == [strategy.__name__ for strategy, _ in STRATEGIES]
 
