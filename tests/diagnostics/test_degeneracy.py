@@ -25,8 +25,8 @@ PROBLEMS = {
         eq=lambda x: [x[0] + x[1] - 3, x[0] * x[1] ** 2 - 2, x[0] - 2 * x[1], x[0] ** 2 - x[1] - 3],
         solution=[2, 1, 2],
     ),
-    "three active rows in a plane": DISC.but(ineq=lambda x: [1 - x[0], 1 - x[1], 2 - x @ x], solution=[1, 1]),
-    "rows of zeros": DISC.but(eq=lambda x: [0 * x[0]], ineq=lambda x: [0 * x[0], 1 - x @ x]),
+    "three active constraints in a plane": DISC.but(ineq=lambda x: [1 - x[0], 1 - x[1], 2 - x @ x], solution=[1, 1]),
+    "constraints that are zero": DISC.but(eq=lambda x: [0 * x[0]], ineq=lambda x: [0 * x[0], 1 - x @ x]),
     "active with no multiplier": DISC.but(ineq=lambda x: [25 - x @ x, 3 - x[0]], solution=[3, 4]),
     "one fixed variable": DISC.but(bounds=[(0.28, 0.28), (-INF, INF)], solution=[0.28, 0.96]),
     "fixed and also constrained": DISC.but(
@@ -44,7 +44,7 @@ def test_solves(method, order, name):
     assert_solved(PROBLEMS[name].solve(method, order), PROBLEMS[name].solution, 1e-4)
 
 
-def test_repeated_rows_share_the_multiplier(method):
+def test_repeated_constraints_share_the_multiplier(method):
     problem = PROBLEMS["repeated inequality"]
     result = problem.solve(method)
     assert result.multipliers.min() >= 0
@@ -66,7 +66,7 @@ def test_a_cusp_with_no_multipliers(method, order):
         DISC.but(ineq=lambda x: [0 * x[0] - 1]),
         DISC.but(ineq=None, eq=lambda x: [x[0] + x[1] - 1, 2 * (x[0] + x[1]) - 3]),
     ],
-    ids=["all fixed", "constant row", "parallel equalities"],
+    ids=["all fixed", "constant constraint", "parallel equalities"],
 )
 def test_degenerate_and_infeasible(method, order, problem):
     assert_status(problem.solve(method, order), Status.INFEASIBLE)

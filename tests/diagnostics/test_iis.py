@@ -1,4 +1,4 @@
-"""`result.conflict` names the limits that cannot hold together, and no others."""
+"""`result.conflict` is an irreducible infeasible subset (IIS) of the constraints and bounds."""
 
 import numpy as np
 import pytest
@@ -23,9 +23,9 @@ def names(result):
     return {(item["constraint"], item["row"], item["side"]) for item in result.conflict}
 
 
-def test_rows_sides_and_violations(method):
-    rows = LinearConstraint([[0, 0, 1], [1, 1, 0], [1, -1, 0]], [1, -5, -9], [INF, 1, 9])
-    result = infeasible(method, [ineq(lambda x: 7 - x[2]), rows, ineq(lambda x: [x[2], x[0] + x[1] - 3])])
+def test_components_sides_and_violations(method):
+    linear = LinearConstraint([[0, 0, 1], [1, 1, 0], [1, -1, 0]], [1, -5, -9], [INF, 1, 9])
+    result = infeasible(method, [ineq(lambda x: 7 - x[2]), linear, ineq(lambda x: [x[2], x[0] + x[1] - 3])])
     assert names(result) == {(1, 1, "upper"), (2, 1, "lower")}
     assert all(set(item) == {"constraint", "row", "side", "violation"} for item in result.conflict)
     total = result.x[0] + result.x[1]
@@ -58,12 +58,12 @@ def test_of_two_separate_conflicts_one_is_given(method):
     assert {row for _, row, _ in names(result)} in ({0, 1}, {2, 3})
 
 
-def test_crossed_limits(method):
+def test_crossed_constraint_bounds(method):
     result = infeasible(method, NonlinearConstraint(lambda x: x[:2], [0, 2], [1, 1]))
     assert names(result) == {(0, 1, "lower"), (0, 1, "upper")}
 
 
-def test_rows_in_very_different_units(method):
+def test_constraints_in_very_different_units(method):
     result = infeasible(method, ineq(lambda x: [1e-8 * (x[0] - 2), x[1], 1e8 * (1 - x[0])]))
     assert names(result) == {(0, 0, "lower"), (0, 2, "lower")}
 
@@ -71,15 +71,15 @@ def test_rows_in_very_different_units(method):
 @pytest.mark.parametrize("seed", range(6))
 def test_a_linear_conflict_is_irreducible(method, seed):
     problem = around_a_certificate(np.random.default_rng(seed), 4, curved=False)
-    rows, limits = problem.ineq, []
+    constraints, members = problem.ineq, []
     for owner, row, side in names(problem.solve(method)):
         if owner == "bounds":
-            limits.append((np.eye(4)[row] * (1 if side == "upper" else -1), 4))
+            members.append((np.eye(4)[row] * (1 if side == "upper" else -1), 4))
         else:
-            limits.append((-rows.normals[row], rows(np.zeros(4))[row]))
+            members.append((-constraints.normals[row], constraints(np.zeros(4))[row]))
 
     def can_hold(chosen):
         return linprog(np.zeros(4), *zip(*chosen, strict=True), bounds=(None, None)).success
 
-    assert not can_hold(limits)
-    assert all(can_hold(limits[:i] + limits[i + 1 :]) for i in range(len(limits)))
+    assert not can_hold(members)
+    assert all(can_hold(members[:i] + members[i + 1 :]) for i in range(len(members)))

@@ -1,4 +1,4 @@
-"""Single precision, noise and kinks: the answer is as close as the function allows, and the verdict is true."""
+"""Single precision, noise and kinks: the answer is as close as the function allows, and the status is true."""
 
 import zlib
 
@@ -43,9 +43,12 @@ def test_noise_in_a_constraint(method):
     assert_solved(result, DISC.solution, 2e-3)
 
 
-def test_noise_that_drowns_the_function_gives_no_false_success(method):
-    result = DISC.but(f=lambda x: DISC.f(x) + noise(x), ineq=None).solve(method, 0)
-    assert not result.success or DISC.f(result.x) <= 4  # twice the width of the noise
+@pytest.mark.parametrize("amplitude", [1e-2, 1.0])
+def test_heavy_noise_gives_no_false_success(method, amplitude):
+    """Noise as large as the objective's changes near the minimum may stall the run. A hundredth of it must not."""
+    result = DISC.but(f=lambda x: DISC.f(x) + amplitude * noise(x), ineq=None).solve(method, 0)
+    assert result.success or amplitude == 1, result.message
+    assert not result.success or DISC.f(result.x) <= 4 * amplitude  # twice the width of the noise
 
 
 TARGET = np.array([2.0, -0.3, 0.6, -1.5])
@@ -123,13 +126,20 @@ def test_a_constant_that_marks_a_failed_model_is_no_minimum(method, big):
         assert_solved(result, load + np.sqrt(load) / np.sqrt(load).sum(), 1e-3)
 
 
-def test_the_worst_error_of_a_fit_gets_no_success_in_its_flat_valley():
-    """Chebyshev: no polynomial of degree 5 comes closer to t⁶ on [0, 1] than 2 / 4⁶. The grid holds the extremes."""
-    t = (1 + np.cos(np.linspace(0, np.pi, 61))) / 2
-    result = minimize(lambda c: np.abs(np.polyval(c, t) - t**6).max(), np.zeros(6), method=squid)
-    assert not result.success or result.fun <= 1.1 * 2 / 4**6
+@pytest.mark.slow
+@pytest.mark.parametrize("degree", [1, 2, 5])
+def test_the_worst_error_of_a_fit_gets_no_false_success(degree):
+    """Chebyshev: no polynomial of degree k - 1 comes closer to tᵏ on [0, 1] than 2 / 4ᵏ. The grid holds the extremes.
+
+    The low degrees must be solved. The highest is so ill-conditioned that the run may fail.
+    """
+    t, k = (1 + np.cos(np.linspace(0, np.pi, 61))) / 2, degree + 1
+    result = minimize(lambda c: np.abs(np.polyval(c, t) - t**k).max(), np.zeros(k), method=squid)
+    assert result.success or degree == 5, result.message
+    assert not result.success or result.fun <= 1.1 * 2 / 4**k
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [4, 10])
 def test_a_constraint_from_an_adaptive_integrator(n):
     """A damped mass is pushed to a stop at 2 with least effort. Its end state is affine in the pushes."""

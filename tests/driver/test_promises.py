@@ -20,7 +20,7 @@ from tests.spies import assert_within_bounds, watch
 
 
 @pytest.mark.parametrize("factor", [1e-9, 1, 1e9])
-def test_the_verdict_on_a_point_does_not_depend_on_the_units(method, factor):
+def test_the_status_of_a_point_does_not_depend_on_the_units(method, factor):
     problem = DISC.but(f=lambda x: factor * DISC.f(x), ineq=lambda x: [(1 - x @ x) / factor])
     assert_status(problem.but(x0=[0.6, 0.8]).solve(method, maxiter=0), Status.SUCCESS)
     for wrong in ([0.8, 0.6], [0.3, 0.4], [0.606, 0.808]):
@@ -196,6 +196,7 @@ def test_nothing_is_printed_and_no_warning_given(method, order, capfd):
     assert capfd.readouterr() == ("", "")
 
 
+@pytest.mark.slow
 def test_importing_is_silent_and_loads_nothing_heavy():
     heavy = ("matplotlib", "distributed", "qpsolvers", "piqp", "qdldl", "scipy.stats")
     code = f"import sys, sqpmethods; print([name for name in {heavy} if name in sys.modules])"

@@ -57,21 +57,29 @@ def test_a_known_kkt_point_is_found(method, seed, n, order):
     assert_solved(solve(problem, method, order), problem.solution, ATOL)
 
 
-@quick
-@given(seed=seeds, n=st.integers(2, 5), order=orders)
-def test_success_on_a_nonconvex_problem_is_a_kkt_point(method, seed, n, order):
-    rng = np.random.default_rng(seed)
-    problem = around_a_solution(rng, n)
-    problem.f.matrix -= 2 * positive_definite(rng, n)
-    problem.ineq.bends *= rng.choice([-1, 1], problem.ineq.bends.size)
-    if problem.eq is not None:
-        problem.eq.bends += 0.2
-    result = solve(problem, method, order)
-    assert result.status in (Status.SUCCESS, Status.INFEASIBLE), result.message  # the violation has local minima
-    if result.success:
-        assert_kkt(problem, result.x, ATOL)
+def test_success_on_a_nonconvex_problem_is_a_kkt_point(method):
+    successes = []
+
+    @quick
+    @given(seed=seeds, n=st.integers(2, 5), order=orders)
+    def check(seed, n, order):
+        rng = np.random.default_rng(seed)
+        problem = around_a_solution(rng, n)
+        problem.f.matrix -= 2 * positive_definite(rng, n)
+        problem.ineq.bends *= rng.choice([-1, 1], problem.ineq.bends.size)
+        if problem.eq is not None:
+            problem.eq.bends += 0.2
+        result = solve(problem, method, order)
+        assert result.status in (Status.SUCCESS, Status.INFEASIBLE), result.message  # the violation has local minima
+        successes.append(result.success)
+        if result.success:
+            assert_kkt(problem, result.x, ATOL)
+
+    check()
+    assert np.mean(successes) >= 0.6
 
 
+@pytest.mark.slow
 @quick
 @given(seed=seeds, n=sizes, order=orders, curved=st.booleans())
 def test_a_known_certificate_means_infeasible(method, seed, n, order, curved):
@@ -101,12 +109,12 @@ def test_rescaling_keeps_the_answer(method, seed, n, order):
 
 @quick
 @given(seed=seeds, n=sizes, order=orders)
-def test_reordering_and_duplicating_rows_keeps_the_answer(method, seed, n, order):
+def test_reordering_and_duplicating_constraints_keeps_the_answer(method, seed, n, order):
     rng = np.random.default_rng(seed)
     problem = around_a_solution(rng, n)
 
-    def shuffled(rows):
-        return rows[rng.permutation(np.repeat(np.arange(rows.offsets.size), rng.integers(1, 4, rows.offsets.size)))]
+    def shuffled(group):
+        return group[rng.permutation(np.repeat(np.arange(group.offsets.size), rng.integers(1, 4, group.offsets.size)))]
 
     changed = problem.but(ineq=shuffled(problem.ineq), eq=problem.eq and shuffled(problem.eq))
     assert_solved(solve(changed, method, order), problem.solution, ATOL)
@@ -114,23 +122,23 @@ def test_reordering_and_duplicating_rows_keeps_the_answer(method, seed, n, order
 
 @quick
 @given(seed=seeds, n=sizes)
-def test_restating_rows_keeps_the_answer(method, seed, n):
+def test_restating_constraints_keeps_the_answer(method, seed, n):
     rng = np.random.default_rng(seed)
     problem = around_a_solution(rng, n, curved=False)
 
-    def restated(row, top):
-        level = row.normals @ row.centre - row.offsets
+    def restated(constraint, upper):
+        level = constraint.normals @ constraint.centre - constraint.offsets
         forms = [
-            (ineq if top else eq)(row),
-            LinearConstraint(row.normals, level, level + top),
-            LinearConstraint(-row.normals, -level - top, -level),
-            NonlinearConstraint(row, 0, top),
-            NonlinearConstraint(lambda x: 5 - row(x), 5 - top, 5),
+            (ineq if upper else eq)(constraint),
+            LinearConstraint(constraint.normals, level, level + upper),
+            LinearConstraint(-constraint.normals, -level - upper, -level),
+            NonlinearConstraint(constraint, 0, upper),
+            NonlinearConstraint(lambda x: 5 - constraint(x), 5 - upper, 5),
         ]
         return forms[rng.integers(len(forms))]
 
-    groups = [(rows, top) for rows, top in ((problem.ineq, np.inf), (problem.eq, 0)) if rows is not None]
-    constraints = [restated(rows[[i]], top) for rows, top in groups for i in range(rows.offsets.size)]
+    groups = [(group, upper) for group, upper in ((problem.ineq, np.inf), (problem.eq, 0)) if group is not None]
+    constraints = [restated(group[[i]], upper) for group, upper in groups for i in range(group.offsets.size)]
     cost = Spy(problem.f)
     result = minimize(cost, problem.x0, method=method, bounds=problem.bounds, constraints=constraints)
     assert_solved(result, problem.solution, ATOL)
@@ -161,20 +169,32 @@ def with_fault(problem, order, target, *fault):
 targets = st.sampled_from(["objective", "objective derivative", "constraint", "constraint derivative"])
 
 
-@settings(quick, max_examples=25)
-@given(seed=seeds, order=st.integers(0, 1), target=targets, k=st.integers(1, 12), lasting=st.booleans())
-@example(seed=1669216, order=1, target="objective", k=4, lasting=True)
-def test_nan_from_the_kth_call_gives_a_solution_or_a_failure(method, seed, order, target, k, lasting):
-    problem = around_a_solution(np.random.default_rng(seed), 3)
-    arguments, faulty = with_fault(problem, order, target, k, lambda value: value * np.nan, lasting)
-    result = minimize(**arguments, method=method)
-    assert_within_bounds({target: faulty}, problem.bounds)
-    assert np.isfinite(result.x).all()
-    if result.success:
-        assert_solved(result, problem.solution, ATOL)
-    else:
-        assert result.status in (Status.STALLED, Status.EVALUATION_ERROR), result.message
-        assert len(faulty.points) >= k
+@pytest.mark.slow
+def test_nan_from_the_kth_call_gives_a_solution_or_a_failure(method):
+    successes = []
+
+    @settings(quick, max_examples=25)
+    @given(seed=seeds, order=st.integers(0, 1), target=targets, k=st.integers(1, 12), lasting=st.booleans())
+    @example(seed=1669216, order=1, target="objective", k=4, lasting=True)
+    @example(seed=1, order=0, target="objective", k=6, lasting=False)
+    @example(seed=2, order=1, target="objective", k=3, lasting=False)
+    @example(seed=3, order=0, target="constraint", k=6, lasting=False)
+    @example(seed=4, order=1, target="constraint", k=3, lasting=False)
+    def check(seed, order, target, k, lasting):
+        problem = around_a_solution(np.random.default_rng(seed), 3)
+        arguments, faulty = with_fault(problem, order, target, k, lambda value: value * np.nan, lasting)
+        result = minimize(**arguments, method=method)
+        assert_within_bounds({target: faulty}, problem.bounds)
+        assert np.isfinite(result.x).all()
+        successes.append(result.success)
+        if result.success:
+            assert_solved(result, problem.solution, ATOL)
+        else:
+            assert result.status in (Status.STALLED, Status.EVALUATION_ERROR), result.message
+            assert len(faulty.points) >= k
+
+    check()
+    assert sum(successes) >= 4  # a single NaN after the start, as in the examples, must not end the run
 
 
 @quick
@@ -191,25 +211,38 @@ def test_an_exception_at_the_kth_call_passes_through(method, seed, order, target
     assert len(faulty.points) == k
 
 
-@quick
-@given(seed=seeds, order=orders, rate=st.sampled_from([0.1, 0.5, 0.9]))
-def test_back_ends_that_fail_at_random_give_a_solution_or_a_stall(method, seed, order, rate):
-    rng = np.random.default_rng(seed)
-    problem = around_a_solution(rng, 3)
+@pytest.mark.slow
+def test_back_ends_that_fail_at_random_give_a_solution_or_a_stall(method):
+    successes = []
 
-    def unreliable(function):
-        def call(*args, **keywords):
-            if rng.random() < rate:
-                raise RuntimeError("the back end failed")
-            return function(*args, **keywords)
+    @quick
+    @given(seed=seeds, order=orders, rate=st.sampled_from([0.1, 0.5, 0.9]))
+    def check(seed, order, rate):
+        rng = np.random.default_rng(seed)
+        problem = around_a_solution(rng, 3)
 
-        return call
+        def unreliable(function):
+            def call(*args, **keywords):
+                if rng.random() < rate:
+                    raise RuntimeError("the back end failed")
+                return function(*args, **keywords)
 
-    with ExitStack() as stack:
-        for module, name in ((daqp, "solve"), (daqp, "Model"), (qpsolvers, "solve_problem"), (piqp, "SparseSolver")):
-            stack.enter_context(mock.patch.object(module, name, unreliable(getattr(module, name))))
-        result = solve(problem, method, order)
-    if result.success or rate == 0.1:
-        assert_solved(result, problem.solution, ATOL)
-    else:
-        assert_status(result, Status.STALLED)
+            return call
+
+        with ExitStack() as stack:
+            for module, name in (
+                (daqp, "solve"),
+                (daqp, "Model"),
+                (qpsolvers, "solve_problem"),
+                (piqp, "SparseSolver"),
+            ):
+                stack.enter_context(mock.patch.object(module, name, unreliable(getattr(module, name))))
+            result = solve(problem, method, order)
+        successes.append(result.success)
+        if result.success or rate == 0.1:
+            assert_solved(result, problem.solution, ATOL)
+        else:
+            assert_status(result, Status.STALLED)
+
+    check()
+    assert np.mean(successes) >= 0.4

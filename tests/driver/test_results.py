@@ -81,8 +81,8 @@ def test_the_numbers_of_the_statuses():
 
 @pytest.mark.parametrize("n", [2, 24, 300])
 def test_it_prints_the_answer_first_on_one_screen(n):
-    rows = [{"type": "ineq", "fun": lambda x, i=i: x[i] - 1.25} for i in range(min(n, 40))]
-    result = squid(lambda x: x @ x, np.full(n, 3.0), jac=lambda x: 2 * x, constraints=rows, history=True)
+    constraints = [{"type": "ineq", "fun": lambda x, i=i: x[i] - 1.25} for i in range(min(n, 40))]
+    result = squid(lambda x: x @ x, np.full(n, 3.0), jac=lambda x: 2 * x, constraints=constraints, history=True)
     lines = str(result).splitlines()
     assert lines[0].split()[0] == "x:"
     assert "[1.25" in lines[0]

@@ -17,15 +17,19 @@ def test_the_floor_of_a_valley_does_not_pass_by_the_steepness_of_the_start(start
     assert_solved(minimize(rosen, start, jac=jac, method=squid), [1, 1], 1e-2)
 
 
-def test_the_sizes_of_a_far_start_do_not_excuse_a_point_near_the_origin():
+@pytest.mark.slow
+def test_the_scale_factors_of_a_far_start_do_not_excuse_a_point_near_the_origin():
     def valley(x):
         return 0.01 * (x[0] - 1) ** 2 + (x[1] - x[0] ** 2) ** 2 + x[2] ** 2
 
-    for start in 1e5 * np.random.default_rng(0).uniform(1, 9, (6, 3)):
-        result = minimize(valley, start, method=squid, options={"maxiter": 500})
-        assert not result.success or result.fun < 1e-6
+    starts = 1e5 * np.random.default_rng(0).uniform(1, 9, (6, 3))
+    results = [minimize(valley, start, method=squid, options={"maxiter": 3000}) for start in starts]
+    values = [result.fun for result in results if result.success]
+    assert len(values) >= 4
+    assert max(values) < 1e-6
 
 
+@pytest.mark.slow
 def test_far_origins_that_the_start_does_not_betray():
     """Hock and Schittkowski's problem 49, whose least value is zero."""
     problem = Problem(
@@ -33,31 +37,37 @@ def test_far_origins_that_the_start_does_not_betray():
         [10, 7, 2, -3, 0.8],
         eq=lambda x: [x[0] + x[1] + x[2] + 4 * x[3] - 7, x[2] + 5 * x[4] - 6],
     )
+    values = []
     for seed in range(12):
         rng = np.random.default_rng(seed)
         result = solve_moved(problem, squid, 0, rng.choice([-1e6, 0, 1e6], 5) * rng.uniform(1, 10, 5))
-        assert not result.success or result.fun < 1e-3
+        if result.success:
+            values.append(result.fun)
+    assert len(values) >= 9
+    assert max(values) < 1e-3
 
 
 def test_an_equality_that_repeats_another_only_near_the_start():
-    """Left of x = 0 the second row is the first. Right of it, it also says that x = 0.9."""
+    """Left of x = 0 the second equality is the first. Right of it, it also says that x = 0.9."""
 
-    def rows(x):
+    def constraints(x):
         return (x @ x - 9) * np.array([1, 5 + x[1]]) + [0, max(x[0], 0) ** 2 * (x[0] - 0.9)]
 
-    result = minimize(lambda x: -x @ [1, 2, 3], [-2, -1, -3], method=squid, constraints=eq(rows))
+    result = minimize(lambda x: -x @ [1, 2, 3], [-2, -1, -3], method=squid, constraints=eq(constraints))
     assert_solved(result, [0.9, *np.sqrt((9 - 0.81) / 13) * np.array([2, 3])], 1e-4)
 
 
 def test_a_missing_entry_that_the_running_check_takes_for_noise():
     n = 60
 
-    def rows(x):
+    def constraints(x):
         return 1 - x - 1e-2 * np.roll(x, 1) + 1e-8 * np.array([noise(x[i : i + 1]) for i in range(n)])
 
-    limit = NonlinearConstraint(rows, 0, np.inf, finite_diff_jac_sparsity=np.eye(n))
+    constraint = NonlinearConstraint(constraints, 0, np.inf, finite_diff_jac_sparsity=np.eye(n))
     with pytest.warns(OptimizeWarning, match="sparsity"):
-        result = minimize(lambda x: -x.sum(), np.zeros(n), jac=lambda x: -np.ones(n), method=squid, constraints=limit)
+        result = minimize(
+            lambda x: -x.sum(), np.zeros(n), jac=lambda x: -np.ones(n), method=squid, constraints=constraint
+        )
     assert_solved(result, np.full(n, 1 / 1.01), 1e-5)
     assert result.sparsity[0]["nonzeros"] >= 2 * n
 
@@ -67,8 +77,8 @@ def test_complementarity_does_not_bar_the_way(hours):
     """A store with losses never gains by buying and selling at once, so the linear program has the same answer."""
     price = 40 + 20 * np.sin(np.arange(hours) / 3) + 7 * np.cos(1.3 * np.arange(hours))
     trade, level = np.append(price, -price), np.hstack([0.9 * np.tri(hours), -np.tri(hours) / 0.9])
-    rows = [ineq(lambda x: np.append(2 - level @ x, 2 + level @ x)), eq(lambda x: -x[:hours] * x[hours:])]
-    result = minimize(trade.dot, np.zeros(2 * hours), method=squid, bounds=[(0, 1)], constraints=rows)
+    constraints = [ineq(lambda x: np.append(2 - level @ x, 2 + level @ x)), eq(lambda x: -x[:hours] * x[hours:])]
+    result = minimize(trade.dot, np.zeros(2 * hours), method=squid, bounds=[(0, 1)], constraints=constraints)
     best = linprog(trade, np.vstack([level, -level]), np.full(2 * hours, 2), bounds=(0, 1))
     assert result.success, result.message
     assert result.fun == pytest.approx(best.fun, rel=1e-3)
@@ -76,20 +86,22 @@ def test_complementarity_does_not_bar_the_way(hours):
 
 
 def test_a_stall_on_a_kink_points_to_minimax():
-    """There are too many variables for the kinks to be followed."""
-    wishes = np.linspace(1, 2, 210)
-    result = minimize(lambda x: np.abs(x - wishes)[:3].max() + np.sum((x - wishes / 2) ** 2), 0 * wishes, method=squid)
+    """There are too many variables for the bundle method."""
+    targets = np.linspace(1, 2, 210)
+    result = minimize(
+        lambda x: np.abs(x - targets)[:3].max() + np.sum((x - targets / 2) ** 2), 0 * targets, method=squid
+    )
     assert_status(result, Status.STALLED)
     assert "sqpmethods.minimax" in result.message
 
 
-@pytest.mark.parametrize("fine", [100, 1e4, 1e6, 1e10])
+@pytest.mark.parametrize("penalty", [100, 1e4, 1e6, 1e10])
 @pytest.mark.parametrize("start", [(0.3, 0.5), (-2, 1), (0.9, -3)])
-def test_a_fine_for_crossing_a_line_is_named_and_gives_no_false_success(method, start, fine):
+def test_a_fine_for_crossing_a_line_is_named_and_gives_no_false_success(method, start, penalty):
     """The objective falls right up to the line, so no point on it has a slope of zero."""
 
     def cost(x):
-        return (x[0] - 2) ** 2 + x[1] ** 2 + fine * (x[0] > 1)
+        return (x[0] - 2) ** 2 + x[1] ** 2 + penalty * (x[0] > 1)
 
     result = minimize(cost, start, method=method)
     assert_status(result, Status.STALLED)
@@ -98,6 +110,6 @@ def test_a_fine_for_crossing_a_line_is_named_and_gives_no_false_success(method, 
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
-def test_a_warm_start_with_rows_in_other_units(unit):
+def test_a_warm_start_with_constraints_in_other_units(unit):
     earlier, changed = DISC.solve(squid, 1, maxiter=4), DISC.but(ineq=lambda x: unit * np.array(DISC.ineq(x)))
     assert_solved(changed.solve(squid, 1, warm_start=earlier), DISC.solution, 1e-4)

@@ -35,6 +35,7 @@ def test_it_prints_and_reports(stored):
     assert_solved(stored["solved"], HS71.solution, 1e-4)
 
 
+@pytest.mark.slow
 def test_it_plots(stored):
     pyplot = pytest.importorskip("matplotlib.pyplot")
     pyplot.switch_backend("agg")

@@ -20,7 +20,7 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 LONG = {
     "valley": VALLEY,
     "tiny units": VALLEY.but(f=lambda x: 1e-8 * VALLEY.f(x)),
-    "active rows": TABLE_1[113][0],
+    "active constraints": TABLE_1[113][0],
 }
 
 
@@ -56,12 +56,13 @@ def test_a_run_in_instalments_of_evaluations(method):
 
 def test_pickling_loses_nothing_and_resuming_changes_nothing(method):
     half = HS71.solve(method, maxiter=2)
-    kept = copy.deepcopy(half)
+    original = copy.deepcopy(half)
     direct = HS71.solve(method, warm_start=half)
-    assert_equal(dict(half), dict(kept))
+    assert_equal(dict(half), dict(original))
     assert_same_run(HS71.solve(method, warm_start=pickle.loads(pickle.dumps(half))), direct)
 
 
+@pytest.mark.slow
 def test_resuming_in_another_process():
     code = """
 import pickle, sys

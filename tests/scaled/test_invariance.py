@@ -32,7 +32,7 @@ def solve_moved(problem, method, order, origins=0.0, units=1.0, boxed=True):
         lower, upper = origins + units * np.array(problem.bounds, dtype=float).T
         if boxed:
             arguments["bounds"] = list(zip(lower, upper, strict=True))
-        else:  # as rows, where they give no hint of a variable's range
+        else:  # as constraints, where they give no hint of a variable's range
             finite = np.isfinite(np.append(lower, upper))
             arguments["constraints"].append(ineq(lambda z: np.append(z - lower, upper - z)[finite]))
     result = minimize(**arguments, method=method)
@@ -40,17 +40,25 @@ def solve_moved(problem, method, order, origins=0.0, units=1.0, boxed=True):
     return result
 
 
-@quick
-@given(seed=seeds, n=sizes, order=st.integers(0, 1), boxed=st.booleans())
-def test_far_origins_give_the_answer_or_a_failure(method, seed, n, order, boxed):
-    rng = np.random.default_rng(seed)
-    problem = around_a_solution(rng, n)
-    origins = rng.choice([-1, 0, 1], n) * 10 ** rng.uniform(0, 7, n)
-    result = solve_moved(problem, method, order, origins, boxed=boxed)
-    if result.success or method is squid:
-        assert_solved(result, problem.solution, 2e-3)
+def test_far_origins_give_the_answer_or_a_failure(method):
+    successes = []
+
+    @quick
+    @given(seed=seeds, n=sizes, order=st.integers(0, 1), boxed=st.booleans())
+    def check(seed, n, order, boxed):
+        rng = np.random.default_rng(seed)
+        problem = around_a_solution(rng, n)
+        origins = rng.choice([-1, 0, 1], n) * 10 ** rng.uniform(0, 7, n)
+        result = solve_moved(problem, method, order, origins, boxed=boxed)
+        successes.append(result.success)
+        if result.success or method is squid:
+            assert_solved(result, problem.solution, 2e-3)
+
+    check()
+    assert np.mean(successes) >= 0.75
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", ["origins", "units"])
 @pytest.mark.parametrize("order", [0, 1])
 def test_other_origins_or_units_cost_at_most_twice_the_calls_on_average(order, change):
@@ -69,19 +77,23 @@ def test_map_coordinates_without_bounds(method, origins):
     assert_solved(solve_moved(DISC, method, 0, np.array(origins)), DISC.solution, 1e-3)
 
 
-@quick
-@given(seed=seeds, n=sizes, digits=st.integers(2, 10), is_rounded=st.booleans())
-def test_rounded_or_noisy_values_give_an_answer_that_is_as_good_or_a_failure(method, seed, n, digits, is_rounded):
-    rng, error = np.random.default_rng(seed), 10.0**-digits
-    problem = around_a_solution(rng, n)
+@pytest.mark.slow
+@pytest.mark.parametrize("is_rounded", [True, False], ids=["rounded", "noisy"])
+def test_rounded_or_noisy_values_give_an_answer_that_is_as_good_or_a_failure(method, is_rounded):
+    def succeeds(digits):
+        rng, error = np.random.default_rng(digits), 10.0**-digits
+        problem = around_a_solution(rng, 2 + digits % 4)
 
-    def spoilt(x):
-        return round(problem.f(x), digits) if is_rounded else problem.f(x) + error * rng.uniform(-1, 1)
+        def spoilt(x):
+            return round(problem.f(x), digits) if is_rounded else problem.f(x) + error * rng.uniform(-1, 1)
 
-    result = problem.but(f=spoilt).solve(method, 0)
-    if result.success:
-        assert violation(problem, result.x) <= 1e-6
-        assert problem.f(result.x) <= problem.f(problem.solution) + 30 * error + 1e-6
+        result = problem.but(f=spoilt).solve(method, 0)
+        if result.success:
+            assert violation(problem, result.x) <= 1e-6
+            assert problem.f(result.x) <= problem.f(problem.solution) + 30 * error + 1e-6
+        return result.success
+
+    assert sum(succeeds(digits) for digits in range(2 if is_rounded else 3, 11)) >= 7
 
 
 @quick

@@ -1,4 +1,4 @@
-"""The units of the objective, the constraints and the variables change neither the verdict nor the answer."""
+"""The units of the objective, the constraints and the variables change neither the status nor the answer."""
 
 import numpy as np
 import pytest
@@ -48,7 +48,7 @@ def test_the_variables(method, order, factor, problem):
 
 @pytest.mark.parametrize("factor", [1e-9, 1e9])
 def test_variables_that_start_at_zero(method, order, factor):
-    """Neither x0 nor any bound gives a hint of their size."""
+    """Neither x0 nor any bound gives a hint of their magnitude."""
     problem = in_units(DISC.but(x0=[0, 0]), [factor, 1])
     assert_solved(problem.solve(method, order), [0.6 * factor, 0.8], 0, 1e-3)
 
@@ -95,7 +95,7 @@ def test_an_rc_filter_in_ohms_and_farads(method, order):
     assert_solved(problem.solve(method, order), [2e5, 5e-9], 0, 1e-3)
 
 
-def test_a_limit_in_tiny_units_holds_relative_to_its_size(method, order):
+def test_a_constraint_in_tiny_units_holds_relative_to_its_size(method, order):
     jac = (lambda x: -2e-12 * x) if order else None
-    limits = [ineq(lambda x: 1e-12 * (2 - x @ x), jac=jac), eq(lambda x: x[0] - x[1])]
-    assert_solved(minimize(lambda x: -x.sum(), [3, 0], method=method, constraints=limits), [1, 1])
+    constraints = [ineq(lambda x: 1e-12 * (2 - x @ x), jac=jac), eq(lambda x: x[0] - x[1])]
+    assert_solved(minimize(lambda x: -x.sum(), [3, 0], method=method, constraints=constraints), [1, 1])
