@@ -84,6 +84,8 @@ def measure_scales(
                 break
         else:  # lengths that grow without settling only follow each other, as they can in a homogeneous problem
             measurement.lengths = np.minimum(measurement.lengths, first)
+        if not is_thorough and measurement.is_tolerable_when_large(measurement.lengths / first):
+            measurement = _Measurement(problem, point, start, is_thorough)
     return measurement.scales()
 
 
@@ -102,7 +104,8 @@ class _Measurement:
         self.lengths = np.where(self.is_known, self.shortest, unknown)
         self.is_shifted = np.zeros(n, dtype=bool)
         is_scaled = problem.scales.x is not None or _factors(self.lengths, ORDINARY_MAGNITUDE) is not None
-        self.is_corrected = (is_scaled or is_thorough) and not problem.user.sparse
+        self.is_large = bool(problem.user.sparse) and n > MAX_CHECKED_VARIABLES
+        self.is_corrected = (is_scaled or is_thorough) and not self.is_large
         gaps = np.minimum(np.abs(point.lower), np.abs(point.upper))[n:]
         self.values = np.nan_to_num(np.append(abs(point.f), gaps), posinf=0.0)
         self.violations = np.append(0.0, np.abs(point.signed_violation[n:]))
@@ -118,7 +121,7 @@ class _Measurement:
         """By first derivatives alone. The `recent` iterates' make up for those that are small only at this point."""
         changes = Changes.of_first_order(self.point, recent)
         factors = self._balancing_factors(changes)
-        if self._is_tolerable_when_large(factors):
+        if self.is_tolerable_when_large(factors):
             return False
         # A variable that is far too large would spoil the others' second-order changes, so it shrinks first.
         if (is_too_large := MAX_IMBALANCE * factors < 1).any():
@@ -132,9 +135,8 @@ class _Measurement:
         is_too_small = factors > (CORRECTED_MAGNITUDE if self.is_corrected else ORDINARY_MAGNITUDE)
         return bool(np.any(may_be_too_small | is_too_small)) or (self.point is self.start and _is_steep(self.point))
 
-    def _is_tolerable_when_large(self, factors: Array) -> bool:
-        is_large = self.problem.user.sparse and factors.size > MAX_CHECKED_VARIABLES
-        return is_large and max(norm_inf(factors), norm_inf(1 / factors)) < MAX_SPARSE_IMBALANCE
+    def is_tolerable_when_large(self, factors: Array) -> bool:
+        return self.is_large and max(norm_inf(factors), norm_inf(1 / factors)) < MAX_SPARSE_IMBALANCE
 
     def _only_starts_small(self, factors: Array) -> bool:
         """Whether the variables that were guessed small are weak enough to be in ordinary units, as all others are."""
@@ -153,8 +155,6 @@ class _Measurement:
         if (is_too_long := LARGE_CORRECTION * linear < before).any():
             return self._shorten(is_too_long, np.where(is_too_long, linear, before))
         factors = self._balancing_factors(changes)
-        if self._is_tolerable_when_large(factors):
-            return False
         if not self.is_corrected and not np.any((factors > LARGE_CORRECTION) | (ORDINARY_MAGNITUDE * factors < 1)):
             return False
         for j in self._doubtful_growths(changes, factors):
