@@ -20,6 +20,8 @@ from .merit import AugmentedLagrangian
 NEGLIGIBLE_REGULARIZATION = 1e-8  # A μᴿ up to this seldom changes the step, so the plain QP is tried first.
 NEGLIGIBLE_LINEAR_RESIDUAL = 1e-4  # The plain QP's step serves if μᴿ would change it by less than this fraction.
 MULTIPLIER_CANCELLATION_RATIO = 30.0  # Constraints count as dependent if the terms of Jᵀy exceed their sum this much.
+FALLBACK_GROWTH = 1e4  # The factor by which μᴿ rises when the QP cannot be solved.
+MAX_FALLBACK_REGULARIZATION = 1e-2  # The greatest μᴿ that this may give.
 REGULARIZATION_GROWTH = 30.0  # The factor by which μᴿ rises at a time, while the constraints count as dependent.
 MAX_FORGONE_DECREASE = 0.1  # Of the step's decrease of the linearised violation, which a rise of μᴿ may cost.
 
@@ -74,6 +76,10 @@ def global_step(
                 return qp, step
     qp = merit.subproblem(point, H)
     step = solver.solve(qp, guess)
+    # Departure: with inconsistent constraints a tiny μᴿ gives multipliers that the sparse QP solver cannot reach.
+    while step is None and merit.regularization < MAX_FALLBACK_REGULARIZATION:
+        merit.regularization = min(FALLBACK_GROWTH * merit.regularization, MAX_FALLBACK_REGULARIZATION)
+        step = solver.solve(qp := merit.subproblem(point, H), guess)
     if step is None:
         return qp, None
 
