@@ -17,13 +17,14 @@ from .._qp.solver import QPSolver
 from .._scaled.feasible_moves import move_within
 from .._scaled.point import Point
 from .._scaled.problem import ScaledProblem
-from .._sqp.kkt_error import bounds_admitting_zero, optimality_error
+from .._sqp.kkt_error import bounds_admitting_zero, max_descent_moves, optimality_error
 
 CURVATURE_PAIRS = 6  # The number of recent iterates whose gradients show the objective's curvature.
 CURVATURE_PROBE_LENGTH = 0.05  # The length of the move that shows it if none does, relative to the typical x.
 # Gradient terms above this many |f| suggest too large a typical x. They then count less, by up to this factor.
 MAX_CANCELLATION = 30.0
 QUADRATIC_AGREEMENT = 1e-3  # The relative error with which a quadratic must explain a change of the objective.
+BOUND_ROUNDING = 1e-10  # A variable this close to a bound, relative to its typical magnitude, is on it.
 TYPICAL_ERROR_SHARE = 0.1  # The error that a finite difference usually has, relative to its bound.
 
 
@@ -76,6 +77,8 @@ class RecentIterates:
         reference = min(gradient_terms, max(MAX_CANCELLATION * magnitude, gradient_terms / MAX_CANCELLATION))
         if error > tolerance * reference and norm_inf(y):  # near an unconstrained minimum, multipliers are only error
             unconstrained_error = optimality_error(problem, point, 0 * y)[0]
+            if unconstrained_error < tolerance * magnitude and self._presses_on_bounds(point):
+                unconstrained_error = 0.0
             if unconstrained_error < error:
                 error, y = unconstrained_error, 0 * y
                 multipliers = np.append(np.where(multipliers[: problem.n], -point.g, 0.0), y)
@@ -151,6 +154,11 @@ class RecentIterates:
             truncation = step * step if problem.accuracy.central else step
             bound += 2 * (rounding + problem.noise) / step + 0.5 * curvature * truncation
         return TYPICAL_ERROR_SHARE * bound
+
+    def _presses_on_bounds(self, point: Point) -> bool:
+        """Whether each variable that the objective depends on is at its best bound, but for rounding."""
+        moves = max_descent_moves(self.problem, point, point.g)
+        return not np.any((point.g != 0) & (moves > BOUND_ROUNDING * point.typical_x))
 
     def _is_blocked_by_bounds(self, point: Point, uncertainty: float, curvature: float) -> bool:
         """Whether no error of differences could matter: each slope presses hard on a bound, or f is constant."""

@@ -16,9 +16,11 @@ from .._sqp.line_search import linear_violation
 from .._sqp.projection import locate_keeping_feasible
 from .descent_probes import MAX_PROBE_VIOLATION, Probes
 from .first_order import is_quadratic_between
+from .newton_step import NOISE_ALLOWANCE
 
 MAX_SEARCHED_VARIABLES = 10  # The most variables that are searched along, since each costs evaluations of its own.
 OUTWARD_DISTANCES = 0.5 * 100.0 ** np.arange(7)  # Of the trial points, relative to the typical magnitude.
+INWARD_SHARES = (0.9, 0.99, 0.999)  # Of the way to zero, for a variable that may have started on a plateau.
 RETURN_SHARES = (0.1, 0.3, 0.5, 0.7, 0.9, 0.97, 0.99, 1.0)  # Of the way from a plateau back to the start.
 NEIGHBOURHOOD_RADIUS = 0.1  # Iterates this near, relative to the typical x, show a variable's influence.
 UNBALANCED_SHARE = 0.1  # The share of a variable's gradient terms that they must fail to cancel.
@@ -50,10 +52,11 @@ def find_unbalanced_variables(probes: Probes) -> Array:
 
 
 def search_outwards(probes: Probes, variables: Array, margin: float) -> Point | None:
-    """A better point far along one of the variables. Those with a slope of exactly zero are tried together first."""
+    """A better point far along one of the variables. Those whose slope has no sign are tried together first."""
     slopes, n = probes.gradient[variables], probes.problem.n
-    unseen = variables[(slopes == 0) & probes.problem.differences.has_real_steps]
-    searches = [(j, -np.sign(slope)) for j, slope in zip(variables, slopes, strict=True) if slope]
+    has_sign = np.abs(slopes) * probes.point.typical_x[variables] > NOISE_ALLOWANCE * probes.problem.noise
+    unseen = variables[~has_sign & probes.problem.differences.has_real_steps]
+    searches = [(j, -np.sign(slope)) for j, slope in zip(variables[has_sign], slopes[has_sign], strict=True)]
     if unseen.size == 1 or (unseen.size and _any_has_influence(probes, unseen)):
         searches += [(j, sign) for j in unseen for sign in (1.0, -1.0)]
     for j, sign in searches[: 2 * MAX_SEARCHED_VARIABLES]:
@@ -70,10 +73,11 @@ def _any_has_influence(probes: Probes, variables: Array) -> bool:
     direction[variables] = (1.5 + 0.5 * pseudorandom_vector(n, 0)[variables]) / 2
     direction *= np.where(point.upper[:n] >= -point.lower[:n], 1.0, -1.0) * point.typical_x
     level, last = probes.merit(point), point
-    for distance in OUTWARD_DISTANCES[::3]:
-        trial = probes.problem.locate(point.x + distance * direction)
+    inwards = np.where(direction, -INWARD_SHARES[1] * point.offset, 0.0)
+    for move in (inwards, *(distance * direction for distance in OUTWARD_DISTANCES[::3])):
+        trial = probes.problem.locate(point.x + move)
         if trial.key == last.key:  # the bounds allow no more
-            break
+            continue
         if not probes.norm:
             probes.problem.complete(trial)
         if probes.merit(last := trial) != level or np.any(probes.y * (trial.c - point.c)):
@@ -84,7 +88,10 @@ def _any_has_influence(probes: Probes, variables: Array) -> bool:
 def _search_along(probes: Probes, axis: Array, room: float, margin: float) -> Point | None:
     point, problem = probes.point, probes.problem
     max_merit = probes.merit(point) + problem.least_significant_decrease(point)
-    for distance in OUTWARD_DISTANCES if room > 0.01 else ():
+    distances, to_zero = OUTWARD_DISTANCES, -float(axis.dot(point.offset / point.typical_x))
+    if to_zero > OUTWARD_DISTANCES[0] / INWARD_SHARES[0]:
+        distances = np.insert(distances, 1, to_zero * np.array(INWARD_SHARES))
+    for distance in distances if room > 0.01 else ():
         if (trial := _trial(probes, min(distance, room) * axis * point.typical_x)) is None:
             break
         if probes.is_better(trial, margin) or _lowers_lagrangian(probes, trial, margin):

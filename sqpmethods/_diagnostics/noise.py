@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg.arrays import EPS, Array, Matrix, inner, norm_1, norm_inf, pseudorandom_vector
+from .._linalg.arrays import EPS, Array, Matrix, inner, norm_inf, pseudorandom_vector
 from .._scaled.feasible_moves import move_inside, move_within
 from .._scaled.point import Point
 from .._scaled.problem import ScaledProblem
@@ -67,7 +67,9 @@ def are_differences_confirmed(problem: ScaledProblem, point: Point, recent: Sequ
     is_far = last is not None and norm_inf(last.x - point.x) >= distance * point.typical_norm
     if is_far and last and _predicts(problem, point, last, 0.5 * (point.g + last.g), 0.5 * (point.J + last.J)):
         return True
-    d = move_within(problem, point, distance * point.typical_x * pseudorandom_vector(problem.n, 0))
+    # Along the signs of the gradient its terms cannot cancel, as those of noise would.
+    direction = np.copysign(pseudorandom_vector(problem.n, 0), point.g)
+    d = move_within(problem, point, distance * point.typical_x * direction)
     return _predicts(problem, point, problem.evaluate(point.x + d), point.g, point.J)
 
 
@@ -75,7 +77,7 @@ def _predicts(problem: ScaledProblem, point: Point, other: Point, g: Array, J: M
     """A value that is undefined refutes nothing."""
     d = other.x - point.x
     least = 0.01 * norm_inf(d)
-    if abs(other.f - point.f - inner(g, d)) > SLOPE_AGREEMENT * max(norm_1(g * d), least):
+    if abs(other.f - point.f - inner(g, d)) > SLOPE_AGREEMENT * max(abs(inner(g, d)), 0.5 * norm_inf(g * d), least):
         return False
     if not problem.user.functions:
         return True

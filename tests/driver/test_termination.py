@@ -104,7 +104,7 @@ def test_a_rate_that_runs_onto_a_plateau_is_no_success(method):
 
 
 @pytest.mark.filterwarnings("ignore:overflow:RuntimeWarning")
-@pytest.mark.parametrize("x0", [(1, 1), (0.01, 0.1), (0.1, 5)])
+@pytest.mark.parametrize("x0", [(1, 1), (0.01, 0.1), (0.1, 5), (1, 30), (1, 100)])
 def test_a_rate_that_the_data_determine_is_found(method, x0):
     assert_solved(fit_saturation(method, 2 * (1 - np.exp(-0.5 * TIMES)), x0), [2, 0.5], 1e-4)
 
@@ -162,6 +162,11 @@ def test_a_struggling_run_on_a_sparse_problem_restarts_with_interior_point_steps
     assert_solved(result, np.full(30, 3.0), 1e-4)
     assert result.phases["interior_point"] > 0
     assert result.phases["interior_point"] + result.phases["fisqp"] == result.nit
+
+
+def test_an_infeasible_problem_is_still_recognised_after_the_restart(method):
+    problem = Problem(lambda x: np.sum((x - 3) ** 2), np.full(30, 0.2), ineq=lambda x: np.append(1 - x**2, x[0] - 2))
+    assert_status(problem.solve(method), Status.INFEASIBLE)
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy.optimize import linprog, minimize
 
@@ -78,11 +78,17 @@ def test_map_coordinates_without_bounds(method, origins):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("is_rounded", [True, False], ids=["rounded", "noisy"])
-def test_rounded_or_noisy_values_give_an_answer_that_is_as_good_or_a_failure(method, is_rounded):
-    def succeeds(digits):
-        rng, error = np.random.default_rng(digits), 10.0**-digits
-        problem = around_a_solution(rng, 2 + digits % 4)
+def test_rounded_or_noisy_values_give_an_answer_that_is_as_good_or_a_failure(method):
+    successes = []
+
+    @quick
+    @given(seed=seeds, n=sizes, digits=st.integers(2, 10), is_rounded=st.booleans())
+    @example(seed=394, n=3, digits=2, is_rounded=False)
+    @example(seed=182, n=2, digits=2, is_rounded=False)
+    @example(seed=2, n=4, digits=2, is_rounded=False)
+    def check(seed, n, digits, is_rounded):
+        rng, error = np.random.default_rng(seed), 10.0**-digits
+        problem = around_a_solution(rng, n)
 
         def spoilt(x):
             return round(problem.f(x), digits) if is_rounded else problem.f(x) + error * rng.uniform(-1, 1)
@@ -91,9 +97,10 @@ def test_rounded_or_noisy_values_give_an_answer_that_is_as_good_or_a_failure(met
         if result.success:
             assert violation(problem, result.x) <= 1e-6
             assert problem.f(result.x) <= problem.f(problem.solution) + 30 * error + 1e-6
-        return result.success
+        successes.append(result.success)
 
-    assert sum(succeeds(digits) for digits in range(2 if is_rounded else 3, 11)) >= 7
+    check()
+    assert np.mean(successes) >= 0.7
 
 
 @quick

@@ -88,9 +88,9 @@ def discontinuity(height: float) -> str:
     return f"The objective has a jump of about {height:.0e} nearby. {MODEL_FAILURE_ADVICE}"
 
 
-def plateau(index: int, value: float) -> str:
+def plateau(index: int) -> str:
     return (
-        f"Stalled: x[{index}] has run onto a plateau, at {value:.3g}, where it no longer changes the objective. "
+        f"Stalled: x[{index}] has run onto a plateau, where it no longer changes the objective. "
         "Start it nearer its likely value, give it bounds, or leave its term out of the model."
     )
 

@@ -17,7 +17,7 @@ from ..events import Event, Finish, Reason, Restart
 from ..output import messages
 from ..state import Run
 from ..termination import LOOSEST_TOLERANCE, Test, Verdict
-from .derivatives import use_central_differences
+from .derivatives import update_noise_level, use_central_differences
 from .resets import MAX_RESETS, restart_in_new_units
 
 FLAT_MARGIN = 10.0  # A variable is flat if it changes the objective by less than this many tolerances.
@@ -63,6 +63,10 @@ def apply_newton_test(run: Run, event: Event) -> Restart | Finish | None:
         return _continue_with_curvature(run, event, step, lower)
     if (verdict := verdict or tests.noise_level(step)) is None or _is_near_singular_point(run, kkt, step):
         return None
+    is_indefinite = model.curvatures.min(initial=0.0) < -LOOSEST_TOLERANCE * step.change
+    may_be_noise = point.difference_step and (verdict.test is Test.NOISE_LEVEL or is_indefinite)
+    if may_be_noise and (restart := update_noise_level(run, event)) is not None:
+        return restart
     return _confirm(run, event, verdict, is_as_requested, step)
 
 
@@ -117,7 +121,7 @@ def _confirm(
     assert kkt is not None
     probes = Probes(problem, run.solver, point, kkt.multipliers)
     margin = run.tests.tolerance * (kkt.reference if newton is None else min(abs(point.f), newton.change))
-    if (decision := _leave_flat_region(run, probes, FLAT_MARGIN * margin)) is not None:
+    if (decision := _leave_flat_region(run, probes, FLAT_MARGIN * (margin + problem.noise))) is not None:
         return decision
     is_constant = not point.gradient_norm and point.difference_step and not kkt.curvature and newton is None
     lower = None if is_constant else _lower_point_nearby(run, probes, verdict, margin, newton)
@@ -140,7 +144,8 @@ def _leave_flat_region(run: Run, probes: Probes, margin: float) -> Restart | Fin
     start = run.start_in(problem)
     moves = np.abs(point.x - start.x)[flat]
     has_moved = moves > 0.01 * point.typical_x[flat]
-    lower = search_outwards(probes, flat[~has_moved], min(margin, LOOSEST_TOLERANCE * abs(point.f)))
+    unexplored = flat if problem.noise else flat[~has_moved]  # noise moves a variable without showing its influence
+    lower = search_outwards(probes, unexplored, min(margin, LOOSEST_TOLERANCE * abs(point.f)))
     on_plateau: list[int] = []
     if lower is None:
         lower, on_plateau = search_towards_start(probes, flat[has_moved], start, margin)
@@ -154,7 +159,7 @@ def _leave_flat_region(run: Run, probes: Probes, margin: float) -> Restart | Fin
     x[runaways] = start.x[runaways]
     if run.count(Reason.PLATEAU) < 2 and (again := problem.evaluate(x)).f < np.inf and problem.differentiate(again):
         return restart_in_new_units(run, Reason.PLATEAU, problem, again)
-    return Finish(Status.STALLED, messages.plateau(runaways[0], point.user_x[runaways[0]]))
+    return Finish(Status.STALLED, messages.plateau(runaways[0]))
 
 
 def _lower_point_nearby(
