@@ -24,6 +24,7 @@ class Budget:
         self.started = perf_counter()
         self.limited = False  # until `enforce`: the calls that read the problem are not to be cut short
         self.functions = 0  # the number of the user's functions
+        self.uncounted_calls = 0  # those that check the workers, which count towards `maxfev` but not in `nfev`
         self._durations: dict[str, float] = {}  # of each function's last call but that at x0, which may compile it
         self._total_duration = 0.0
         # The solver silences NumPy's overflow warnings in its own arithmetic. The user's code runs in
@@ -48,7 +49,7 @@ class Budget:
 
     def check(self, nfev: int = 0) -> None:
         """Stops the run if time is up, or if it would come to more than `maxfev` objective calls."""
-        if nfev > self.maxfev:
+        if nfev + self.uncounted_calls > self.maxfev:
             cause = f"Evaluation limit reached: maxfev = {self.maxfev:.0f} allows no further step."
             raise Stop(Status.EVALUATION_LIMIT, f"{cause} {ADVICE[Status.EVALUATION_LIMIT]}")
         final_calls = self.functions * self._total_duration / (len(self._durations) or 1)

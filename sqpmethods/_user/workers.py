@@ -63,8 +63,11 @@ class Workers(Pool):
         try:
             for key, returned in zip([known, *new], self.map(task, [x, *new.values()]), strict=True):
                 values = [function.record(key, value) for function, value in zip(functions, returned, strict=True)]
-                if key == known:
+                if key == known:  # `nfev` stays that of a serial run, as in scipy
                     repeated = values
+                    functions[0].budget.uncounted_calls += 1
+                    for function in functions:
+                        function.nfev -= 1
                 functions[0].budget.check()
             self._compare(functions, x, repeated, list(new))
         finally:

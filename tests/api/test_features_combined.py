@@ -167,7 +167,9 @@ def run_and_check(case, method, limit, earlier=None):
 
     assert result.status in (Status.SUCCESS, STATUS_OF_LIMIT.get(name)), result.message
     assert sum(result.phases.values()) == result.nit <= (amount if name == "maxiter" else np.inf)
-    assert len(model.calls("fun")) == result.nfev <= (amount if name == "maxfev" else np.inf)
+    calls, worker_checks = len(model.calls("fun")), (0, 1) if case["workers"] == "thread" else (0,)
+    assert calls - result.nfev in worker_checks
+    assert calls <= (amount if name == "maxfev" else np.inf)
     assert case["entry"] == "multistart" or len(iterates) == result.nit
     assert sqpmethods.report(result).startswith(Status(result.status).name)
     check_calls(model, result, stays_feasible=case["keep_feasible"] or method == "rfsqp")

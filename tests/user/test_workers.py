@@ -36,7 +36,7 @@ def test_the_run_is_the_serial_one(method, form, scheme):
         assert pool.submit(int).result() == 0  # the caller's pool is left open
     serial, checks = HS71.solve(method, 0, diff_scheme=scheme), 0 if workers is map else 1
     assert_same_run(result, serial)
-    assert result.nfev == len(spies["fun"].points) == serial.nfev + checks
+    assert result.nfev == serial.nfev == len(spies["fun"].points) - checks
     assert_within_bounds(spies, HS71.bounds)
     assert spies["fun"].repeats == checks
 
