@@ -278,7 +278,9 @@ class ProgressMonitor:
             return None
         multipliers = hessian.multipliers
         is_diverging = multipliers is None or norm_inf(multipliers) > DIVERGING_MULTIPLIER_RATIO * point.gradient_norm
-        if self.count >= VERY_LONG_RUN and (hessian.is_exact or point.v > LASTING_VIOLATION or is_diverging):
+        is_constant = abs(point.v - self._earlier.v) < WINDOW_VIOLATION_SHARE * point.v
+        is_infeasible = point.v > (MAX_FEASIBLE_VIOLATION if is_constant else LASTING_VIOLATION)
+        if self.count >= VERY_LONG_RUN and (hessian.is_exact or is_infeasible or is_diverging):
             return Trigger.POOR_MODEL
         # A quasi-Newton matrix learns from each such step, so it is allowed more of them.
         if backtracks > MAX_BACKTRACKS * (1 if hessian.is_exact else 3):

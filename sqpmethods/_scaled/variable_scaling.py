@@ -247,4 +247,4 @@ class _Measurement:
         actual = np.abs(np.append(far.f - point.f, far.c - point.c))[changes.functions[own]]
         linear, quadratic = changes.linear[own] * abs(d[j]), changes.quadratic[own] * d[j] ** 2
         least = np.where(quadratic < 0.3 * linear, 0.3, 0.03) * linear  # the two may cancel in part
-        return not np.any((actual < least) | (actual > 3 * (linear + quadratic))) and bool(np.any(actual != 0))
+        return bool(np.all((actual >= least) & (actual <= 3 * (linear + quadratic))) and np.any(actual != 0))
