@@ -15,12 +15,12 @@ from .._scaled.problem import ScaledProblem
 from .._sqp.kkt_error import bounds_admitting_zero, complementarity_gaps
 from .._sqp.projection import locate_keeping_feasible, project_onto_constraints
 from .first_order import FirstOrderError
-from .reduced_hessian import MAX_MEASURED_DIRECTIONS, ReducedModel
+from .reduced_hessian import MAX_MEASURED_DIRECTIONS, SHORTEST_DIFFERENCE, ReducedModel
 
 ACCUMULATED_ROUNDINGS = 100.0  # The rounding errors that a long calculation may pile up.
 NOISE_ALLOWANCE = 10.0  # The decrease, in multiples of the noise, that a model built on noisy values may feign.
 MIN_SHARE_OF_ZERO = 0.1  # A Newton step that would remove this share of |f| shows that the least value is zero.
-ZERO_SOLUTION_RATIO = 30.0  # Of the model's change over |x| to the decrease. It is at most this if x tends to zero.
+ZERO_SOLUTION_RATIO = 100.0  # Of the model's change over |x| to the decrease: at most this if x tends to zero.
 MAX_NEWTON_TRIALS = 8  # The most trial points of the line search.
 MAX_VALLEY_CORRECTIONS = 5  # The most corrections of one trial point, each of which costs a gradient.
 VALLEY_CURVATURE_RATIO = 100.0  # A direction leads up a valley's side if it is this much more curved than the step.
@@ -41,6 +41,7 @@ class NewtonStep:
         u = self._minimiser()
         self.d = u.dot(model.directions)
         self.length = 0.0  # the share of it that the line search has accepted
+        self.is_singular = False  # whether the line search has found the least value at twice the step, or beyond
         self.slope = -float(model.slopes.dot(u))
         self.decrease = self.slope - 0.5 * float(self.curvatures.dot(u * u))
         self.relative_norm = norm_inf(self.d / point.typical_x)
@@ -51,12 +52,14 @@ class NewtonStep:
             # The KKT error promises this much even at the greatest curvature. Degenerate constraints can hide it.
             error = max(0.1 * kkt.error - point.gradient_error, 0.0)
             self.decrease = max(self.decrease, min(error * error / self.change, error))
-        self.reaches_zero = self.decrease >= MIN_SHARE_OF_ZERO * self.magnitude and not model.noise
+        # An f below the least second difference vanishes within the step, where the model cannot follow it.
+        unresolved = SHORTEST_DIFFERENCE**2 * float(np.abs(model.curvatures).min()) if u.size else 0.0
+        self.reaches_zero = max(self.decrease, unresolved) >= MIN_SHARE_OF_ZERO * self.magnitude and not model.noise
         self.decrease += model.noise
         if model.slope_errors is not None:
             errors = model.slope_errors
             self.decrease += 0.5 * float(np.sum(errors**2 / np.maximum(self.curvatures, errors)))
-        self.value_error = NOISE_ALLOWANCE * model.noise
+        self.value_error = NOISE_ALLOWANCE * model.noise + (unresolved if self.magnitude < unresolved else 0.0)
         if self.magnitude < sqrt(EPS) * self._terms:  # f may be what is left when terms of that size cancel
             self.value_error += ACCUMULATED_ROUNDINGS * EPS * self._terms
         if np.all(np.abs(model.curvatures) > model.resolutions) or model.noise:
@@ -151,7 +154,7 @@ class NewtonStep:
             further, more = self._try(solver, length := length + 1 if length < 4 else 2 * length)
             if not more > decrease + error:
                 break
-            trial, decrease = further, more
+            trial, decrease, self.is_singular = further, more, True
         return trial if self.problem.differentiate(trial) else None
 
     def _try(self, solver: QPSolver, length: float) -> tuple[Point, float]:

@@ -249,10 +249,14 @@ class _Measurement:
         return point.f - self.centre.f + float(self.y.dot(point.c - self.centre.c))
 
     def _change_along(self, move: Array) -> float:
-        """NaN if the move leaves the bounds or a function's domain."""
-        n, centre = self.problem.n, self.centre
+        """NaN if the move leaves the bounds, an inactive `keep_feasible` constraint or a function's domain."""
+        n, centre, keep_feasible = self.problem.n, self.centre, self.problem.keep_feasible
         if self.problem.user.has_bounds and np.any((move < centre.lower[:n]) | (move > centre.upper[:n])):
             return nan
+        if keep_feasible is not None:
+            changes = self.point.J.dot(move)
+            if np.any(((changes < centre.lower[n:]) | (changes > centre.upper[n:])) & keep_feasible & ~self.active[n:]):
+                return nan
         return self._change(self._locate(move))
 
     def _require_smooth(self, rise: float, predicted: float, curvature: float, error: float = 0.0) -> None:
@@ -294,7 +298,11 @@ class _Measurement:
         if not isfinite(greatest := norm_1((ahead + behind) / steps**2)):
             raise NotMeasurable
         steps, i = steps.copy(), int(np.abs(ahead + behind).argmax())
-        rise = self._change_along(0.1 * steps[i] * basis[i]) - 0.05 * (ahead[i] - behind[i])
+        rise = self._change_along(short := 0.1 * steps[i] * basis[i])
+        if self.magnitude < ahead[i] + behind[i]:  # f vanishes within the step, so third-order terms may dominate
+            rise = 0.5 * (rise + self._change_along(-short))
+        else:
+            rise -= 0.05 * (ahead[i] - behind[i])
         self._require_smooth(rise, 0.005 * (ahead[i] + behind[i]), greatest)
         least = self._least_difference(greatest)
         for i, row in enumerate(basis):

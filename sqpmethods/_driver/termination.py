@@ -118,7 +118,8 @@ class TerminationTests:
             return verdict
         if not step.reaches_zero:
             return None
-        return _verdict(Test.NEWTON_STEP, step.norm_by_magnitudes(), 1.0, self.step_tolerance)
+        tolerance = self.step_tolerance * (NEWTON_STEP_FACTOR if step.is_singular else 1.0)
+        return _verdict(Test.NEWTON_STEP, step.norm_by_magnitudes(), 1.0, tolerance)
 
     def noise_level(self, step: NewtonStep) -> Verdict | None:
         """The Newton step, which has failed to lower f, would gain no more than the error in f's values."""

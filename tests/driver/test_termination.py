@@ -49,6 +49,18 @@ def test_newton_step_where_the_least_value_is_zero(method):
     assert_allclose(result.x, [1, 1], atol=2 * result.termination["tolerance"])
 
 
+@pytest.mark.parametrize("has_jac", [False, True])
+@pytest.mark.parametrize("centre", [0.0, 1.0])
+@pytest.mark.parametrize("power", [4, 6])
+def test_a_minimum_of_zero_with_a_singular_hessian(power, centre, has_jac):
+    jac = (lambda x: power * (x - centre) ** (power - 1)) if has_jac else None
+    for seed in range(4):
+        x0 = centre + np.random.default_rng(seed).uniform(-2, 2, 2 + seed)
+        result = minimize(lambda x: np.sum((x - centre) ** power), x0, jac=jac, method=squid)
+        assert_status(result, Status.SUCCESS)
+        assert_allclose(result.x, centre, atol=1e-3)
+
+
 def test_noise_level_for_a_noisy_objective(method):
     result = minimize(lambda x: DISC.f(x) + 1e-4 * noise(x), DISC.x0, method=method)
     assert_passed(result, "noise_level")

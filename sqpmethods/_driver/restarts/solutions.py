@@ -60,7 +60,9 @@ def apply_newton_test(run: Run, event: Event) -> Restart | Finish | None:
     step = NewtonStep(problem, kkt, model)
     verdict, is_as_requested = tests.newton(step), _is_as_requested(run, event, step)
     if not (verdict and is_as_requested) and (lower := step.line_search(run.solver)) is not None:
-        return _continue_with_curvature(run, event, step, lower)
+        verdict = tests.newton(step)  # the line search may have shown that the Hessian is singular
+        if not (verdict and is_as_requested):
+            return _continue_with_curvature(run, event, step, lower)
     if (verdict := verdict or tests.noise_level(step)) is None or _is_near_singular_point(run, kkt, step):
         return None
     is_indefinite = model.curvatures.min(initial=0.0) < -LOOSEST_TOLERANCE * step.change
