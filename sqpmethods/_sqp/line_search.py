@@ -189,7 +189,7 @@ def snap_to_bounds(problem: ScaledProblem, point: Point, step: Step) -> Array:
         d = np.where(np.abs(point.x + d) <= 8 * EPS * np.abs(point.x), -point.x, d)
     if problem.user.has_bounds and not step.is_interior:
         z = step.multipliers[:n]
-        if np.count_nonzero(z):
-            d = np.where(z < 0, point.lower[:n], d)
-            d = np.where(z > 0, point.upper[:n], d)
+        if np.count_nonzero(z):  # the sign of a tiny multiplier may be wrong, so it cannot tell which bound is active
+            lower, upper = point.lower[:n], point.upper[:n]
+            d = np.where(z, np.where(d - lower < upper - d, lower, upper), d)
     return d

@@ -115,3 +115,10 @@ def test_snapping_puts_active_variables_on_their_bounds_and_leaves_the_step_as_i
     step = Step(d.copy(), np.resize([-1.0, 1.0, 0.0], n))
     assert_array_equal(point.x + snap_to_bounds(problem, point, step), np.resize([0, 1, 0.3 + 0.1], n))
     assert_array_equal(step.d, d)
+
+
+@pytest.mark.parametrize("upper", [1, np.inf])
+def test_a_multiplier_whose_sign_is_rounding_does_not_send_its_variable_to_the_other_bound(upper):
+    problem, point = problem_at(np.array([0.3, 0.3]), bounds=[(0, upper)] * 2)
+    step = Step(np.array([-0.3, 0.1]), np.array([1e-17, 0.0]))
+    assert_array_equal(point.x + snap_to_bounds(problem, point, step), [0, 0.3 + 0.1])
