@@ -76,7 +76,9 @@ def _is_near_singular_point(run: Run, kkt: FirstOrderError, step: NewtonStep) ->
     """Where a constraint's gradient vanishes, the Lagrangian is so curved that its model holds for no useful step."""
     if kkt.ratio <= LOOSEST_TOLERANCE or step.model.is_squared or not norm_inf(kkt.multipliers[run.user.n :]):
         return False
-    return step.change > MAX_CURVATURE_FROM_CONSTRAINTS * max(kkt.reference, run.recent.probed_curvature(kkt.point))
+    point = kkt.point
+    own_change = max(kkt.reference, norm_inf(point.g * point.typical_x), run.recent.probed_curvature(point))
+    return step.change > MAX_CURVATURE_FROM_CONSTRAINTS * own_change
 
 
 def _should_save_calls(run: Run, point: Point) -> bool:
