@@ -131,3 +131,13 @@ class Probes:
                 break
             trial = problem.locate(trial.x + step.d)
         return trial if self.norm else locate_keeping_feasible(problem, self.solver, point, trial.x - point.x)
+
+    def follow_up(self, trial: Point, length: float) -> Array:
+        """A step of up to about this length from `trial`, which uses any room that the constraints have gained there.
+
+        It comes from the derivatives at `point`, so it costs no call. It is zero if they allow none.
+        """
+        problem, point = self.problem, self.point
+        H = identity(problem.n, (point.gradient_norm or 1.0) / length, problem.user.sparse)
+        step = self.solver.solve(QP(H, point.g, point.J, trial.lower, trial.upper)) if trial.v < inf else None
+        return np.zeros(problem.n) if step is None else step.d

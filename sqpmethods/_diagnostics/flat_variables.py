@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._linalg.arrays import Array, norm_inf, pseudorandom_vector, transposed_product
+from .._linalg.arrays import Array, inner, norm_inf, pseudorandom_vector, transposed_product
 from .._scaled.point import Point
 from .._sqp.line_search import linear_violation
 from .._sqp.projection import locate_keeping_feasible
@@ -110,7 +110,11 @@ def _lowers_lagrangian(probes: Probes, trial: Point, margin: float) -> bool:
         return False
     decrease = point.f - trial.f - float(probes.y.dot(trial.c - point.c))
     errors = problem.least_significant_decrease(point) + float(np.abs(probes.y).dot(problem.constraint_errors(point)))
-    return decrease > margin + errors and problem.differentiate(trial)
+    if not decrease > margin + errors:
+        return False
+    # Where the multipliers are not unique, other constraints may still block the way.
+    follow_up = probes.follow_up(trial, point.typical_norm)
+    return point.f - trial.f - inner(point.g, follow_up) > margin + errors and problem.differentiate(trial)
 
 
 def _trial(probes: Probes, d: Array) -> Point | None:

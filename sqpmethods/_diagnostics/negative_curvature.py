@@ -14,13 +14,14 @@ import numpy as np
 from scipy.linalg.blas import dsyrk
 from scipy.linalg.lapack import dposv, dpotrf
 
-from .._linalg.arrays import Array, dense, norm_inf, pseudorandom_vector
+from .._linalg.arrays import Array, dense, inner, norm_inf, pseudorandom_vector, transposed_product
 from .._linalg.sparse_plus_low_rank import identity
 from .._qp.solver import MAX_SMALL_QP_VARIABLES
+from .._scaled.feasible_moves import move_within_bounds
 from .._scaled.point import Point
 from .._sqp.kkt_error import max_descent_moves
 from .._sqp.projection import locate_keeping_feasible
-from .descent_probes import NEGLIGIBLE_SHARE, Probes
+from .descent_probes import MAX_PROBE_VIOLATION, NEGLIGIBLE_SHARE, Probes
 
 CURVATURE_STEP = 1e-2  # The length of a probe for curvature, relative to the typical x.
 MAX_CURVATURE_PROBES = 20  # The most directions probed in a thorough search.
@@ -43,12 +44,45 @@ def follow_negative_curvature(
     if known is not None:
         directions = [known * (sign * CURVATURE_STEP / norm_inf(known / point.typical_x)) for sign in (1, -1)]
     margin = NEGLIGIBLE_SHARE * probes.merit(point) if probes.norm else 0.0
+    if is_probed and (lower := _separate_degenerate_constraints(probes)) is not None:
+        return lower
     for direction in chain(directions, _candidates(probes, explored, is_thorough) if is_probed else ()):
         for length in (10.0, 1.0):
             d = probes.project(length * direction)
             if d is not None and probes.is_better(trial := probes.corrected(d), margin + _first_order_gain(probes, d)):
                 return trial
     return None
+
+
+def _separate_degenerate_constraints(probes: Probes) -> Point | None:
+    """Inequalities with dependent gradients may all gain room to second order, as when coinciding points move apart.
+
+    No one set of multipliers shows that direction, but a pseudorandom one may. The objective is called only if the
+    constraints promise a decrease.
+    """
+    problem, point = probes.problem, probes.point
+    if probes.norm or probes.ignores_inactive or not (problem.user.functions and _may_be_degenerate(probes)):
+        return None
+    direction = np.where(probes.is_strongly_active[: problem.n], 0.0, pseudorandom_vector(problem.n, 0))
+    if not (d := move_within_bounds(problem, point, 10 * CURVATURE_STEP * direction * point.typical_x)[0]).any():
+        return None
+    length, margin = norm_inf(d), _first_order_gain(probes, d) + NEGLIGIBLE_SHARE * point.gradient_norm
+    for factor in (2.0, 1.0, 1.0):  # the first reflects d at the constraints that it crosses, to end inside them
+        d = d + factor * probes.follow_up(problem.locate(point.x + d), length)
+    if not inner(point.g, d) < -margin:
+        return None
+    trial = locate_keeping_feasible(problem, probes.solver, point, d)
+    return trial if probes.is_better(trial, margin) else None
+
+
+def _may_be_degenerate(probes: Probes) -> bool:
+    """Whether an active constraint has no multiplier, or the active ones outnumber the variables that move them."""
+    point, n = probes.point, probes.problem.n
+    is_active = np.minimum(-point.lower[n:], point.upper[n:]) <= MAX_PROBE_VIOLATION
+    if (is_active & ~probes.is_strongly_active[n:]).any():
+        return True
+    slopes = transposed_product(abs(point.J), is_active.astype(float)) * point.typical_x
+    return bool(np.count_nonzero(is_active) > np.count_nonzero(slopes > CURVATURE_STEP * norm_inf(slopes)))
 
 
 def _has_moved_in_all_directions(probes: Probes, recent: Sequence[Point]) -> bool:

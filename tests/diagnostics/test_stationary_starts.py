@@ -57,3 +57,18 @@ def test_a_true_minimum_of_the_violation_is_infeasible(method, order):
     result = Problem(lambda x: x[0], [0, 0], eq=lambda x: [x @ x + 1]).solve(method, order)
     assert_status(result, Status.INFEASIBLE)
     assert_allclose(result.x, [0, 0], atol=1e-3)
+
+
+@pytest.mark.parametrize("count", [3, 4, 5])
+def test_points_that_start_on_top_of_each_other_move_apart(method, count):
+    """Every distance has a zero gradient there, so the start is a KKT point with a least distance of zero."""
+    first, second = np.triu_indices(count, 1)
+
+    def room(x):
+        points = x[1:].reshape(count, 2)
+        return ((points[first] - points[second]) ** 2).sum(axis=1) - x[0]
+
+    bounds = [(None, None)] + [(0, 1)] * 2 * count
+    result = Problem(lambda x: -x[0], [0] + [0.5] * 2 * count, ineq=room, bounds=bounds).solve(method)
+    assert_status(result, Status.SUCCESS)
+    assert result.x[0] >= 1 / (count - 1) ** 2 - 1e-6  # as far apart as along one side of the square
