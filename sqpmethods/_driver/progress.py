@@ -136,7 +136,9 @@ class ProgressMonitor:
         self._short += 1
         is_near_zero = decrease - step.multiplier_norm * point.v > shortest * abs(point.f)
         goes_on = self.run.method_state.hessian.damping.level or self.run.refines_near_zero
-        return self._short >= MAX_SHORT_STEPS or (is_near_zero and not goes_on)
+        # From values alone, the measurement costs as much as n / 2 iterations, any of which may make it needless.
+        cost = min(self.problem.n, MAX_MEASURED_DIRECTIONS) // 2 if point.difference_step else 0
+        return self._short >= max(MAX_SHORT_STEPS, cost) or (is_near_zero and not goes_on)
 
     def _is_in_valley(self, iterate: Iterate) -> bool:
         """Whether a long run on a small problem has gained little over a window, as it does in a curved valley."""

@@ -39,6 +39,7 @@ MAX_RESTARTS = 60  # The most restarts in a run. It stops restart strategies tha
 MAX_NEWTON_RESTARTS = 200  # Restarts after a Newton step are counted apart, since each has lowered the objective.
 UNBOUNDED_GROWTH = 1e20  # The growth of x, relative to x0, at which a decreasing objective counts as unbounded.
 UNBOUNDED_DECREASE = 1e30  # The decrease of the scaled objective at which it counts as unbounded.
+MAX_VIOLATION_GROWTH = 30.0  # The bound on the scaled violation, relative to that at the method's start or to one.
 MIN_RESTART_GAIN = 1e-4  # The decrease, relative to the gradient, that makes a strategy worth another try.
 MAX_FEASIBLE_VIOLATION = 1e-6  # A scaled violation beyond which no point is feasible.
 REPEATABILITY_TOLERANCE = 1e-7  # The change allowed in a constraint between two calls at one point, relative to x.
@@ -92,6 +93,8 @@ class Run:
         elif self.nit >= self.maxiter and self.point is not None and point.key != self.point.key:
             raise Stop(Status.ITERATION_LIMIT, messages.iteration_limit(self.maxiter))
         resumes = restart.saved_state is not None and bool(self.restarts)
+        if problem.max_violation == inf:
+            problem.max_violation = MAX_VIOLATION_GROWTH * max(point.v, 1.0)
         self.tests = TerminationTests(problem, self.options)
         self.recent = RecentIterates(problem, self.recent.points if resumes else ())
         self.method_state = MethodState(hessian_model(problem, self.solver))

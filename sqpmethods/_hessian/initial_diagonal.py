@@ -12,7 +12,7 @@ from .._linalg.arrays import Array, inner
 from .._scaled.point import Point
 from .._scaled.problem import ScaledProblem
 
-MIN_DIAGONAL_VARIABLES = 5  # With fewer, the updates learn as much as quickly.
+MIN_DIAGONAL_VARIABLES = 6  # With fewer, the updates learn as much as quickly.
 MIN_COUPLING_VARIABLES = 10  # From here on, two calls first show whether the diagonal is worth its own.
 MAX_COUPLING = 3.0  # The curvature along a sum of variables, over that with alternating signs, for which it is.
 SIGNIFICANT_RISE = 3.0  # A second-order change counts if it is this many times its error.

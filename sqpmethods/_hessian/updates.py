@@ -52,9 +52,10 @@ class HybridSR1BFGS:
         if not self.is_fresh and self._is_sr1_safe(s, residual := w - Bs, sw, sBs):
             self.matrix = dger(1 / (sw - sBs), residual, residual, 1, 1, self.matrix.T).T
             return
-        # Self-scaling, since BFGS corrects an overestimate of the curvature only slowly (Al-Baali).
-        if 0 < sw < sBs and (self.is_fresh or _is_dominated_by_constraints(w, constraint_part)):
-            factor = max(sw / sBs, MIN_FIRST_SCALING if self.is_fresh else MIN_SELF_SCALING)
+        # Self-scaling, since BFGS corrects an overestimate of the curvature only slowly (Al-Baali). Negative
+        # curvature shows the scale as well as positive does.
+        if abs(sw) < sBs and (self.is_fresh or _is_dominated_by_constraints(w, constraint_part)):
+            factor = max(abs(sw) / sBs, MIN_FIRST_SCALING if self.is_fresh else MIN_SELF_SCALING)
             self.matrix, Bs, sBs = factor * self.matrix, factor * Bs, factor * sBs
         if sw < POWELL_DAMPING * sBs:
             w, sw = self._damped(s, w, Bs, sw, sBs)

@@ -21,7 +21,6 @@ from .projection import locate_keeping_feasible
 
 MAX_RELATIVE_STEP = 10.0  # The longest move of one iteration, relative to the typical x.
 MIN_RELATIVE_STEP = 1e-13  # The shortest move that is worth a trial, relative to the typical x.
-MAX_VIOLATION_GROWTH = 30.0  # A trial may raise the scaled violation to this value, or else by this factor.
 SIGNIFICANT_VIOLATION = 1e-3  # Above this scaled violation, whether a step halves it shows how good the step is.
 MAX_SECOND_ORDER_CORRECTIONS = 3  # Of one step. Each must halve the violation for the next to be tried.
 MAX_RESIDUAL_CORRECTION = 0.5  # The longest correction for the curvature of residuals, relative to the step.
@@ -30,6 +29,10 @@ MIN_BACKTRACKING_FACTOR = 0.1  # Interpolation multiplies the step length by at 
 MAX_BACKTRACKING_FACTOR = 0.5  # Interpolation multiplies the step length by at most this.
 FALLBACK_BACKTRACKING_FACTOR = 0.3  # Multiplies the step length where the trial value cannot be interpolated.
 MAX_INTERPOLATED_INCREASE = 1e7  # A larger increase, relative to the predicted decrease, counts as an undefined value.
+MIN_REFINED_VARIABLES = 3  # With fewer, a gradient costs hardly more than a refinement, and shows more.
+MAX_REFINEMENTS = 3  # Of one full step, by the curvature that its trial values have shown.
+MIN_REFINEMENT_GAIN = 0.25  # The share by which a refinement must raise the decrease, times the number of variables.
+MIN_CURVATURE_RATIO = 0.03  # One refinement lowers the model's curvature along the step to no less than this fraction.
 
 
 class Accepted(NamedTuple):
@@ -62,12 +65,14 @@ def backtrack(
         trial = locate_keeping_feasible(problem, solver, point, along_arc(d, correction, alpha))
         if trial.key == point.key:
             return None
-        trial = evaluate_trial(problem, point, trial)
+        trial = evaluate_trial(problem, trial)
         if correction is None and (better := corrected_for_residuals(problem, solver, qp, point, trial, step, alpha)):
             trial, correction = better, better.x - point.x - d
         change = trial.f + penalty * trial.v - merit
         margin = -armijo_fraction * alpha * predicted_decrease - change
         is_sufficient = margin >= 0 or margin + merit_error(problem, point, penalty) >= 0
+        if is_sufficient and alpha == 1 and correction is None and _is_gradient_costly(problem, qp):
+            trial = refine_full_step(problem, solver, qp, point, trial, step, penalty)
         if is_sufficient and problem.differentiate(trial):
             return Accepted(trial, alpha)
         corrected = None
@@ -79,6 +84,50 @@ def backtrack(
             correction, uncorrected_violation = corrected.d - d, trial.v
             corrections_left -= 1
     return None
+
+
+def _is_gradient_costly(problem: ScaledProblem, qp: QP) -> bool:
+    """Whether each gradient takes a call for every variable, while one more subproblem takes little."""
+    objective = problem.user.objective
+    is_differenced = objective.jac is None and objective.gradient_shift is None
+    return is_differenced and problem.n >= MIN_REFINED_VARIABLES and type(qp.H) is np.ndarray
+
+
+def refine_full_step(
+    problem: ScaledProblem, solver: QPSolver, qp: QP, point: Point, trial: Point, step: Step, penalty: float
+) -> Point:
+    """An accepted `trial`, or a better point if its values show that the model's curvature along the step was wrong.
+
+    The model gets the true curvature by a rank-one correction, and the subproblem is solved again. Without constraints
+    that is quadratic interpolation, or extrapolation, along the step. It costs one call, where an iteration costs n.
+    """
+    H, n = qp.H, problem.n
+    for _ in range(0 if step.violation or problem.accuracy.relative_noise else MAX_REFINEMENTS):
+        d = trial.x - point.x
+        Hd = H.dot(d)
+        if not (modelled := inner(d, Hd)) > 1e3 * problem.value_error(point):
+            break
+        second_order = trial.f - point.f - inner(point.g, d)  # of the Lagrangian
+        if step.multiplier_norm:
+            second_order += inner(step.y, trial.c - point.c - point.J.dot(d))
+        ratio = max(2 * second_order / modelled, MIN_CURVATURE_RATIO)
+        if not n * (1 - ratio) ** 2 > MIN_REFINEMENT_GAIN:
+            break
+        H = H + np.outer(Hd, (ratio - 1) / modelled * Hd)
+        refined = solver.solve(
+            QP(H, qp.g, qp.J, qp.lower, qp.upper, qp.weights, qp.dual_regularization), step.multipliers
+        )
+        if refined is None or refined.norm > MAX_RELATIVE_STEP * point.typical_norm:
+            break
+        change = refined.d - d  # the constraints may allow little or none
+        if not n * inner(change, H.dot(change)) > MIN_REFINEMENT_GAIN * inner(refined.d, H.dot(refined.d)):
+            break
+        other = locate_keeping_feasible(problem, solver, point, snap_to_bounds(problem, point, refined))
+        other = evaluate_trial(problem, other)
+        if not other.f + penalty * other.v < trial.f + penalty * trial.v:
+            break
+        trial = other
+    return trial
 
 
 def along_arc(d: Array, correction: Array | None, alpha: float) -> Array:
@@ -160,13 +209,12 @@ def halves_violation(problem: ScaledProblem, point: Point, d: Array) -> bool:
     return point.v > SIGNIFICANT_VIOLATION and problem.locate(point.x + d).v < 0.5 * point.v
 
 
-def evaluate_trial(problem: ScaledProblem, point: Point, trial: Point) -> Point:
+def evaluate_trial(problem: ScaledProblem, trial: Point) -> Point:
     """`trial` with its objective, unless its violation alone rules it out. Its `f` then stays NaN.
 
     Far from the feasible set the penalty function may be unbounded below, so it cannot be left to reject such points.
     """
-    has_grown_too_much = trial.v > MAX_VIOLATION_GROWTH and trial.v > MAX_VIOLATION_GROWTH * point.v
-    return trial if has_grown_too_much or trial.v > problem.max_violation else problem.complete(trial)
+    return trial if trial.v > problem.max_violation else problem.complete(trial)
 
 
 def merit_error(problem: ScaledProblem, point: Point, penalty: float) -> float:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from sqpmethods import Status
+from sqpmethods import Status, steering
 from tests.checks import assert_solved, assert_status
 from tests.derivatives import jacobian
 from tests.problems import DISC, HS71, Problem
@@ -83,3 +83,12 @@ def test_differenced_totals_of_which_one_follows_from_the_others(method):
         eq=lambda x: np.append(x.reshape(2, 3).sum(1) - rows, x.reshape(2, 3).sum(0) - columns),
     )
     assert_solved(problem.solve(method, 0), nearest.ravel(), 1e-4)
+
+
+@pytest.mark.parametrize("start", np.random.default_rng(0).normal(0, 2, (6, 2)).tolist())
+def test_newton_steps_do_not_go_round_in_circles_at_a_cusp(start):
+    """Each lowers the Lagrangian, but raises the objective to where it has been before."""
+    problem = Problem(
+        lambda x: (x[0] - 2) ** 2 + x[1] ** 2, start, ineq=lambda x: [(1 - x[0]) ** 3 - x[1]], bounds=[(0, INF)] * 2
+    )
+    assert_solved(problem.solve(steering, 1), [1, 0], 5e-3)

@@ -74,10 +74,10 @@ def test_a_solution_on_a_kink(method, name, x0):
 
 
 def test_the_verdict_says_when_it_rests_on_nearby_gradients(method):
-    """No single gradient is anywhere near zero."""
+    """No single gradient is anywhere near zero. With a least value of zero, a Newton test could pass as well."""
     centre = np.array([np.pi, np.e])
     result = minimize(
-        lambda x: np.abs(x - centre).sum(), [0, 0], jac=lambda x: np.where(x > centre, 1, -1), method=method
+        lambda x: np.abs(x - centre).sum() + 1, [0, 0], jac=lambda x: np.where(x > centre, 1, -1), method=method
     )
     assert_solved(result, centre, 1e-4)
     assert "kink" in result.message

@@ -53,8 +53,27 @@ def test_an_equality_that_repeats_another_only_near_the_start():
     def constraints(x):
         return (x @ x - 9) * np.array([1, 5 + x[1]]) + [0, max(x[0], 0) ** 2 * (x[0] - 0.9)]
 
-    result = minimize(lambda x: -x @ [1, 2, 3], [-2, -1, -3], method=squid, constraints=eq(constraints))
-    assert_solved(result, [0.9, *np.sqrt((9 - 0.81) / 13) * np.array([2, 3])], 1e-4)
+    # An occasional start leads to x = 0, a local solution without multipliers, where the run gives up.
+    starts = [-2, -1, -3] + 0.1 * np.random.default_rng(0).standard_normal((10, 3))
+    settings = {"method": squid, "constraints": eq(constraints), "options": {"maxiter": 100}}
+    results = [minimize(lambda x: -x @ [1, 2, 3], start, **settings) for start in starts]
+    assert sum(result.success for result in results) >= 8
+    for result in (result for result in results if result.success):
+        assert_solved(result, [0.9, *np.sqrt((9 - 0.81) / 13) * np.array([2, 3])], 1e-4)
+
+
+@pytest.mark.parametrize("order", [0, 1])
+def test_a_cubic_objective_does_not_lure_the_run_away_from_its_constraints(order):
+    """The largest box whose sides are tied to angles. The penalty function is unbounded."""
+
+    def ties(x):
+        return [*(x[:3] - 2 * np.sin(x[3:6]) ** 2), x[:3].sum() - 9 * np.sin(x[6]) ** 2]
+
+    for start in np.random.default_rng(0).uniform(0.2, 3, (20, 7)):
+        problem = Problem(lambda x: -x[0] * x[1] * x[2], start, eq=ties)
+        result = problem.solve(squid, order, history=True)
+        assert result.success, result.message
+        assert max(row["violation"] for row in result.history) < 1e3
 
 
 def test_a_missing_entry_that_the_running_check_takes_for_noise():

@@ -55,8 +55,15 @@ def test_l_bfgs_is_bfgs_on_the_last_pairs():
 @pytest.mark.parametrize("kind", [HybridSR1BFGS, LBFGS])
 def test_negative_curvature_is_damped_to_a_fifth(kind):
     s, update = np.ones(N), kind(N, 2.0)
-    update.update(s, -s)
+    update.update(s, -2 * s)
     assert_allclose(s @ update.matrix.dot(s), 0.2 * 2.0 * N)
+
+
+@pytest.mark.parametrize(("curvature", "expected"), [(0.5, 0.5), (-0.5, 0.5), (0.0, 0.02), (-9.0, 2.0)])
+def test_the_first_curvature_of_either_sign_lowers_the_guess_in_all_other_directions(curvature, expected):
+    s, update = np.eye(N)[0], HybridSR1BFGS(N, 2.0)
+    update.update(s, curvature * s)
+    assert_allclose(update.matrix.diagonal()[1:], expected)
 
 
 @pytest.mark.parametrize("kind", [HybridSR1BFGS, LBFGS])

@@ -75,10 +75,11 @@ def test_a_very_long_step_that_reaches_the_constraints_is_not_cut():
 
 
 def test_the_objective_is_not_called_where_the_violation_has_exploded():
-    problem, point = maratos(1.0)
-    assert np.isnan(evaluate_trial(problem, point, problem.locate(np.array([9.0, 0]))).f)
+    problem, _ = maratos(1.0)
+    problem.max_violation = 30.0
+    assert np.isnan(evaluate_trial(problem, problem.locate(np.array([9.0, 0]))).f)
     assert problem.user.objective.nfev == 2  # the constraints' call comes after one of the objective
-    assert evaluate_trial(problem, point, problem.locate(np.array([2.0, 0]))).f == 4
+    assert evaluate_trial(problem, problem.locate(np.array([2.0, 0]))).f == 4
 
 
 @pytest.mark.parametrize("angle", [0.5, 0.05])
@@ -122,3 +123,21 @@ def test_a_multiplier_whose_sign_is_rounding_does_not_send_its_variable_to_the_o
     problem, point = problem_at(np.array([0.3, 0.3]), bounds=[(0, upper)] * 2)
     step = Step(np.array([-0.3, 0.1]), np.array([1e-17, 0.0]))
     assert_array_equal(point.x + snap_to_bounds(problem, point, step), [0, 0.3 + 0.1])
+
+
+@pytest.mark.parametrize("curvature", [1.2, 6.0, 40.0, 1000.0])
+def test_a_refined_step_ends_at_the_minimum_along_it(curvature):
+    """The true curvature is 2. With any other in the model, the full step is too long or too short."""
+    problem, point = problem_at(np.array([1.0, -2, 3, 0.5]), lambda x: x @ x, jac=None)
+    assert_allclose(search(problem, point, curvature).point.x, 0, atol=1e-4)
+
+
+def test_a_refined_step_goes_on_along_a_bound_that_it_meets():
+    problem, point = problem_at(np.zeros(3), lambda x: -x.sum(), jac=None, bounds=[(0, 0.25), (0, 1), (0, 2)])
+    assert_allclose(search(problem, point, curvature=5.0).point.x, [0.25, 1, 2])
+
+
+def test_a_step_is_not_refined_where_the_gradient_is_given():
+    problem, point = problem_at(np.ones(4), lambda x: x @ x, lambda x: 2 * x)
+    assert_allclose(search(problem, point, curvature=10.0).point.x, 0.8)
+    assert problem.user.objective.nfev == 2

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import takewhile
+
 from ..._scaled.point import Point
 from ..._scaled.problem import ScaledProblem
 from ..._scaled.rescale import rescaled, rescaled_if_outdated
@@ -29,7 +31,7 @@ def rescale(run: Run, event: Event) -> Restart | None:
     problem, point = event.problem, event.point
     has_stopped = event.trigger is not Trigger.SCALING_OUTDATED
     reason = Reason.SCALING_AT_STOP if has_stopped else Reason.SCALING
-    if not run.options.scaling or (has_stopped and run.count(reason) >= MAX_RESCALINGS_AT_STOP):
+    if not run.options.scaling or (has_stopped and _recent_rescalings_at_stop(run) >= MAX_RESCALINGS_AT_STOP):
         return None
     if event.trigger is Trigger.LOCALLY_INFEASIBLE and run.phase == INTERIOR_POINT:
         return None  # that phase has already tried a second path, and each rescaling would repeat it all
@@ -41,6 +43,12 @@ def rescale(run: Run, event: Event) -> Restart | None:
         problem, point, run.start_in(problem), list(run.recent.points)[-RECENT_GRADIENTS:], has_stopped
     )
     return None if found is None else Restart(reason, *found)
+
+
+def _recent_rescalings_at_stop(run: Run) -> int:
+    """Since the run last drifted out of range. Scales from such an excursion must not outlast it."""
+    reasons = takewhile(lambda reason: reason is not Reason.SCALING, (each.reason for each in reversed(run.restarts)))
+    return sum(reason is Reason.SCALING_AT_STOP for reason in reasons)
 
 
 def reset_method(run: Run, event: Event) -> Restart | None:

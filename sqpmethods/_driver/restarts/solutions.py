@@ -74,7 +74,8 @@ def apply_newton_test(run: Run, event: Event) -> Restart | Finish | None:
 
 def _is_near_singular_point(run: Run, kkt: FirstOrderError, step: NewtonStep) -> bool:
     """Where a constraint's gradient vanishes, the Lagrangian is so curved that its model holds for no useful step."""
-    if kkt.ratio <= LOOSEST_TOLERANCE or step.model.is_squared or not norm_inf(kkt.multipliers[run.user.n :]):
+    is_stationary = kkt.ratio <= run.tests.acceptable_tolerance
+    if is_stationary or step.model.is_squared or not norm_inf(kkt.multipliers[run.user.n :]):
         return False
     point = kkt.point
     own_change = max(kkt.reference, norm_inf(point.g * point.typical_x), run.recent.probed_curvature(point))
@@ -101,6 +102,8 @@ def _continue_with_curvature(run: Run, event: Event, step: NewtonStep, lower: Po
     reason = Reason.NEWTON_STEP if step.length >= SHORT_NEWTON_STEP else Reason.SHORT_NEWTON_STEP
     if reason is Reason.SHORT_NEWTON_STEP and all(each.reason is reason for each in run.restarts[-2:]):
         return None  # the model is a poor one here
+    if not _is_new_low(run, lower, reason):
+        return None
     curvatures = step.curvatures / (event.point.f + lower.f) if step.model.is_squared else step.curvatures
     saved["hessian"] = run.method_state.hessian.save_with_curvature(step.model.directions, curvatures)
     if event.point.difference_step:
@@ -129,7 +132,7 @@ def _confirm(
         return decision
     is_constant = not point.gradient_norm and point.difference_step and not kkt.curvature and newton is None
     lower = None if is_constant else _lower_point_nearby(run, probes, verdict, margin, newton)
-    if lower is not None and _is_new_low(run, lower):
+    if lower is not None and _is_new_low(run, lower, Reason.DESCENT_DIRECTION):
         return restart_in_new_units(run, Reason.DESCENT_DIRECTION, problem, lower)
     f = point.f / problem.scales.f
     has_had_slope = any(each.gradient_norm for each in (point, run.scaled_at, *run.recent.points))
@@ -185,7 +188,7 @@ def _lower_point_nearby(
     return follow_negative_curvature(probes, recent, run.nit == 0, known)
 
 
-def _is_new_low(run: Run, point: Point) -> bool:
+def _is_new_low(run: Run, point: Point, reason: Reason) -> bool:
     """A run that climbs back after each such restart would otherwise go round for ever."""
-    earlier = [each.point.f / each.problem.scales.f for each in run.restarts if each.reason is Reason.DESCENT_DIRECTION]
+    earlier = [each.point.f / each.problem.scales.f for each in run.restarts if each.reason is reason]
     return all(point.f / run.problem.scales.f < f - NEW_LOW * abs(f) for f in earlier)

@@ -70,7 +70,7 @@ def trial_points(
     """For each step length, the point along the accelerator and then the one along the search direction."""
 
     def evaluate(d: Array) -> Point:
-        return evaluate_trial(problem, point, locate_keeping_feasible(problem, solver, point, d))
+        return evaluate_trial(problem, locate_keeping_feasible(problem, solver, point, d))
 
     correction = None
     alpha, min_alpha = step_length_range(problem, point, s)

@@ -202,7 +202,7 @@ def _arc_search(
             trial = project_keep_feasible(problem, solver, point, trial)  # Departure
         if trial.key == point.key:
             return None
-        trial = evaluate_trial(problem, point, trial)
+        trial = evaluate_trial(problem, trial)
         if better := corrected_for_residuals(problem, solver, qp, point, trial, step, t):
             trial, arc = better, _Arc(arc.d, better.x - point.x - arc.d)
         change = trial.f + penalty * trial.v - merit

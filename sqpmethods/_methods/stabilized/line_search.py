@@ -67,7 +67,7 @@ def flexible_search(
         if trial.key == point.key:
             changes_y = alpha == 1 and norm_1(trial_y - y) > 1e-12 * norm_1(y)
             return PrimalDualPoint(point, trial_y, 1.0, mu) if changes_y else None
-        if evaluate_trial(problem, point, trial).f < inf:
+        if evaluate_trial(problem, trial).f < inf:
             if correction is None and (
                 better := corrected_for_residuals(problem, solver, qp, point, trial, step, alpha)
             ):
