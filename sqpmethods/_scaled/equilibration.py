@@ -67,6 +67,9 @@ class Changes:
 
 def _entries(gradient: Array, point: Point) -> tuple[Array, Array]:
     """The nonzero derivatives, and for each the key function * n + variable."""
+    if type(point.J) is np.ndarray:
+        slopes = np.append(gradient, point.J)
+        return (keys := slopes.nonzero()[0]), slopes[keys]
     n, J, own = gradient.size, sparsified(point.J), gradient.nonzero()[0]
     keys, slopes = np.append(own, (entry_rows(J) + 1) * n + J.indices), np.append(gradient[own], J.data)
     return keys[slopes != 0], slopes[slopes != 0]
