@@ -69,7 +69,7 @@ class Probes:
     def search_downhill(self, recent: Sequence[Point], margin: float) -> Point | None:
         """A point lower by `margin`, along what is left of the gradient or along the way that the run came."""
         point, typical_x = self.point, self.point.typical_x
-        directions = [-self.gradient * typical_x**2]
+        directions = [np.where(self.is_strongly_active[: typical_x.size], 0.0, -self.gradient * typical_x**2)]
         directions += [point.x - recent[k].x for k in {0, len(recent) // 2} if recent]
         for direction in directions:
             length = norm_inf(direction / typical_x)

@@ -59,6 +59,7 @@ class Run:
     method_state: MethodState
     scaled_at: Point  # where the method last started without a saved state
     start_x: Array  # in the user's units
+    first_typical_x: Array  # the typical magnitudes there, in the user's units
     start_f: float  # in the user's units
     refines_near_zero = False  # whether a few extra steps are taken while the objective tends to zero
 
@@ -86,6 +87,7 @@ class Run:
         problem, point, old = restart.problem, restart.point, self.problem
         if not self.restarts:
             self.start_x, self.start_f = point.user_x, point.f / problem.scales.f if isfinite(point.f) else inf
+            self.first_typical_x = problem.user_typical_x(point)
             if self.log is not None and self.may_use_interior_point():
                 self.log.columns += ("barrier",)
         elif self._has_restarted_too_often():
@@ -95,7 +97,7 @@ class Run:
         resumes = restart.saved_state is not None and bool(self.restarts)
         if problem.max_violation == inf:
             problem.max_violation = MAX_VIOLATION_GROWTH * max(point.v, 1.0)
-        self.tests = TerminationTests(problem, self.options)
+        self.tests = TerminationTests(problem, self.options, self.first_typical_x)
         self.recent = RecentIterates(problem, self.recent.points if resumes else ())
         self.method_state = MethodState(hessian_model(problem, self.solver))
         if restart.saved_state is not None:

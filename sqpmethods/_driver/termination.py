@@ -66,8 +66,8 @@ def _verdict(test: Test, error: float, reference: float, tolerance: float) -> Ve
 class TerminationTests:
     """Each test returns its verdict, or None where the point fails. All but `is_feasible` are for a feasible point."""
 
-    def __init__(self, problem: ScaledProblem, options: Options) -> None:
-        self.problem, self.feastol = problem, options.feastol
+    def __init__(self, problem: ScaledProblem, options: Options, first_typical_x: Array) -> None:
+        self.problem, self.feastol, self._first_typical_x = problem, options.feastol, first_typical_x
         requested = [given for given in (options.ftol, options.gtol) if given is not None]
         self.tolerance = min(max(min(requested, default=0.0), DEFAULT_TOLERANCE), LOOSEST_TOLERANCE)
         self.acceptable_tolerance = max(self.tolerance, ACCEPTABLE_TOLERANCE)
@@ -87,7 +87,7 @@ class TerminationTests:
         if is_tiny and norm_inf(violation) <= (self.feastol or DEFAULT_FEASTOL) and self.feastol != 0:
             return True  # the common case, at a fraction of the cost
         scales = problem.value_scales()[1:]
-        change = np.maximum(abs(point.J).dot(point.typical_x), MIN_CONSTRAINT_CHANGE) / scales
+        change = self._constraint_changes(point) / scales
         allowed: Array = RELATIVE_FEASIBILITY_TOLERANCE * change
         if self.feastol is not None:
             allowed = np.full(problem.m, self.feastol)
@@ -95,6 +95,15 @@ class TerminationTests:
             allowed = np.maximum(np.minimum(DEFAULT_FEASTOL, allowed), RELATIVE_ROUNDING * change)
         errors = np.minimum(problem.constraint_errors(point) / scales, MAX_RELATIVE_NOISE * change)
         return not np.count_nonzero(violation > allowed + errors)
+
+    def _constraint_changes(self, point: Point) -> Array:
+        """|J| t, without the part that only a growth of the scale factors since the start has added."""
+        slopes, x_scales = abs(point.J), self.problem.scales.x
+        first = self._first_typical_x if x_scales is None else self._first_typical_x / x_scales
+        magnitudes = np.minimum(point.typical_x, np.maximum(np.abs(point.offset), first))
+        whole, retained = slopes.dot(point.typical_x), slopes.dot(magnitudes)
+        shares = np.divide(retained, whole, out=np.ones(whole.size), where=whole > 0)
+        return shares * np.maximum(whole, MIN_CONSTRAINT_CHANGE)
 
     def first_order(self, kkt: FirstOrderError) -> Verdict | None:
         """KKT error <= tolerance * max(gradient terms, min(|f|, curvature)), with an accurate gradient."""

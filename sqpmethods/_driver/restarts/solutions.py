@@ -5,13 +5,16 @@ from __future__ import annotations
 import numpy as np
 
 from ..._diagnostics.descent_probes import Probes
-from ..._diagnostics.first_order import FirstOrderError
+from ..._diagnostics.first_order import FirstOrderError, RecentIterates
 from ..._diagnostics.flat_variables import find_flat_variables, search_outwards, search_towards_start
 from ..._diagnostics.negative_curvature import follow_negative_curvature
 from ..._diagnostics.newton_step import NewtonStep
 from ..._diagnostics.reduced_hessian import gauss_newton_model, measure_reduced_model
 from ..._linalg.arrays import EPS, norm_inf
 from ..._scaled.point import Point
+from ..._scaled.problem import ScaledProblem
+from ..._scaled.rescale import MAX_DRIFT, with_variable_scales
+from ..._scaled.scale_factors import nearest_powers_of_two
 from ..._status import Status
 from ..events import Event, Finish, Reason, Restart
 from ..output import messages
@@ -134,6 +137,8 @@ def _confirm(
     lower = None if is_constant else _lower_point_nearby(run, probes, verdict, margin, newton)
     if lower is not None and _is_new_low(run, lower, Reason.DESCENT_DIRECTION):
         return restart_in_new_units(run, Reason.DESCENT_DIRECTION, problem, lower)
+    if (restart := _descend_in_first_units(run, problem, point)) is not None:
+        return restart
     f = point.f / problem.scales.f
     has_had_slope = any(each.gradient_norm for each in (point, run.scaled_at, *run.recent.points))
     if f >= SENTINEL_MAGNITUDE and not has_had_slope and not np.all(problem.xl == problem.xu):
@@ -158,8 +163,7 @@ def _leave_flat_region(run: Run, probes: Probes, margin: float) -> Restart | Fin
         lower, on_plateau = search_towards_start(probes, flat[has_moved], start, margin)
     if lower is not None and run.count(Reason.FLAT_VARIABLE) < MAX_RESETS:
         return restart_in_new_units(run, Reason.FLAT_VARIABLE, problem, lower, is_thorough=True)
-    first = run.restarts[0]
-    has_run_away = np.abs(point.user_x - run.start_x) > RUNAWAY_FACTOR * first.problem.user_typical_x(first.point)
+    has_run_away = np.abs(point.user_x - run.start_x) > RUNAWAY_FACTOR * run.first_typical_x
     if not (runaways := [j for j in on_plateau if has_run_away[j]]):
         return None
     x = point.x.copy()
@@ -186,6 +190,26 @@ def _lower_point_nearby(
     if known is None:
         known = hessian.negative_curvature_direction(point, probes.multipliers)
     return follow_negative_curvature(probes, recent, run.nit == 0, known)
+
+
+def _descend_in_first_units(run: Run, problem: ScaledProblem, point: Point) -> Restart | None:
+    """Scale factors that were measured on the way can hide a slope at the end, so those of the start get a say."""
+    if problem.scales.x is run.restarts[0].problem.scales.x:
+        return None
+    present = problem.user_typical_x(point)
+    lengths = np.maximum(run.first_typical_x, present * np.abs(point.offset) / point.typical_x)
+    if max(norm_inf(lengths / present), norm_inf(present / lengths)) < MAX_DRIFT:
+        return None
+    problem, point = with_variable_scales(problem, point, problem.scales._replace(x=nearest_powers_of_two(lengths)))
+    tolerance = run.tests.acceptable_tolerance
+    kkt = RecentIterates(problem).best_first_order_error(point, None, run.solver, tolerance, False)
+    if kkt.ratio <= tolerance:
+        return None
+    probes = Probes(problem, run.solver, point, kkt.multipliers)
+    lower = probes.search_downhill((), run.tests.tolerance * abs(point.f))
+    if lower is None or not _is_new_low(run, lower, Reason.DESCENT_DIRECTION):
+        return None
+    return Restart(Reason.DESCENT_DIRECTION, problem, lower)
 
 
 def _is_new_low(run: Run, point: Point, reason: Reason) -> bool:
