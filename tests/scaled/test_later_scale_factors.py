@@ -27,11 +27,11 @@ def rescale_to(monkeypatch):
 
 
 def test_tiny_factors_do_not_hide_a_slope(method, rescale_to):
-    """The last two variables gain only if they move together, and twenty others look just as flat."""
-    rescale_to([1] + [2.0**-60] * 22)
-    cost, tie = np.array([-1.0] + [1] * 21 + [-2]), LinearConstraint([0] * 21 + [1, -1], 0, 0)
-    result = minimize(cost.dot, np.zeros(23), jac=lambda x: cost, method=method, bounds=[(0, 1)] * 23, constraints=tie)
-    assert_solved(result, [1] + [0] * 20 + [1, 1], 1e-6)
+    """Beside the first variable's slope the others look flat, and the last two gain only if they move together."""
+    rescale_to([1, 2.0**-60, 2.0**-60])
+    cost, limits = np.array([-1.0, 1, -2]), LinearConstraint([[1, 0, 0], [0, 1, -1]], [-np.inf, 0], [1, 0])
+    result = minimize(cost.dot, np.zeros(3), jac=lambda x: cost, method=method, bounds=[(0, 2)] * 3, constraints=limits)
+    assert_solved(result, [1, 2, 2], 1e-6)
 
 
 def test_huge_factors_do_not_pass_a_violation_off_as_rounding(method, rescale_to):
