@@ -29,7 +29,6 @@ MIN_BACKTRACKING_FACTOR = 0.1  # Interpolation multiplies the step length by at 
 MAX_BACKTRACKING_FACTOR = 0.5  # Interpolation multiplies the step length by at most this.
 FALLBACK_BACKTRACKING_FACTOR = 0.3  # Multiplies the step length where the trial value cannot be interpolated.
 MAX_INTERPOLATED_INCREASE = 1e7  # A larger increase, relative to the predicted decrease, counts as an undefined value.
-MIN_REFINED_VARIABLES = 3  # With fewer, a gradient costs hardly more than a refinement, and shows more.
 MAX_REFINEMENTS = 3  # Of one full step, by the curvature that its trial values have shown.
 MIN_REFINEMENT_GAIN = 0.25  # The share by which a refinement must raise the decrease, times the number of variables.
 MIN_CURVATURE_RATIO = 0.03  # One refinement lowers the model's curvature along the step to no less than this fraction.
@@ -71,7 +70,7 @@ def backtrack(
         change = trial.f + penalty * trial.v - merit
         margin = -armijo_fraction * alpha * predicted_decrease - change
         is_sufficient = margin >= 0 or margin + merit_error(problem, point, penalty) >= 0
-        if is_sufficient and alpha == 1 and correction is None and _is_gradient_costly(problem, qp):
+        if is_sufficient and alpha == 1 and correction is None and _is_worth_refining(problem, qp):
             trial = refine_full_step(problem, solver, qp, point, trial, step, penalty)
         if is_sufficient and problem.differentiate(trial):
             return Accepted(trial, alpha)
@@ -86,11 +85,14 @@ def backtrack(
     return None
 
 
-def _is_gradient_costly(problem: ScaledProblem, qp: QP) -> bool:
-    """Whether each gradient takes a call for every variable, while one more subproblem takes little."""
+def _is_worth_refining(problem: ScaledProblem, qp: QP) -> bool:
+    """Whether each gradient takes a call for every variable, while one more subproblem takes little.
+
+    With only one degree of freedom, the next secant update finds the same curvature more accurately.
+    """
     objective = problem.user.objective
     is_differenced = objective.jac is None and objective.gradient_shift is None
-    return is_differenced and problem.n >= MIN_REFINED_VARIABLES and type(qp.H) is np.ndarray
+    return is_differenced and type(qp.H) is np.ndarray and problem.n - int(np.count_nonzero(problem.equal)) > 1
 
 
 def refine_full_step(
