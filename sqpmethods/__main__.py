@@ -111,7 +111,9 @@ def _from_spec(spec: ModuleSpec | None, complaint: str) -> tuple[CodeType, dict[
 def _new_main_module(attributes: dict[str, Any]) -> ModuleType:
     """It stays in `sys.modules` until the process ends, where pickle and multiprocessing look. runpy's does not."""
     module = sys.modules["__main__"] = ModuleType("__main__")
-    vars(module).update(attributes, __builtins__=builtins, __annotations__={})
+    vars(module).update(attributes, __builtins__=builtins)
+    if sys.version_info < (3, 14):  # later versions make it on demand
+        module.__annotations__ = {}
     return module
 
 
