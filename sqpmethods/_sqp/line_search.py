@@ -6,6 +6,7 @@ Optimization (2006), Sections 15.4 to 15.6.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from math import inf
 from typing import NamedTuple
 
@@ -70,7 +71,7 @@ def backtrack(
         change = trial.f + penalty * trial.v - merit
         margin = -armijo_fraction * alpha * predicted_decrease - change
         is_sufficient = margin >= 0 or margin + merit_error(problem, point, penalty) >= 0
-        if is_sufficient and alpha == 1 and correction is None and _is_worth_refining(problem, qp):
+        if is_sufficient and alpha == 1 and correction is None and _is_worth_refining(problem, qp, step):
             trial = refine_full_step(problem, solver, qp, point, trial, step, penalty)
         if is_sufficient and problem.differentiate(trial):
             return Accepted(trial, alpha)
@@ -85,11 +86,13 @@ def backtrack(
     return None
 
 
-def _is_worth_refining(problem: ScaledProblem, qp: QP) -> bool:
+def _is_worth_refining(problem: ScaledProblem, qp: QP, step: Step) -> bool:
     """Whether each gradient takes a call for every variable, while one more subproblem takes little.
 
     With only one degree of freedom, the next secant update finds the same curvature more accurately.
     """
+    if step.violation or problem.accuracy.relative_noise:  # the values then show more than the Lagrangian's curvature
+        return False
     objective = problem.user.objective
     is_differenced = objective.jac is None and objective.gradient_shift is None
     return is_differenced and type(qp.H) is np.ndarray and problem.n - int(np.count_nonzero(problem.equal)) > 1
@@ -104,7 +107,7 @@ def refine_full_step(
     that is quadratic interpolation, or extrapolation, along the step. It costs one call, where an iteration costs n.
     """
     H, n = qp.H, problem.n
-    for _ in range(0 if step.violation or problem.accuracy.relative_noise else MAX_REFINEMENTS):
+    for _ in range(MAX_REFINEMENTS):
         d = trial.x - point.x
         Hd = H.dot(d)
         if not (modelled := inner(d, Hd)) > 1e3 * problem.value_error(point):
@@ -116,9 +119,7 @@ def refine_full_step(
         if not n * (1 - ratio) ** 2 > MIN_REFINEMENT_GAIN:
             break
         H = H + np.outer(Hd, (ratio - 1) / modelled * Hd)
-        refined = solver.solve(
-            QP(H, qp.g, qp.J, qp.lower, qp.upper, qp.weights, qp.dual_regularization), step.multipliers
-        )
+        refined = solver.solve(replace(qp, H=H), step.multipliers)
         if refined is None or refined.norm > MAX_RELATIVE_STEP * point.typical_norm:
             break
         change = refined.d - d  # the constraints may allow little or none
