@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from copy import copy
-from math import isfinite
+from math import isfinite, isnan, nan
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,10 @@ inner: Callable[[Array, Array], float] = ddot  # the dot product of two vectors 
 
 
 def norm_inf(vector: Array) -> float:
-    return abs(vector.item(idamax(vector))) if vector.size else 0.0
+    """NaN if any entry is. BLAS's search for the largest entry may skip a NaN, but its sum cannot."""
+    if not vector.size:
+        return 0.0
+    return nan if isnan(dasum(vector)) else abs(vector.item(idamax(vector)))
 
 
 def norm_1(vector: Array) -> float:

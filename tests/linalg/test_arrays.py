@@ -54,3 +54,12 @@ def test_a_pattern_grows_only_for_new_entries():
     for terms, version in [([one], 1), ([one, other], 2), ([other], 2)]:
         assert_allclose(pattern.sum(terms).toarray(), sum(term.toarray() for term in terms))
         assert pattern.version == version
+
+
+@pytest.mark.parametrize("n", [1, 3, 40])
+def test_the_maximum_norm_shows_a_nan_wherever_it_is(n):
+    for index in range(n):
+        vector = -np.arange(1.0, n + 1)
+        assert arrays.norm_inf(vector) == n
+        vector[index] = np.nan
+        assert np.isnan(arrays.norm_inf(vector))
