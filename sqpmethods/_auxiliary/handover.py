@@ -23,7 +23,7 @@ class Handover:
         self._limit, self._last_norm = QUADRATIC_PROGRAM_ALLOWANCE, inf
 
     def end_phase(self, has_found_infeasibility: bool) -> None:
-        """Gives the method its next allowance."""
+        """Gives the method its next allowance, and at least one iteration, so that maxiter ends any cycle."""
         solver = self._solver
         self._limit, self._last_norm = solver.factorisations + self._allowance, inf
         # One subproblem may not use much more. But those that confirm infeasibility have no other way to go on.

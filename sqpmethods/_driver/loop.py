@@ -73,7 +73,8 @@ def _follow_phase(
         if may_stop and (event := ProgressMonitor(run, outcome.point).read(outcome)) is not None:
             yield event
         run.check_limits(outcome.point)
-    if is_interior_point and run.phases[INTERIOR_POINT]:  # a quadratic program skips the phase
+    # A quadratic program skips the first phase. After any other, even one that took no step, the method must take one.
+    if phase is resume_interior_point or (is_interior_point and run.phases[INTERIOR_POINT]):
         handover.end_phase(isinstance(outcome, MethodExit))
     return outcome
 

@@ -197,6 +197,8 @@ def corrected_for_residuals(
 def step_length_range(problem: ScaledProblem, point: Point, d: Array, d_norm: float = 0.0) -> tuple[float, float]:
     """The first and the least step length to try along d. Pass its infinity norm as `d_norm` if that is known."""
     typical_alpha = point.typical_norm / (d_norm or norm_inf(d) or 1e-300)  # moves x by its typical magnitude
+    if not typical_alpha > 0:  # d is not finite, and backtracking would never shorten it
+        return 0.0, inf
     first = MAX_RELATIVE_STEP * typical_alpha
     if first >= 1 or halves_violation(problem, point, d):
         first = 1.0

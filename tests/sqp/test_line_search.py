@@ -1,5 +1,7 @@
 """The line search and its corrections, each against values worked out by hand."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -141,3 +143,10 @@ def test_a_step_is_not_refined_where_the_gradient_is_given():
     problem, point = problem_at(np.ones(4), lambda x: x @ x, lambda x: 2 * x)
     assert_allclose(search(problem, point, curvature=10.0).point.x, 0.8)
     assert problem.user.objective.nfev == 2
+
+
+@pytest.mark.parametrize("entry", [np.inf, np.nan])
+def test_no_step_length_is_tried_along_a_direction_that_is_not_finite(entry):
+    point = SimpleNamespace(typical_norm=1.0, v=0.0, difference_step=0.0)
+    first, least = step_length_range(None, point, np.array([1.0, entry]))
+    assert first < least
