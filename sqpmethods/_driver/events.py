@@ -94,6 +94,7 @@ class Restart:
     point: Point
     saved_state: dict[str, Any] | None = None  # a saved `MethodState` to go on with
     phase: Phase | None = None
+    max_violation: float | None = None  # in place of the usual bound on the violation, until the next restart
 
 
 @dataclass(slots=True, eq=False, repr=False)

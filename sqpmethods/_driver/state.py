@@ -95,8 +95,7 @@ class Run:
         elif self.nit >= self.maxiter and self.point is not None and point.key != self.point.key:
             raise Stop(Status.ITERATION_LIMIT, messages.iteration_limit(self.maxiter))
         resumes = restart.saved_state is not None and bool(self.restarts)
-        if problem.max_violation == inf:
-            problem.max_violation = MAX_VIOLATION_GROWTH * max(point.v, 1.0)
+        problem.max_violation = restart.max_violation or MAX_VIOLATION_GROWTH * max(point.v, 1.0)
         self.tests = TerminationTests(problem, self.options, self.first_typical_x)
         self.recent = RecentIterates(problem, self.recent.points if resumes else ())
         self.method_state = MethodState(hessian_model(problem, self.solver))

@@ -27,7 +27,6 @@ NEWTON_STEP_FACTOR = 10.0  # The relative length that a Newton step may still ha
 MAX_RELATIVE_NOISE = 0.05  # Noise above this share of a function's change leaves nothing that can be tested.
 DEFAULT_FEASTOL = 1e-6  # The violation allowed in the user's units, unless `feastol` says otherwise.
 RELATIVE_FEASIBILITY_TOLERANCE = 1e-8  # The violation allowed relative to the constraint's change.
-RELATIVE_ROUNDING = 1e-13  # A violation that is rounding error, relative to the constraint's change.
 MIN_CONSTRAINT_CHANGE = 1e-2  # A constraint's change where its gradient vanishes, relative to its scale.
 
 
@@ -74,10 +73,10 @@ class TerminationTests:
         self.bundle_tolerance = max(self.tolerance, BUNDLE_TOLERANCE)
         self.step_tolerance = NEWTON_STEP_FACTOR * min(self.tolerance, ACCEPTABLE_TOLERANCE)
 
-    def is_feasible(self, point: Point, is_relative: bool = False) -> bool:
-        """violation <= max(min(feastol, 1e-8 change), 1e-13 change) + error, for each constraint.
+    def is_feasible(self, point: Point) -> bool:
+        """violation <= min(1e-6, 1e-8 change) + error, for each constraint.
 
-        A `feastol` from the user stands for the whole minimum. With `is_relative`, the default one is left out.
+        A `feastol` from the user stands for the whole minimum.
         """
         problem = self.problem
         if not point.v and not problem.is_relaxed:
@@ -88,11 +87,8 @@ class TerminationTests:
             return True  # the common case, at a fraction of the cost
         scales = problem.value_scales()[1:]
         change = self._constraint_changes(point) / scales
-        allowed: Array = RELATIVE_FEASIBILITY_TOLERANCE * change
-        if self.feastol is not None:
-            allowed = np.full(problem.m, self.feastol)
-        elif not is_relative and problem.relaxation is None:
-            allowed = np.maximum(np.minimum(DEFAULT_FEASTOL, allowed), RELATIVE_ROUNDING * change)
+        default = np.minimum(DEFAULT_FEASTOL, RELATIVE_FEASIBILITY_TOLERANCE * change)
+        allowed = default if self.feastol is None else self.feastol
         errors = np.minimum(problem.constraint_errors(point) / scales, MAX_RELATIVE_NOISE * change)
         return not np.count_nonzero(violation > allowed + errors)
 

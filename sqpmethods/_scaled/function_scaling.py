@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._linalg.arrays import Array, pseudorandom_vector, row_maxima
+from .._linalg.arrays import Array, norm_inf, pseudorandom_vector, row_maxima
 from .feasible_moves import move_within
 from .point import Point, Scales
 from .problem import ScaledProblem
@@ -20,13 +20,20 @@ STATIONARY_GRADIENT = 1e-3  # A constraint's gradient below this may be small on
 
 
 def function_scales(problem: ScaledProblem, point: Point) -> Scales:
-    """A gradient may be small only because the point is near a stationary one. Then a secant decides."""
+    """A gradient may be small only because the point is near a stationary one. Then a secant decides.
+
+    It also does at an infeasible point that is small beside the variables' scale factors. The run must then go far,
+    however steeply the objective rises, and the gradient says little about that.
+    """
     old, low = problem.scales, ORDINARY_GRADIENTS[0]
     f_scale, slope = 1.0, point.gradient_norm / old.f
     magnitude = abs(point.f) / old.f
-    if slope < low and magnitude == magnitude and (slope or point.difference_step):
+    must_go_far = point.v > 0 and old.x is not None and norm_inf(point.offset) < SECANT_LENGTH
+    may_be_stationary = slope < low and (slope or point.difference_step)
+    if (must_go_far or may_be_stationary) and magnitude == magnitude:
         secant = abs(_secant_point(problem, point).f - point.f) / (SECANT_LENGTH * old.f)
-        slope = max(slope, min(secant, 1.0)) if secant == secant else slope
+        if secant == secant:
+            slope = max(slope, secant if must_go_far else min(secant, 1.0))
     if slope and not low <= slope <= ORDINARY_GRADIENTS[1]:
         f_scale = reciprocal_power_of_two(slope)
     return Scales(old.x, f_scale, _constraint_scales(problem, point) if problem.m else None, old.origin)

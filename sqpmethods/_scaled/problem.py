@@ -28,7 +28,7 @@ class ScaledProblem:
     `lower` and `upper` bound the stacked vector (x, c). Multipliers are stacked likewise, as (z, y), with
     g + z + J.T @ y = 0 at a solution.
 
-    Only `best` changes after construction. For other scale factors or another noise level, `but` makes a new problem.
+    Only `best` and `max_violation` change. For other scale factors or another noise level, `but` makes a new problem.
     All the problems of a run share `user` and `differences`, whose caches and sparsity patterns do change.
     """
 
@@ -41,13 +41,12 @@ class ScaledProblem:
         uses_exact_hessians: bool = True,
         redundant: Array | None = None,
         relaxation: tuple[Array, Array] | None = None,
-        max_violation: float = inf,
     ) -> None:
         self.user, self.differences, self.scales, self.accuracy = user, differences, scales, accuracy
         self.uses_exact_hessians = uses_exact_hessians
         self.redundant = redundant  # a mask of the dependent equalities, which the methods ignore
         self.relaxation = relaxation  # how far the lower and the upper bounds are relaxed
-        self.max_violation = max_violation  # the upper bound on an iterate's violation
+        self.max_violation = inf  # the upper bound on an iterate's violation, set at each start of the method
         self.n, self.m = n, m = user.n, user.m
         self.lower, self.upper = user.lower, user.upper
         self.units: Array | None = None  # scaled (x, c) = units * user's (x, c)
@@ -86,12 +85,12 @@ class ScaledProblem:
     def but(self, skipping: Point | None = None, **changes: Any) -> ScaledProblem:
         """A copy with `changes` to the constructor's arguments. It inherits the best point, unless that is `skipping`.
 
-        New scale factors reset `relaxation` and `max_violation`, which are in scaled units.
+        New scale factors reset `relaxation`, which is in scaled units.
         """
         arguments = {"scales": self.scales, "accuracy": self.accuracy, "uses_exact_hessians": self.uses_exact_hessians}
         arguments["redundant"] = self.redundant
         if "scales" not in changes:
-            arguments |= {"relaxation": self.relaxation, "max_violation": self.max_violation}
+            arguments["relaxation"] = self.relaxation
         other = ScaledProblem(self.user, self.differences, **arguments | changes)  # type: ignore[arg-type]
         if self.best is not None and self.best is not skipping:
             other.adopt(self.best, self)

@@ -37,6 +37,8 @@ TEST_REMARKS = {
 TIGHT_TOLERANCE_REMARK = (
     "The tolerance asked for is finer than the arithmetic allows here; the point passes the default test."
 )
+FEASTOL_REMARK = "(if that is negligible, allow it with the option feastol)"
+UNDEFINED_DERIVATIVES = "the derivatives are unknown at the best point"
 SMOOTHNESS_ADVICE = "Check that the functions are smooth and repeatable, pass derivatives, or try another method or x0."
 KINK_ADVICE = (
     "The functions have a kink here, as of abs or max. For the largest of many values use sqpmethods.minimax; "
@@ -78,6 +80,10 @@ def failed_tests(ratio: float, tolerance: float) -> str:
     return f"relative KKT error {ratio:.1e} > {tolerance:.0e}"
 
 
+def still_violated(largest: float) -> str:
+    return f"the constraints are still violated by {largest:.3g} {FEASTOL_REMARK}"
+
+
 def noise_found(kind: str, in_objective: float, in_constraints: float) -> str:
     levels = {"the objective": in_objective, "the constraints": in_constraints}
     found = " and ".join(f"{level:.0e} in {owner}" for owner, level in levels.items() if level)
@@ -110,7 +116,7 @@ def infeasible(total: float, largest: float, norm: int, conflict: list[dict[str,
     measure = f"the sum of their violations, {total:.3g}" if norm == 1 else "the sum of their squared violations"
     return (
         f"The constraints are infeasible near this point: no nearby point lowers {measure}. "
-        f"The largest violation is {largest:.3g}. "
+        f"The largest violation is {largest:.3g} {FEASTOL_REMARK}. "
         f"In conflict: {name_conflict(conflict)}. {ADVICE[Status.INFEASIBLE]}"
     )
 

@@ -15,9 +15,7 @@ from ..termination import RELATIVE_FEASIBILITY_TOLERANCE
 def relax_constraint_bounds(run: Run, event: Event) -> Restart | None:
     """Constraints that conflict by less than the tolerance get that much room, unless they are `keep_feasible`."""
     problem, point = event.problem, event.point
-    if problem.relaxation is not None or not problem.may_call_objective(point):
-        return None
-    if not run.tests.is_feasible(point, is_relative=True):
+    if problem.relaxation is not None or not problem.may_call_objective(point) or not run.tests.is_feasible(point):
         return None
     needed = 1.01 * point.signed_violation
     relaxed = problem.but(relaxation=(np.maximum(-needed, 0.0), np.maximum(needed, 0.0)))

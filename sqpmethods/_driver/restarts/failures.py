@@ -7,7 +7,7 @@ from math import isfinite
 import numpy as np
 
 from ..._differences.check import wrong_entries
-from ..._linalg.arrays import norm_inf, pseudorandom_vector
+from ..._linalg.arrays import is_finite, norm_inf, pseudorandom_vector
 from ..._scaled.point import Point
 from ..._scaled.problem import ScaledProblem
 from ..._status import Status
@@ -25,14 +25,24 @@ def finish_stalled(run: Run, event: Event) -> Finish:
     may_read_objective = user.constraints_first and user.functions and isfinite(point.f) and isfinite(run.start_f)
     if may_read_objective and user.constraints_depend_on_objective_call(point.user_x, run.start_x):
         return Finish(Status.STALLED, messages.CONSTRAINTS_DEPEND_ON_OBJECTIVE_CALL)
-    if (wrong := _wrong_derivative(problem, point)) is not None:
+    if (wrong := _wrong_derivative(problem, problem.best or point)) is not None:
         return Finish(Status.STALLED, wrong)
-    if event.kkt is None:
-        state = f"the constraints are still violated by {norm_inf(problem.user_violation(point)):.3g}"
-    else:
-        state = messages.failed_tests(event.kkt.ratio, run.tests.acceptable_tolerance)
+    advice = _advice(event)  # its calls may still find a better point
     reason = messages.EXIT_REASONS[event.method_exit.reason]
-    return Finish(Status.STALLED, messages.stalled(f"{reason}, and {state}", _advice(event)))
+    return Finish(Status.STALLED, messages.stalled(f"{reason}, and {_failed_test(run, event)}", advice))
+
+
+def _failed_test(run: Run, event: Event) -> str:
+    """At the best point, which the run returns. The method may have stopped elsewhere."""
+    problem, kkt, tolerance = event.problem, event.kkt, run.tests.acceptable_tolerance
+    best = problem.best or event.point
+    if kkt is None or best is not event.point:
+        if not run.is_feasible(best) and (violation := norm_inf(problem.user_violation(best))):
+            return messages.still_violated(violation)
+        if best.J is None or not (is_finite(best.g) and is_finite(best.J)):
+            return messages.UNDEFINED_DERIVATIVES
+        kkt = run.recent.best_first_order_error(best, None, run.solver, tolerance, bool(run.options.feastol))
+    return messages.failed_tests(kkt.ratio, tolerance)
 
 
 def _advice(event: Event) -> str:

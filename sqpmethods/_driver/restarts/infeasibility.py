@@ -43,11 +43,9 @@ def leave_stationary_violation(run: Run, event: Event) -> Restart | None:
 
 def _restart_away_from(run: Run, event: Event, problem: ScaledProblem, better: Point) -> Restart:
     restart = restart_in_new_units(run, Reason.LESS_VIOLATION, problem, better)
-    if (
-        left := restart.problem.adopt(event.point, event.problem).v
-    ) > restart.point.v:  # a cap on the violation bars the way back
-        capped = restart.problem.but(max_violation=(restart.point.v + left) / 2)
-        restart.problem, restart.point = capped, capped.adopt(restart.point, restart.problem)
+    left = restart.problem.adopt(event.point, event.problem).v
+    if left > restart.point.v:  # a cap on the violation bars the way back
+        restart.max_violation = (restart.point.v + left) / 2
     return restart
 
 
@@ -57,7 +55,7 @@ def finish_infeasible(run: Run, event: Event) -> Finish | Restart | None:
         return None
     if problem.best is not None and problem.best is not point and run.is_feasible(problem.best):
         return Finish(Status.STALLED, messages.stalled("the run keeps leaving the feasible region for good"))
-    if not problem.may_call_objective(point) and run.tests.is_feasible(point, is_relative=True):
+    if not problem.may_call_objective(point) and run.tests.is_feasible(point):
         return Finish(Status.STALLED, messages.stalled(messages.EXIT_REASONS[ExitReason.NO_INTERIOR]))
     if (unscaled := minimise_unscaled_violation(problem, run.solver, point)) is not None:
         is_lower = norm_1(unscaled.problem.user_violation(unscaled.point)) < (1 - MIN_VIOLATION_GAIN) * norm_1(

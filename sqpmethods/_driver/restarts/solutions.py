@@ -105,7 +105,7 @@ def _continue_with_curvature(run: Run, event: Event, step: NewtonStep, lower: Po
     reason = Reason.NEWTON_STEP if step.length >= SHORT_NEWTON_STEP else Reason.SHORT_NEWTON_STEP
     if reason is Reason.SHORT_NEWTON_STEP and all(each.reason is reason for each in run.restarts[-2:]):
         return None  # the model is a poor one here
-    if not _is_new_low(run, lower, reason):
+    if not _is_new_low(run, problem, lower, reason):
         return None
     curvatures = step.curvatures / (event.point.f + lower.f) if step.model.is_squared else step.curvatures
     saved["hessian"] = run.method_state.hessian.save_with_curvature(step.model.directions, curvatures)
@@ -135,7 +135,7 @@ def _confirm(
         return decision
     is_constant = not point.gradient_norm and point.difference_step and not kkt.curvature and newton is None
     lower = None if is_constant else _lower_point_nearby(run, probes, verdict, margin, newton)
-    if lower is not None and _is_new_low(run, lower, Reason.DESCENT_DIRECTION):
+    if lower is not None and _is_new_low(run, problem, lower, Reason.DESCENT_DIRECTION):
         return restart_in_new_units(run, Reason.DESCENT_DIRECTION, problem, lower)
     if (restart := _descend_in_first_units(run, problem, point)) is not None:
         return restart
@@ -207,12 +207,12 @@ def _descend_in_first_units(run: Run, problem: ScaledProblem, point: Point) -> R
         return None
     probes = Probes(problem, run.solver, point, kkt.multipliers)
     lower = probes.search_downhill((), run.tests.tolerance * abs(point.f))
-    if lower is None or not _is_new_low(run, lower, Reason.DESCENT_DIRECTION):
+    if lower is None or not _is_new_low(run, problem, lower, Reason.DESCENT_DIRECTION):
         return None
     return Restart(Reason.DESCENT_DIRECTION, problem, lower)
 
 
-def _is_new_low(run: Run, point: Point, reason: Reason) -> bool:
+def _is_new_low(run: Run, problem: ScaledProblem, point: Point, reason: Reason) -> bool:
     """A run that climbs back after each such restart would otherwise go round for ever."""
     earlier = [each.point.f / each.problem.scales.f for each in run.restarts if each.reason is reason]
-    return all(point.f / run.problem.scales.f < f - NEW_LOW * abs(f) for f in earlier)
+    return all(point.f / problem.scales.f < f - NEW_LOW * abs(f) for f in earlier)
