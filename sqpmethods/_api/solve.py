@@ -46,9 +46,10 @@ class Solver:
     ) -> OptimizeResult:
         maxfev, maxtime = options.maxfev, options.maxtime
         budget = Budget(inf if maxfev is None else maxfev, inf if maxtime is None else maxtime)
+        pool = nullcontext() if options.workers is None else self.workers_class(options.workers)
         with np.errstate(all="ignore"), _ErrorTranslation():
             user = read_problem(budget)
-            with nullcontext() if options.workers is None else self.workers_class(options.workers) as workers:
+            with pool as workers:
                 differences = _differences(self.differences_class, user, options, workers)
                 run = self.run_class(self.method, user, differences, options, callback)
                 result = run_solver(run, constants)

@@ -31,7 +31,7 @@ class Budget:
         # this copy of the caller's context, where the caller's `np.errstate` still holds.
         self.run: Callable[..., Any] = copy_context().run
         if not ERRSTATE_IS_IN_CONTEXT:
-            self.run = partial(_call_with, np.geterr())
+            self.run = partial(call_with_errstate, np.geterr())
 
     def enforce(self) -> None:
         self.limited = self.maxfev < inf or self.maxtime < inf
@@ -58,6 +58,6 @@ class Budget:
             raise Stop(Status.TIME_LIMIT, f"{cause} {ADVICE[Status.TIME_LIMIT]}")
 
 
-def _call_with(settings: Any, function: Callable[..., Any], /, *args: Any, **keywords: Any) -> Any:
+def call_with_errstate(settings: Any, function: Callable[..., Any], /, *args: Any, **keywords: Any) -> Any:
     with np.errstate(**settings):
         return function(*args, **keywords)

@@ -5,17 +5,22 @@ from __future__ import annotations
 import multiprocessing
 import os
 import pickle
+import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor
-from functools import lru_cache
+from functools import lru_cache, partial
 from numbers import Integral
 from threading import Thread, get_ident
 from typing import Any
 
+import numpy as np
+
+from .budget import call_with_errstate
 from .serialisation import Raised, serialised
 
 WorkersLike = int | Executor | Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+MAX_WINDOWS_PROCESSES = 61  # The most that a ProcessPoolExecutor takes there.
 
 
 class Pool:
@@ -28,8 +33,11 @@ class Pool:
         self.is_concurrent = True  # False for a map that turns out to call its task in the calling thread
         self._map: Callable[..., Iterable[Any]] | None = None
         self._context: _RecordingContext | None = None
+        self._errstate = {**np.geterr(), "call": np.geterrcall()}  # the caller's, which the workers take on
         if isinstance(workers, Integral):
-            self.process_count = (os.cpu_count() or 1) if workers == -1 else int(workers)
+            self.process_count = _usable_cores() if workers == -1 else int(workers)
+            if sys.platform == "win32":
+                self.process_count = min(self.process_count, MAX_WINDOWS_PROCESSES)
             if self.process_count < 1:
                 raise ValueError(f"workers must be -1 or at least 1, but is {workers}")
             self.is_serial = self.process_count == 1
@@ -62,8 +70,12 @@ class Pool:
         if self.process_count and multiprocessing.current_process().daemon:
             self.give_up("this process is itself a pool's worker, and may not start others")
             return False
-        if self.process_count:
-            self.started()
+        try:
+            if self.process_count:
+                self.started()
+        except (OSError, EOFError) as error:
+            self.give_up(f"no process could be started ({error!r})")
+            return False
         try:
             (outcome,) = self._submit_all(_Trial(payload), [None])
         except Exception as error:  # each kind of object and of pool refuses in its own way
@@ -100,7 +112,8 @@ class Pool:
 
     def task(self, function: Callable[[Any], Any]) -> Task:
         """A process that we have forked knows every name that we do, and need not be sent the script's data."""
-        return Task(function, prefers_names=self._context is not None and self._context.get_start_method() == "fork")
+        is_forked = self._context is not None and self._context.get_start_method() == "fork"
+        return Task(partial(call_with_errstate, self._errstate, function), prefers_names=is_forked)
 
     def _submit_all(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterable[Any]:
         task = self.task(function)
@@ -152,6 +165,10 @@ class _Trial:
         return _this_thread()
 
 
+def _usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def _this_thread() -> tuple[int, int]:
     return os.getpid(), get_ident()
 
@@ -176,7 +193,7 @@ def _exit_with_parent() -> None:
 
     def wait() -> None:
         parent = multiprocessing.parent_process()
-        if parent is not None:
+        if parent is not None and parent.sentinel is not None:  # joblib's start method gives no sentinel
             parent.join()
             os._exit(1)
 

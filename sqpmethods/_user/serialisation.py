@@ -2,11 +2,19 @@
 
 from __future__ import annotations
 
+import os
 import pickle
+from collections.abc import Callable
+from functools import partial
+from io import BytesIO
 from traceback import format_exception
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import cloudpickle
+
+# For each class that has been pickled by value, the id of the process that defined it, or None if it is a copy.
+_OWNERS: WeakKeyDictionary[type, int | None] = WeakKeyDictionary()
 
 
 def serialised(item: Any, prefers_names: bool = True) -> bytes:
@@ -15,11 +23,44 @@ def serialised(item: Any, prefers_names: bool = True) -> bytes:
     pickle refers to a function or a class by its name. cloudpickle copies those of a script or a notebook, with the
     globals that they use, so a new process needs no such name. But it cannot if one of those is a lock or a handle.
     """
-    first, second = (pickle, cloudpickle) if prefers_names else (cloudpickle, pickle)
+    first, second = (pickle.dumps, _by_value) if prefers_names else (_by_value, pickle.dumps)
     try:
-        return first.dumps(item)
+        return first(item)
     except Exception:  # each kind of object refuses in its own way
-        return second.dumps(item)
+        return second(item)
+
+
+def _by_value(item: Any) -> bytes:
+    file = BytesIO()
+    _Pickler(file).dump(item)
+    return file.getvalue()
+
+
+class _Pickler(cloudpickle.Pickler):
+    """Its pickles leave a class as it is when they are loaded in the process that defined that class.
+
+    There cloudpickle finds the original, and would replace its methods by copies whose globals are frozen.
+    """
+
+    def reducer_override(self, item: Any) -> Any:
+        match super().reducer_override(item):
+            case (create, args, state, None, None, set_state) if isinstance(item, type):
+                _OWNERS.setdefault(item, os.getpid())
+                return create, args, state, None, None, partial(_set_state_of_copy, set_state)
+            case reduced:
+                return reduced
+
+
+def _set_state_of_copy(set_state: Callable[[type, Any], Any], kind: type, state: Any) -> None:
+    if _OWNERS.setdefault(kind, None) != os.getpid():
+        set_state(kind, state)
+
+
+class Returned(list[Any]):
+    """The values of the user's functions. They may be of the user's classes, so no pool is left to pickle them."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pickle.loads, (serialised(list(self)),)
 
 
 class Raised:

@@ -10,6 +10,7 @@ import numpy as np
 from .._linalg.arrays import Array, norm_inf
 from .functions import Function
 from .pools import Pool
+from .serialisation import Returned
 
 # A worker's value may differ from ours by this fraction of the changes that a finite difference measures.
 WORKER_MISMATCH_FRACTION = 1e-4
@@ -106,7 +107,7 @@ class _CallAll:
         self.calls = calls
 
     def __call__(self, x: Array) -> list[Any]:
-        values = []
+        values = Returned()
         for fun, args in self.calls:
             value = fun(x.copy(), *args)
             values.append(value.copy() if hasattr(value, "copy") else value)  # the function may reuse its output

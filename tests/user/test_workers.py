@@ -3,6 +3,9 @@
 import ctypes
 import multiprocessing
 import os
+import pickle
+import subprocess
+import sys
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -12,7 +15,8 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from sqpmethods import squid
+from sqpmethods import multistart, squid
+from sqpmethods._user.pools import Pool
 from tests.checks import assert_same_run, assert_solved
 from tests.problems import HS71, VALLEY, ineq, rosenbrock
 from tests.processes import run_python
@@ -240,3 +244,102 @@ def test_args_that_cannot_be_pickled_stay_here_with_a_warning(form, make):
         with pytest.warns(RuntimeWarning, match="could not be sent"):
             result = minimize(cost_with_a_handle, np.zeros(3), (make(),), method=squid, options={"workers": workers})
     assert_solved(result, [2, 2, 2])
+
+
+STALE_GLOBALS = """
+import multiprocessing, os, sqpmethods
+multiprocessing.set_start_method({start!r})
+GOAL, home = 1.0, os.getpid()
+def define():
+    class Diverged(Exception):
+        def goal(self):
+            return GOAL
+    class Model:
+        def cost(self, x):
+            if os.getpid() != home:
+                raise Diverged(self)
+            return (x[0] - GOAL) ** 2
+    return Model, Diverged
+Model, Diverged = define()
+try:
+    sqpmethods.minimize(Model().cost, [0], options=dict(workers=2))
+except Diverged as error:
+    GOAL = 5.0
+    print(type(error.args[0]) is Model, error.goal(), sqpmethods.minimize(Model().cost, [0]).x.round(3))
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("start", multiprocessing.get_all_start_methods())
+def test_classes_that_come_back_in_an_exception_still_read_the_live_globals(start):
+    assert run_python(STALE_GLOBALS.format(start=start)).split() == [b"True", b"5.0", b"[5.]"]
+
+
+def test_a_task_that_is_unpickled_in_this_process_leaves_the_models_class_alone():
+    """Dask's threads do that."""
+
+    class Model:
+        def cost(self, x):
+            return (x[0] - goal) ** 2
+
+    def through_pickle(task, items):
+        return map(pickle.loads(pickle.dumps(task)), items)
+
+    for goal in (1.0, 5.0):
+        assert_solved(minimize(Model().cost, [0], method=squid, options={"workers": through_pickle}), [goal])
+
+
+def test_a_lasting_worker_sees_new_data_and_may_return_a_class_of_the_users():
+    class Cost(float):
+        @classmethod
+        def at(cls, x):
+            return cls((x[0] - goal) ** 2)
+
+    with ProcessPoolExecutor(1) as pool:
+        for goal in (1.0, 5.0):
+            assert_solved(minimize(Cost.at, [0], method=squid, options={"workers": pool}), [goal])
+            assert pool.submit(int).result() == 0
+
+
+@pytest.mark.parametrize("form", ["int", "threads", "map"])
+def test_the_callers_errstate_holds_in_the_workers(form):
+    def cost(x):
+        return np.log(1e-9 - x[0])
+
+    with ThreadPoolExecutor(2) as threads, np.errstate(invalid="raise"):
+        workers = {"int": 2, "threads": threads, "map": map}[form]
+        with pytest.raises(FloatingPointError):
+            minimize(cost, [0], method=squid, options={"workers": workers, "maxiter": 0})
+        with pytest.warns(RuntimeWarning, match="1 of 2 starts raised.*FloatingPointError"):
+            multistart(lambda x: np.sqrt(x[0]), [(-2, 2)], starts=[[-1], [1]], workers=workers, options={"maxfev": 1})
+
+
+@pytest.mark.parametrize(("platform", "cores", "expected"), [("linux", 1, 1), ("linux", 64, 64), ("win32", 64, 61)])
+def test_there_is_a_worker_for_each_core_that_may_be_used(monkeypatch, platform, cores, expected):
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "sched_getaffinity", lambda _: range(cores), raising=False)
+        patch.setattr(sys, "platform", platform)
+        count = Pool(-1).process_count
+    assert count == expected
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("start", multiprocessing.get_all_start_methods())
+def test_a_piped_script_is_solved_with_any_start_method(start):
+    script = f"""if __name__ == "__main__":
+        import multiprocessing, sqpmethods
+        multiprocessing.set_start_method({start!r})
+        assert sqpmethods.minimize(lambda x: (x[0] - 1) ** 2, [0], options=dict(workers=2)).success"""
+    done = subprocess.run([sys.executable, "-"], input=script, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.slow
+def test_workers_inside_a_joblib_job_print_nothing():
+    pytest.importorskip("joblib")
+    script = """if True:
+        import joblib, sqpmethods
+        job = joblib.delayed(sqpmethods.minimize)(lambda x: (x[0] - 1) ** 2, [0], options=dict(workers=2))
+        assert joblib.Parallel(2)([job])[0].success"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=300)
+    assert (done.returncode, done.stderr) == (0, "")
