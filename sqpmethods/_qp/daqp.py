@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import daqp
@@ -11,6 +12,7 @@ from .._linalg.arrays import Array, norm_inf
 from .problem import QP, QP_FEASIBILITY_TOLERANCE, Inconsistent, Step
 
 DAQP_SOFT = 8  # daqp's `sense` of a constraint that may be violated.
+DAQP_SOLVED = (1, 2)  # daqp's exit flags for a solution. With its other positive ones, a hard constraint is violated.
 DAQP_INFEASIBLE = (-1, -6)  # daqp's exit flags for constraints that cannot all hold.
 # daqp's default tolerances take a Hessian or a gradient below about 1e-6 for zero, and it then solves another problem.
 DAQP_SETTINGS: dict[str, Any] = {
@@ -18,6 +20,8 @@ DAQP_SETTINGS: dict[str, Any] = {
     "zero_tol": 1e-28,
     "progress_tol": 1e-24,
     "eps_prox": 0.0,
+    "eq_reduction": -1,  # its elimination of equalities takes `zero_tol` as the test of rank, and misses redundant ones
+    "fval_bound": np.inf,  # it reports an objective above this as infeasibility
 }
 MAX_EXTRA_SOFT_CONSTRAINTS = 300  # daqp is given at most 2 n plus this many soft constraints.
 
@@ -36,11 +40,16 @@ def solve_daqp(qp: QP, guess: Array | None = None) -> Step | None:
         return None
     else:
         d, flag, info = _solve_soft(qp, guess)
-    if flag > 0:
+    if flag in DAQP_SOLVED:
         return Step(d, info["lam"])
-    if flag in DAQP_INFEASIBLE:
+    if flag not in DAQP_INFEASIBLE:
+        return None
+    # daqp holds an equality whose gradient is zero to `zero_tol`, not to `primal_tol`.
+    is_rounding = (qp.lower == qp.upper) & (np.abs(qp.lower) <= QP_FEASIBILITY_TOLERANCE)
+    if not qp.lower[is_rounding].any():
         raise Inconsistent
-    return None
+    lower, upper = np.where(is_rounding, 0.0, [qp.lower, qp.upper])
+    return solve_daqp(replace(qp, lower=lower, upper=upper), guess)
 
 
 def _solve_soft(qp: QP, guess: Array | None) -> tuple[Array, int, dict[str, Any]]:

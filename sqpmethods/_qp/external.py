@@ -104,12 +104,12 @@ def solve_piqp(qp: QP, keeps_regularisation: bool = False) -> Step | None:
     return form.step(np.array(result.x), result.z_bu - result.z_bl, y)
 
 
-_IMPORTING = Lock()  # two threads inside `catch_warnings` would restore each other's filters
+_FILTERING = Lock()  # two threads inside `catch_warnings` would restore each other's filters
 
 
 @cache
 def installed_solvers() -> list[str]:
-    with _IMPORTING, warnings.catch_warnings():
+    with _FILTERING, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # it reports each optional solver that it lacks
         import qpsolvers
     return list(qpsolvers.available_solvers)
@@ -133,7 +133,9 @@ def solve_qpsolvers(qp: QP, name: str) -> Step | None:
         parts["h"] = np.append(-form.low[below], form.high[above])
     if equal.any():
         parts["A"], parts["b"] = convert(normals[equal]), form.low[equal]
-    solution = qpsolvers.solve_problem(qpsolvers.Problem(convert(form.P), form.q, **parts), solver=name)
+    with _FILTERING, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module=f"qpsolvers|{name}")  # unconstrained and inconsistent QPs are routine
+        solution = qpsolvers.solve_problem(qpsolvers.Problem(convert(form.P), form.q, **parts), solver=name)
     if not solution.found:
         return None
     multipliers = np.zeros(equal.size)

@@ -155,3 +155,38 @@ def test_the_time_limit_holds_within_a_subproblem(form):
     with pytest.raises(Stop) as stop:
         solver.solve(form(around_a_solution(0, n=80)[0]))
     assert stop.value.status == Status.TIME_LIMIT
+
+
+def with_equalities(H, g, J, values):
+    free = np.full(g.size, np.inf)
+    return QP(H, g, J, np.r_[-free, values], np.r_[free, values])
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_redundant_equalities_do_not_change_daqps_step(seed):
+    rng = np.random.default_rng(seed)
+    A, root, g, x = (rng.normal(size=shape) for shape in ((30, 50), (50, 50), 50, 50))
+    J, H = rng.permutation(np.vstack([A, rng.normal(size=(5, 30)) @ A])), root @ root.T / 50 + np.eye(50)
+    expected = np.linalg.solve(np.block([[H, A.T], [A, np.zeros((30, 30))]]), np.r_[-g, A @ x])[:50]
+    assert_allclose(solve_daqp(with_equalities(H, g, J, J @ x)).d, expected, atol=1e-8)
+
+
+def test_daqp_allows_an_equality_with_no_gradient_its_rounding_error_and_no_more():
+    for residual in (1e-17, -1e-12):
+        assert_allclose(solve_daqp(with_equalities(np.eye(2), np.ones(2), np.zeros((1, 2)), [residual])).d, -1)
+    with pytest.raises(Inconsistent):
+        solve_daqp(with_equalities(np.eye(2), np.ones(2), np.zeros((2, 2)), [1e-17, 1e-9]))
+
+
+@pytest.mark.parametrize("total", [1e16, 1e25])
+def test_daqp_does_not_call_a_long_step_infeasible(total):
+    assert_allclose(solve_daqp(with_equalities(np.eye(2), np.zeros(2), np.ones((1, 2)), [total])).d, total / 2)
+
+
+@pytest.mark.parametrize("name", ["clarabel", "osqp", "scs"])
+def test_a_back_end_does_not_warn_of_unconstrained_or_inconsistent_qps(name, recwarn):
+    pytest.importorskip(name)
+    unconstrained = with_equalities(np.eye(2), np.ones(2), np.zeros((0, 2)), [])
+    assert_allclose(solve_qpsolvers(unconstrained, name).d, -1, atol=1e-3)
+    assert solve_qpsolvers(with_equalities(np.eye(2), np.ones(2), np.ones((2, 2)), [1, 2]), name) is None
+    assert [str(item.message) for item in recwarn] == []
