@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import inspect
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -146,3 +148,16 @@ def _operator_of(hessp: Callable[..., Any], n: int) -> Callable[..., LinearOpera
         return LinearOperator((n, n), matvec=product, dtype=float)
 
     return hess
+
+
+def read_parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    """Empty if the function has no signature."""
+    keywords: dict[str, Any] = {}
+    if sys.version_info >= (3, 14):  # where a signature would otherwise evaluate the annotations
+        from annotationlib import Format
+
+        keywords["annotation_format"] = Format.FORWARDREF
+    try:
+        return list(inspect.signature(function, **keywords).parameters.values())
+    except (TypeError, ValueError):
+        return []

@@ -1,5 +1,7 @@
 """`curve_fit` against scipy's, and its covariance against that of a model with the constraint eliminated by hand."""
 
+import sys
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -13,6 +15,14 @@ TIGHT = {"ftol": 1e-14, "xtol": 1e-14}
 DEVIATIONS = 0.05 + 0.02 * TIMES
 CORRELATED = np.outer(DEVIATIONS, DEVIATIONS) * np.exp(-np.abs(TIMES - TIMES[:, None]))
 SIGMAS = {"none": None, "scalar": 0.1, "vector": DEVIATIONS, "matrix": CORRELATED}
+
+
+@pytest.mark.skipif(sys.version_info < (3, 14), reason="annotations are evaluated at once")
+def test_a_model_may_be_annotated_with_names_that_only_a_type_checker_knows():
+    def line(t: Unknown, slope: Unknown):  # noqa: F821
+        return slope * t
+
+    assert_allclose(curve_fit(line, [1, 2, 3], [2.1, 3.8, 6.1])[0], [2])
 
 
 def assert_same_fit(ours, theirs):

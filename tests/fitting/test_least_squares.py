@@ -250,6 +250,52 @@ def test_max_nfev_leaves_out_the_calls_for_differences_as_in_scipy():
     assert_allclose(differenced.x, given.x, rtol=1e-5)
 
 
+def test_max_nfev_of_two_allows_the_step_that_solves_a_linear_fit():
+    result = least_squares(lambda x: x - [1.1, 0.9], [1, 1], lambda x: np.eye(2), max_nfev=2)
+    assert_allclose(result.x, [1.1, 0.9])
+    assert result.nfev == 2
+
+
+@pytest.mark.parametrize("limit", range(1, 8))
+def test_max_nfev_is_exceeded_only_to_return_the_model_to_the_best_point(limit):
+    fun = Spy(lambda x: [10 * (x[1] - x[0] ** 2), 1 - x[0]])
+    result = least_squares(fun, [-1.2, 1], lambda x: [[-20 * x[0], 10], [-1, 0]], max_nfev=limit)
+    assert len(fun.points) <= limit + 1
+    assert_array_equal(fun.points[-1], result.x)
+
+
+@pytest.mark.parametrize("small", [1e-2, -1e-6])
+def test_diff_step_is_relative_to_x(small):
+    fun = Spy(lambda x: x - [3, 2 * small])
+    least_squares(fun, [2, small], diff_step=1e-3)
+    assert_allclose(np.abs(np.array(fun.points[1:3]) - [2, small]), np.diag([2e-3, 1e-3 * abs(small)]))
+
+
+@pytest.mark.parametrize("scheme", ["2-point", "3-point"])
+def test_a_zero_in_diff_step_means_the_default(scheme):
+    given, default = Spy(residuals), Spy(residuals)
+    assert_allclose(least_squares(given, START, scheme, diff_step=[0, 0, 1e-6]).x, BEST.x, rtol=1e-4)
+    least_squares(default, START, scheme)
+    assert_array_equal(given.points[:3], default.points[:3])
+
+
+def test_diff_step_still_gives_a_jacobian_where_a_variable_ends_at_zero():
+    result = least_squares(lambda x: [np.exp(x[0]) - 1, x[1] - 2], [1, 1], diff_step=1e-6)
+    assert_allclose(result.jac, np.eye(2), atol=1e-4)
+
+
+def test_the_jacobian_is_an_array_although_its_pattern_was_detected():
+    result = least_squares(lambda x: x**2 - 4, np.ones(60))
+    assert type(result.jac) is np.ndarray
+    assert_allclose(result.jac, 4 * np.eye(60), atol=1e-4)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+def test_a_large_jacobian_of_mostly_zeros_comes_back_in_the_form_given(form):
+    A = form(np.tile(np.eye(32), (1024, 1)))
+    assert type(least_squares(lambda x: A @ x - 1, np.zeros(32), lambda x: A).jac) is type(A)
+
+
 @pytest.mark.parametrize("workers", ["threads", pytest.param(2, marks=pytest.mark.slow)], ids=str)
 def test_workers_change_nothing(workers):
     serial = least_squares(residuals, START, constraints=PRODUCT)
@@ -330,7 +376,7 @@ def test_sparse_residuals_are_differenced_by_colours(is_given, count):
     )
     assert result.success
     assert_allclose(result.x, (targets / np.hypot(*targets)).ravel(), atol=1e-5)
-    assert sp.issparse(result.jac)
+    assert sp.issparse(result.jac) == is_given
     assert result.nfev <= 250
     assert "Sparsity of fun" in sqpmethods.report(result)
 

@@ -15,6 +15,7 @@ from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
 from ..._linalg.arrays import EPS, Array
 from ..._user.constraints import list_constraints
+from ..._user.parse import read_parameters
 from ..argument_types import ConstraintsLike, MethodLike, Scheme
 from .least_squares import read_fit_bounds, solve_fit
 from .run import FitRun
@@ -162,11 +163,7 @@ class _Model:
 
 def _default_start(f: Callable[..., Any], bounds: Any) -> Array:
     """Ones, as in scipy. A bounded parameter starts in the middle of its range, or at distance one from its bound."""
-    try:
-        kinds = [parameter.kind for parameter in inspect.signature(f).parameters.values()]
-    except (TypeError, ValueError):
-        kinds = []
-    n = sum(kind <= inspect.Parameter.POSITIONAL_OR_KEYWORD for kind in kinds) - 1
+    n = sum(parameter.kind <= parameter.POSITIONAL_OR_KEYWORD for parameter in read_parameters(f)) - 1
     if n < 1:
         raise ValueError("Unable to determine number of fit parameters. Pass p0.")
     start = np.ones(n)

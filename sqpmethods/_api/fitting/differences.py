@@ -14,7 +14,7 @@ from ..._differences.batch import Batch
 from ..._differences.by_colour import ColouredDifferences, detect_and_colour
 from ..._differences.by_column import ColumnDifferences
 from ..._differences.formulas import Stencil
-from ..._differences.jacobian import Differences
+from ..._differences.jacobian import MIN_GIVEN_STEP, Differences
 from ..._linalg.arrays import Array, Matrix, scaled, sparsified
 from ..._linalg.sparse_plus_low_rank import identity
 from ..._qp.problem import QP
@@ -81,7 +81,7 @@ class FitDifferences(Differences):
     ) -> list[Matrix]:
         """Of the residuals, and then of the constraints that would share the objective's points."""
         cost = self.user.objective
-        residuals, steps = cost.residuals, self._reused_steps(self._steps(cost, stencil), key, stencil)
+        residuals, steps = cost.residuals, self._reused_steps(self._residual_steps(x, stencil), key, stencil)
         if not self._has_sought_pattern:
             self._has_sought_pattern, residuals.scheme = True, cost.scheme
             if (coloured := self._colour_residuals(constraints, x, stencil)) is not None:
@@ -103,6 +103,15 @@ class FitDifferences(Differences):
         for function in constraints:
             function.njev += 1
         return self._by_column[residuals].derivatives(x, steps, stencil, known)
+
+    def _residual_steps(self, x: Array, stencil: Stencil) -> Array:
+        """`diff_step` times |x|. As x nears zero, a step stops at the shorter of its first length and the default."""
+        cost = self.user.objective
+        if cost.diff_step is None or not stencil.accuracy.given_steps:
+            return self._steps(cost, stencil)
+        first, default = cost.diff_step * np.abs(self.user.x0), stencil.step * stencil.typical_x
+        shortest = np.where(first > MIN_GIVEN_STEP * stencil.typical_x, np.minimum(first, default), default)
+        return np.maximum(cost.diff_step * np.abs(x), shortest)
 
     def _reused_steps(self, steps: Array, key: bytes, stencil: Stencil) -> Array:
         """New scale factors change the steps at a point. Those that were about right stay, and so cost no call."""

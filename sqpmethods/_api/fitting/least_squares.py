@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
-from math import inf
+from math import inf, sqrt
 from numbers import Real
 from typing import Any
 
@@ -14,10 +14,10 @@ from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeResult
 
 from ..._driver.options import read_options
-from ..._linalg.arrays import Array, Matrix, compressed
+from ..._linalg.arrays import EPS, Array, Matrix, compressed
 from ..._user.budget import Budget
 from ..._user.constraints import read_step
-from ..._user.parse import read_bounds, read_start
+from ..._user.parse import broadcast, read_bounds, read_start
 from ..._user.pools import WorkersLike
 from ..argument_types import ConstraintsLike, MethodLike, Scheme
 from ..minimize import read_method
@@ -71,7 +71,8 @@ def least_squares(
     ftol, xtol, gtol, x_scale, tr_solver, tr_options
         Accepted and ignored. They tune scipy's algorithms.
     max_nfev : int, optional
-        The most calls of `fun`, not counting those for finite differences. The option ``maxfev`` counts all calls.
+        The most calls of `fun`, not counting those for finite differences, or a last one that returns the model to
+        the best point. The option ``maxfev`` counts all calls.
     constraints, options
         As for `minimize`.
 
@@ -172,11 +173,13 @@ def solve_fit(
     solver = _FitSolver(read_method("squid" if is_default else method).__name__)
     settings = {"verbose": int(verbose), "workers": workers}
     if diff_step is not None:
-        settings["finite_diff_rel_step"] = read_step(diff_step, start.size, "diff_step")
+        diff_step = np.abs(broadcast(diff_step, start.size, "diff_step"))
+        nonzero = np.where(diff_step == 0, sqrt(EPS), diff_step)  # for the constraints, and for estimates of error
+        settings["finite_diff_rel_step"] = read_step(nonzero, start.size, "diff_step")
 
     def read_problem(budget: Budget) -> FitProblem:
         cost = Cost(fun, arguments, jac, cost_of, inf if max_nfev is None else float(max_nfev), start.size, budget)
-        cost.residuals.sparsity = sparsity
+        cost.residuals.sparsity, cost.diff_step = sparsity, diff_step
         if cost.scheme == "2-point":  # the default, which leaves the choice to the option diff_scheme
             cost.scheme = None
         elif cost.scheme == "cs" and sparsity is not None:  # differences by colours have real steps

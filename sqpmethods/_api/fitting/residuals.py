@@ -83,6 +83,8 @@ def triangular_factor(*blocks: Array) -> Array:
 class Residuals(Function):
     """The user's vector function. Each of its calls is also one of the `Cost`, which keeps the count."""
 
+    has_sparse_jac = False  # whether the user's `jac` returns something other than an array
+
     def __init__(self, cost: Cost) -> None:
         super().__init__("{}", cost.fun, cost.args, cost.jac, None, cost.n, cost.budget)
         self.budget.functions -= 1  # it and the cost are one function of the user's
@@ -119,11 +121,14 @@ class Residuals(Function):
             returned = sp.hstack([sp.csr_array(returned @ block) for block in blocks], format="csr")
         elif isinstance(returned, LinearOperator) or getattr(returned, "ndim", 2) > 2:
             raise ValueError(f"jac returned shape {returned.shape}, expected {(self.size, self.n)}")
+        self.has_sparse_jac = sp.issparse(returned)
         return self._checked_derivative(returned)
 
 
 class Cost(Objective):
     """The objective of a fit. Its gradient and its Gauss-Newton matrix come from the residuals' Jacobian."""
+
+    diff_step: Array | None = None  # relative to |x|, and zero where the default is wanted
 
     def __init__(
         self,
@@ -135,7 +140,7 @@ class Cost(Objective):
         n: int,
         budget: Budget,
     ) -> None:
-        """`max_nfev` limits the calls that are not made for a finite difference."""
+        """`max_nfev` limits the calls, but for finite differences and one that returns the model to the best point."""
         given_jac, scheme = read_jac(jac, "jac")
         super().__init__("{}", fun, args, given_jac, self.gauss_newton_matrix, n, budget)
         self.scheme, self.loss, self.max_nfev = scheme, loss, max_nfev
@@ -149,8 +154,7 @@ class Cost(Objective):
 
     def reserve(self, calls: int) -> None:
         super().reserve(calls)
-        # One call is kept for leaving the model at the returned point.
-        if not self.is_differencing and self.nfev and self.nfev - self.difference_calls + calls + 1 > self.max_nfev:
+        if not self.is_differencing and self.nfev and self.nfev - self.difference_calls + calls > self.max_nfev:
             message = f"Evaluation limit reached: max_nfev = {self.max_nfev:.0f} allows no further step."
             raise Stop(Status.EVALUATION_LIMIT, message)
 

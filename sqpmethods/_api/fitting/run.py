@@ -15,9 +15,10 @@ from ..._driver.output.callbacks import Callback
 from ..._driver.output.report import Report
 from ..._driver.output.result import Result
 from ..._driver.state import Run
-from ..._linalg.arrays import Array, scaled
+from ..._linalg.arrays import Array, dense, scaled
 from ..._scaled.point import Point
 from ..._status import Status, Stop
+from ..._user.problem import MAX_JACOBIAN_ENTRIES
 from .factored_qp import FactoredQPSolver
 from .gauss_newton import fit_model, jacobian_error
 from .residuals import FitProblem
@@ -69,6 +70,9 @@ class FitRun(Run):
             jacobian = np.broadcast_to(nan, (size, cost.n))
         if result.status is None and key in cost.linearisations:  # the run goes on, so a callback gets its own copy
             jacobian = jacobian.copy()
+        is_given_sparse = cost.residuals.has_sparse_jac or cost.residuals.sparsity is not None
+        if not is_given_sparse and (cost.jac is not None or size * cost.n <= MAX_JACOBIAN_ENTRIES):
+            jacobian = dense(jacobian)
         return Result(
             result, fun=residuals.copy(), cost=result.fun, jac=jacobian, active_mask=self._active_mask(result)
         )

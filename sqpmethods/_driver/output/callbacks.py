@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
-import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +9,7 @@ from scipy.optimize import OptimizeResult
 
 from ..._linalg.arrays import Array
 from ..._status import Status, Stop
+from ..._user.parse import read_parameters
 
 
 class Callback:
@@ -18,7 +17,7 @@ class Callback:
         if not callable(function):
             raise TypeError(f"callback must be callable, but is {function!r}")
         self.function, self.run = function, run
-        parameters = _parameters(function)
+        parameters = read_parameters(function)
         self.wants_result = [parameter.name for parameter in parameters] == ["intermediate_result"]
         required = [p for p in parameters if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD]
         self.wants_state = len(required) == 2  # trust-constr's (xk, state)
@@ -33,15 +32,3 @@ class Callback:
                 raise StopIteration
         except StopIteration:
             raise Stop(Status.CALLBACK_STOP, "`callback` raised `StopIteration`.") from None
-
-
-def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
-    keywords: dict[str, Any] = {}
-    if sys.version_info >= (3, 14):  # where a signature would otherwise evaluate the annotations
-        from annotationlib import Format
-
-        keywords["annotation_format"] = Format.FORWARDREF
-    try:
-        return list(inspect.signature(function, **keywords).parameters.values())
-    except (TypeError, ValueError):
-        return []
