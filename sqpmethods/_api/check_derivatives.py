@@ -40,13 +40,13 @@ def check_derivatives(
     list of dict
         Empty if all is well. Each has ``constraint`` (its index, or ``"objective"``), ``order`` (1 or 2),
         ``row``, ``column``, ``given`` and ``estimated``. A gradient is one row. A constraint's Hessian is
-        that of a weighted sum of its components, with weight 1 on the first.
+        that of a weighted sum of its components, with weight ``2 + cos(i) / 2`` on component i.
     """
     budget = Budget()
     with np.errstate(all="ignore"):
         user = UserProblem(fun, x0, args, jac, hess, hessp, bounds, constraints, budget)
         _refuse_unchecked(user)
-        return list(wrong_entries(user, user.x0, (1, 2), np.arange(user.n)))
+        return wrong_entries(user, user.x0, (1, 2), np.arange(user.n))
 
 
 def _refuse_unchecked(user: UserProblem) -> None:

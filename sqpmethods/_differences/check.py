@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -20,51 +20,62 @@ CANCELLATION_ALLOWANCE = 100  # The number of rounding errors that a computed fu
 TRUNCATION_SAFETY_FACTOR = 10  # An estimate's error is taken as this multiple of its change from the previous step.
 
 
-def wrong_entries(user: UserProblem, x: Array, orders: tuple[int, ...], columns: Array) -> Iterator[dict[str, Any]]:
-    """The entries in these columns of the given derivatives that disagree with finite differences at x."""
+def wrong_entries(user: UserProblem, x: Array, orders: tuple[int, ...], columns: Array) -> list[dict[str, Any]]:
+    """The entries in these columns of the given derivatives that disagree with finite differences at x.
+
+    No generator may call the user's code, since it would turn their StopIteration into a RuntimeError.
+    """
     owners: list[tuple[int | str, Function]] = [("objective", user.objective)]
     owners += [(i, block.body) for i, block in enumerate(user.blocks) if isinstance(block.body, Function)]
-    for owner, function in owners:
-        if function.jac is not None:
-            for entry in _wrong_entries_of(user, function, x, orders, columns):
-                yield dict(zip(ENTRY_KEYS, (owner, *entry), strict=True))
+    return [
+        dict(zip(ENTRY_KEYS, (owner, *entry), strict=True))
+        for owner, function in owners
+        if function.jac is not None and function.size
+        for entry in _wrong_entries_of(user, function, x, orders, columns)
+    ]
 
 
 def _wrong_entries_of(
     user: UserProblem, function: Function, x: Array, orders: tuple[int, ...], columns: Array
-) -> Iterator[tuple[int, int, int, float, float]]:
+) -> list[tuple[int, int, int, float, float]]:
     is_objective = function is user.objective
-    value = user.guarded_objective if is_objective else function.value
-    if is_objective and np.isnan(value(x, x.tobytes())):
-        return
+    # No weight of a constraint is one, and no two are equal, so that a Hessian that misuses them is wrong.
+    weights = np.ones(1) if is_objective else 2 + np.cos(np.arange(function.size)) / 2
 
     def values(at: Array) -> Array:
-        return np.atleast_1d(value(at, at.tobytes()))
+        key = at.tobytes()
+        if is_objective:
+            return np.atleast_1d(user.guarded_objective(at, key))
+        if key not in function.values:  # as in a solve, so that one run of a model with state serves all constraints
+            user.constraint_values(at, key)
+        return function.value(at, key)
 
     def jacobian(at: Array) -> Any:
         return function.derivative(at, at.tobytes()).reshape(function.size, user.n)
 
-    for entry in _disagreements(user, values, jacobian(x), x, columns, function.precision):
-        yield 1, *entry
-    if 2 not in orders or not callable(function.hess):
-        return
-    weights = np.ones(1) if is_objective else 1 + np.sin(np.arange(function.size)) / 2
-
     def gradient(at: Array) -> Array:
         return weights @ jacobian(at) if np.isfinite(values(at)[0]) else np.full(user.n, np.nan)
 
-    for entry in _disagreements(user, gradient, function.hessian(x, weights), x, columns, EPS):
-        yield 2, *entry
+    if is_objective and np.isnan(values(x)[0]):
+        return []
+    comparisons = [(1, values, jacobian(x), function.precision)]
+    if 2 in orders and callable(function.hess):  # before any difference, since `hess` may read what `jac` has left
+        comparisons.append((2, gradient, function.hessian(x, weights), EPS))
+    return [
+        (order, *entry)
+        for order, differenced, matrix, precision in comparisons
+        for entry in _disagreements(user, differenced, matrix, x, columns, precision)
+    ]
 
 
 def _disagreements(
     user: UserProblem, values: Callable[[Array], Array], matrix: Any, x: Array, columns: Array, precision: float
-) -> Iterator[tuple[int, int, float, float]]:
+) -> list[tuple[int, int, float, float]]:
     """The row, column, given value and estimate of each wrong entry of `matrix`, the supposed Jacobian of `values`.
 
     An entry is wrong if no step confirms it, and it differs from the best estimate by more than that estimate's error.
     """
-    base = values(x)
+    base, entries = values(x), []
 
     def sample(points: Any) -> Array:
         return np.array([values(at) for at in points])
@@ -93,8 +104,8 @@ def _disagreements(
             is_wrong = ~is_confirmed & ~(np.abs(given - best) <= best_error + DERIVATIVE_TOLERANCE * np.abs(best))
             if not is_wrong.any():
                 break
-        for i in is_wrong.nonzero()[0].tolist():
-            yield i, j, float(given[i]), float(best[i])
+        entries += [(i, j, float(given[i]), float(best[i])) for i in is_wrong.nonzero()[0].tolist()]
+    return entries
 
 
 def _hidden_by_rounding(step: float, matrix: Any, x: Array, precision: float) -> Array:

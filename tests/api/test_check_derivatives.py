@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.optimize import minimize
+from scipy.optimize import NonlinearConstraint, minimize
 
 from sqpmethods import Status, check_derivatives
 from tests.banded import Banded
@@ -75,7 +75,48 @@ def test_wrong_hessians():
     arguments["constraints"][0].hess = spoiled(arguments["constraints"][0].hess, (1, 1), -1.0)
     entries = check_derivatives(**arguments)
     assert places(entries) == [("objective", 2, 2, 2), (0, 2, 1, 1)]
-    assert_allclose([[entry["given"], entry["estimated"]] for entry in entries], [[1, 0], [1, 2]], atol=1e-5)
+    assert_allclose(
+        [[entry["given"], entry["estimated"]] for entry in entries], [[1, 0], [2 * 2.5 - 1, 2 * 2.5]], atol=1e-5
+    )
+
+
+@pytest.mark.parametrize(
+    ("weighted", "is_right"),
+    [(lambda v: v, True), (np.ones_like, False), (lambda v: [1, v[1]], False), (np.flip, False), (np.square, False)],
+)
+def test_a_hessian_must_use_each_multiplier(weighted, is_right):
+    squares = NonlinearConstraint(np.square, 0, 1, lambda x: np.diag(2 * x), lambda x, v: 2 * np.diag(weighted(v)))
+    assert (check_derivatives(np.sum, [0.3, 0.7], constraints=squares) == []) == is_right
+
+
+@pytest.mark.parametrize("mistake", [0, 1])
+def test_a_model_that_keeps_state(mistake):
+    model = {}
+
+    def run(x):
+        model["values"] = [x[0] ** 3, x[0] * x[1]]
+        return x @ x
+
+    def linearise(x):
+        model["rows"] = [[3 * x[0] ** 2, 0], [x[1], x[0] + mistake]]
+        model["hessians"] = np.array([[[6 * x[0], 0], [0, 0]], [[0, 1], [1, 0]]])
+        return 2 * x
+
+    def reader(i):
+        return NonlinearConstraint(
+            lambda x: model["values"][i], 0, 1, lambda x: model["rows"][i], lambda x, v: v[0] * model["hessians"][i]
+        )
+
+    entries = check_derivatives(run, [0.3, 0.7], jac=linearise, constraints=[reader(0), reader(1)])
+    assert places(entries) == [(1, 1, 0, 1)] * mistake
+
+
+@pytest.mark.parametrize("name", ["fun", "jac", "hess"])
+def test_stop_iteration_passes_through(name):
+    arguments = PROBLEM.arguments(2)
+    function, calls = arguments[name], iter(range(0 if name == "hess" else 2))
+    with pytest.raises(StopIteration):
+        check_derivatives(**{**arguments, name: lambda x: function(x) + 0 * next(calls)})
 
 
 def test_args_a_paired_gradient_hessp_and_a_dict():

@@ -61,5 +61,5 @@ def _wrong_derivative(problem: ScaledProblem, point: Point) -> str | None:
     near = problem.locate(point.x + CHECK_OFFSET * pseudorandom_vector(problem.n, 0) * point.typical_x)
     x = near.user_x if problem.may_call_objective(near) else point.user_x
     columns = np.unique(np.linspace(0, problem.n - 1, MAX_CHECKED_COLUMNS).astype(int))
-    wrong = next(wrong_entries(problem.user, x, (1,), columns), None)
-    return None if wrong is None else messages.wrong_derivative(wrong, problem.user)
+    wrong = wrong_entries(problem.user, x, (1,), columns)
+    return messages.wrong_derivative(wrong[0], problem.user) if wrong else None
