@@ -5,15 +5,18 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, as_completed
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeResult
+from scipy.spatial import KDTree
 
 from .._driver.output.result import Result
 from .._linalg.arrays import Array
+from .._scaled.point import Scales
+from .._status import Status
 from .._user.budget import Budget
 from .._user.constraints import list_constraints, read_constraints
 from .._user.functions import Function
@@ -26,8 +29,10 @@ from .argument_types import BoundsLike, ConstraintsLike, HessianLike, JacobianLi
 from .minimize import minimize, read_method
 
 TOTALLED_FIELDS = ("nfev", "njev", "nhev")
+FAILURE_FIELDS = ("status", "x", "fun", "constr_violation")
 # A value at a worker's solution may differ from ours by this much: absolutely below one, and relatively above.
 SOLUTION_MISMATCH_TOLERANCE = 1e-9
+ERROR_SAFETY_FACTOR = 10  # A solution's error is taken as this multiple of what its termination test measured.
 
 
 class _Crash(NamedTuple):
@@ -73,37 +78,42 @@ def multistart(
     method : str or callable, default 'squid'
         One of `METHODS`, or its name.
     separation : float, default 1e-3
-        Solutions count as one if no variable differs by more than this fraction of its range.
+        Solutions count as one if no variable differs by more than this fraction of its scale, plus the error
+        of the solution. The scale is the one that the run measured, and at most the variable's range.
     disp : bool, default False
         Whether to print a line as each start ends.
 
     Returns
     -------
     OptimizeResult
-        The best run's, with more fields. ``minima`` holds a result for each distinct solution, best first.
+        The best run's, with more fields. That is a failed run if one was unbounded, or ended at a feasible point
+        clearly below every solution. ``minima`` holds a result for each distinct solution, best first.
         ``failures`` holds a dict for each start that raised or did not succeed, with ``start`` (its index), ``x0``,
-        ``status`` (None if it raised) and ``message``. If every start raises, so does this function.
+        ``message``, and its run's ``status``, ``x``, ``fun`` and ``constr_violation``, which are None if it raised.
+        If every start raises, so does this function.
         ``total_nfev``, ``total_njev`` and ``total_nhev`` add up the counts of all starts. Of one that raised, only
         the calls of `fun` are known.
     """
     if not callable(fun):
         raise TypeError(f"fun must be callable, but is {fun!r}")
+    if not (isinstance(separation, Real) and 0 <= separation < np.inf):
+        raise ValueError(f"separation must be a finite number that is not negative, but is {separation!r}")
     method = read_method(method)
     bounds = bounds if bounds is None or isinstance(bounds, Bounds) else list(bounds)
     points, ranges = _read_starts(starts, bounds, rng)
     constraints = list_constraints(constraints)
     keywords = {"args": args, "method": method, "jac": jac, "hess": hess, "hessp": hessp, "bounds": bounds}
     solve = _Solve(fun, {**keywords, "constraints": constraints, "tol": tol, "options": options})
-    tolerances, spent = separation * ranges, dict.fromkeys(TOTALLED_FIELDS, 0)
+    spent = dict.fromkeys(TOTALLED_FIELDS, 0)
     with Pool(1 if workers is None else workers) as pool:
         outcomes = _solve_all(solve, points, pool, disp)
         if pool.is_concurrent and not pool.is_serial:
-            culprit, spent["nfev"] = _first_mismatch(solve, _distinct_best(outcomes, tolerances))
+            culprit, spent["nfev"] = _first_mismatch(solve, _distinct_best(outcomes, separation, ranges))
             if culprit is not None:
                 pool.give_up(MISMATCH_REASON.format(culprit))
                 spent = _totals(outcomes, spent)
                 outcomes = _solve_all(solve, points, pool, disp)
-    failures, best = _failures(outcomes, points), _distinct_best(outcomes, tolerances)
+    failures, best = _failures(outcomes, points), _distinct_best(outcomes, separation, ranges)
     minima = [Result(result) for result in best if result.success]
     totals = {f"total_{name}": count for name, count in _totals(outcomes, spent).items()}
     return Result(best[0], minima=minima, failures=failures, **totals)
@@ -242,20 +252,61 @@ def _failures(outcomes: list[Outcome], points: Array) -> list[dict[str, Any]]:
         message = f"{len(crashes)} of {len(outcomes)} starts raised; see result.failures."
         warnings.warn(f"{message} The first {_summary(crashes[0])}", RuntimeWarning, stacklevel=3)
     return [
-        {"start": index, "x0": points[index], "status": getattr(outcome, "status", None), "message": _summary(outcome)}
+        {"start": index, "x0": points[index], "message": _summary(outcome)}
+        | {name: getattr(outcome, name, None) for name in FAILURE_FIELDS}
         for index, outcome in enumerate(outcomes)
         if isinstance(outcome, _Crash) or not outcome.success
     ]
 
 
-def _distinct_best(outcomes: list[Outcome], tolerances: Array) -> list[OptimizeResult]:
-    """The distinct solutions, best first. If no start succeeded, the best of the failures alone."""
+def _distinct_best(outcomes: list[Outcome], separation: float, ranges: Array) -> list[OptimizeResult]:
+    """The distinct solutions, best first. The best failure comes before them if it beats them all."""
     results = [outcome for outcome in outcomes if not isinstance(outcome, _Crash)]
-    minima: list[OptimizeResult] = []
-    for result in sorted((result for result in results if result.success), key=lambda result: result.fun):
-        if not any(np.all(np.abs(result.x - known.x) <= tolerances) for known in minima):
-            minima.append(result)
-    return minima or sorted(results, key=lambda result: rank(result.constr_violation, result.fun))[:1]
+    solutions = sorted((result for result in results if result.success), key=lambda result: result.fun)
+    failures = sorted((result for result in results if not result.success), key=_rank_of_failure)
+    if not solutions:
+        return failures[:1]
+    better = [failure for failure in failures if _is_clearly_better(failure, solutions[0])]
+    return better[:1] + _distinct(solutions, separation, ranges)
+
+
+def _rank_of_failure(result: OptimizeResult) -> tuple[float, float]:
+    """An unbounded run counts as feasible: its violation is small beside its x."""
+    return rank(0.0 if result.status == Status.UNBOUNDED else result.constr_violation, result.fun)
+
+
+def _is_clearly_better(failure: OptimizeResult, solution: OptimizeResult) -> bool:
+    """Whether it is feasible, and lower by more than the solution's tolerance."""
+    violation, f = _rank_of_failure(failure)
+    unit = min(1.0, 1 / Scales(*solution.state["scales"]).f)
+    margin = solution.termination["tolerance"] * max(abs(solution.fun), unit)
+    return not violation and failure.status != Status.INFEASIBLE and f < solution.fun - margin
+
+
+def _distinct(solutions: list[OptimizeResult], separation: float, ranges: Array) -> list[OptimizeResult]:
+    """Leaves out a solution if it and an earlier, kept one are within the resolution of either."""
+    points = np.array([solution.x for solution in solutions])
+    resolutions = np.array([_resolution(solution, separation, ranges) for solution in solutions])
+    units = np.where(resolutions.any(axis=0), np.median(resolutions, axis=0), 1.0)
+    tree = KDTree(points / units)
+    is_kept, is_covered = np.zeros((2, len(solutions)), dtype=bool)
+    for i, (point, resolution) in enumerate(zip(points, resolutions, strict=True)):
+        if is_covered[i]:
+            continue
+        nearby = np.array(tree.query_ball_point(point / units, (resolution / units).max(), p=np.inf))
+        same = nearby[(np.abs(points[nearby] - point) <= resolution).all(axis=1)]
+        if not is_kept[same].any():
+            is_kept[i] = is_covered[same] = True
+    return [solutions[i] for i in np.flatnonzero(is_kept)]
+
+
+def _resolution(solution: OptimizeResult, separation: float, ranges: Array) -> Array:
+    """For each variable, the distance within which another solution is the same one."""
+    scales = Scales(*solution.state["scales"])
+    scale = 1.0 if scales.x is None else scales.x
+    offset = solution.x if scales.origin is None else solution.x - scales.origin
+    error = ERROR_SAFETY_FACTOR * solution.termination["error"] * np.maximum(np.abs(offset), scale)
+    return np.minimum(separation * scale + error, separation * ranges)
 
 
 def _totals(outcomes: list[Outcome], earlier: dict[str, int]) -> dict[str, int]:

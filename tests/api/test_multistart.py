@@ -73,6 +73,43 @@ def test_minima_are_told_apart_in_any_units():
     assert_allclose(places(result) / units, MINIMA, atol=1e-4)
 
 
+@pytest.mark.parametrize(("centre", "width"), [(0, 1e4), (0, 1e9), (1e4, np.inf), (1e6, np.inf)])
+def test_minima_are_told_apart_within_wide_bounds_and_far_from_zero(centre, width):
+    starts = centre + np.vstack([QUADRANTS, 1.1 * QUADRANTS, [3000, 3000]])
+    result = multistart(lambda x: wells(x - centre), [(centre - width, centre + width)] * 2, starts=starts)
+    assert_allclose(places(result) - centre, MINIMA, atol=1e-3)
+
+
+def test_equally_low_minima_are_told_apart_and_a_flat_one_is_listed_once():
+    result = multistart(lambda x: (x[0] ** 2 - 1) ** 2, [(-1e6, 1e6)], starts=[[-1.2], [1.2], [1.3], [5000]])
+    assert_allclose(np.sort(places(result).ravel()), [-1, 1], atol=1e-4)
+    assert len(multistart(lambda x: np.sum((x - 1) ** 4) + 1, [(-100, 100)] * 2, starts=8, rng=0).minima) == 1
+
+
+def test_an_unbounded_start_is_the_best():
+    result = multistart(lambda x: x[0] ** 3 - 3 * x[0], None, starts=[[2.0], [-2.0]])
+    assert_status(result, Status.UNBOUNDED)
+    assert_allclose(places(result), [[1]], atol=1e-4)
+    (failure,) = result.failures
+    assert failure["fun"] == result.fun == failure["x"][0] ** 3 - 3 * failure["x"][0] < -1e20
+
+
+@pytest.mark.parametrize("factor", [1e-9, 1, 1e9])
+@pytest.mark.parametrize(("solved", "unfinished"), [(3, 0), (0, 3)])
+def test_a_failed_start_is_the_best_only_if_it_is_lower(solved, unfinished, factor):
+    starts = [MINIMA[solved], 1.2 * MINIMA[unfinished]]
+    result = multistart(lambda x: factor * wells(x), BOX, starts=starts, options={"maxiter": 2})
+    assert_allclose(places(result), MINIMA[[solved]], atol=1e-4)
+    assert result.success == (solved < unfinished)
+    assert result.fun == min(result.minima[0].fun, result.failures[0]["fun"])
+
+
+def test_a_lower_start_that_is_infeasible_is_not_the_best():
+    result = multistart(wells, BOX, starts=QUADRANTS, constraints=ineq(lambda x: -wells(-x) - 0.3))
+    assert_solved(result, [1, 1], 0.2)
+    assert min(failure["fun"] for failure in result.failures) < result.fun
+
+
 @pytest.mark.parametrize("form", ["int", "map", "executor"])
 def test_workers_give_the_serial_result(form):
     with ThreadPoolExecutor(2) as pool:
@@ -249,6 +286,7 @@ def test_progress_is_shown_only_on_request(capsys):
         ({"bounds": [(0, None)] * 2}, "bounds"),
         ({"bounds": None}, "bounds"),
         ({"starts": 0}, "starts"),
+        ({"separation": -1}, "separation"),
         ({"starts": [0.5, 0.5]}, "starts"),
         ({"method": "SLSQP"}, "method"),
     ],
