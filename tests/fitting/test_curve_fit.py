@@ -119,6 +119,43 @@ def test_nan_policy_omit_leaves_points_out(sigma):
     assert_same_fit(curve_fit(decay, times, data, sigma=given, nan_policy="omit"), expected)
 
 
+IS_BAD = np.isin(np.arange(TIMES.size), [3, 8])
+
+
+def masked(values, hidden=50.0):
+    return np.ma.array(np.where(IS_BAD, hidden, values), mask=IS_BAD)
+
+
+@pytest.mark.parametrize("sigma", SIGMAS)
+@pytest.mark.parametrize("jac", [None, decay_jacobian])
+@pytest.mark.parametrize(
+    "data", [(TIMES, masked(DATA)), (masked(TIMES), DATA), (masked(TIMES, np.inf), masked(DATA, np.nan))]
+)
+def test_masked_points_are_left_out(data, jac, sigma):
+    given = SIGMAS[sigma]
+    left = given[np.ix_(*[~IS_BAD] * given.ndim)] if np.ndim(given) else given
+    expected = scipy.optimize.curve_fit(decay, TIMES[~IS_BAD], DATA[~IS_BAD], sigma=left, **TIGHT)
+    assert_same_fit(curve_fit(decay, *data, sigma=given, jac=jac), expected)
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"f": lambda x, a, b, c: decay(x["t"], a, b, c), "xdata": {"t": TIMES}, "ydata": masked(DATA)},
+        {"f": lambda x, a, b, c: decay(x[:, 0], a, b, c), "xdata": TIMES[:, None], "ydata": masked(DATA)},
+        {"f": lambda x, a, b, c: decay(x[0] + x[1], a, b, c), "xdata": (TIMES / 2, masked(TIMES / 2))},
+        {"xdata": TIMES.reshape(5, 6), "ydata": masked(DATA).reshape(5, 6)},
+        {"xdata": masked(TIMES).reshape(5, 6), "ydata": DATA.reshape(5, 6)},
+        {"sigma": masked(1.0, 0.0)},
+        {"ydata": masked(DATA, np.nan), "nan_policy": "raise"},
+        {"ydata": np.ma.array([*DATA[:3], np.nan, *DATA[4:]], mask=np.arange(30) == 8), "nan_policy": "omit"},
+    ],
+)
+def test_masks_in_other_forms_of_data(keywords):
+    ours = curve_fit(**{"f": decay, "xdata": TIMES, "ydata": DATA, **keywords})
+    assert_same_fit(ours, scipy.optimize.curve_fit(decay, TIMES[~IS_BAD], DATA[~IS_BAD], **TIGHT))
+
+
 @pytest.mark.parametrize(
     "keywords",
     [
@@ -163,6 +200,7 @@ def test_a_failed_run_raises_with_its_message():
         ({"xdata": TIMES * np.nan, "nan_policy": "raise"}, ValueError, "nan values, in xdata"),
         ({"ydata": DATA + 1j}, ValueError, "ydata must be an array of real numbers"),
         ({"xdata": [], "ydata": []}, ValueError, "`ydata` must not be empty"),
+        ({"ydata": np.ma.masked_all(30)}, ValueError, "`ydata` must not be empty"),
         ({"sigma": np.ones(3)}, ValueError, "`sigma` has incorrect shape"),
         ({"sigma": TIMES}, ValueError, "sigma must not contain zeros"),
         ({"sigma": -CORRELATED}, ValueError, "`sigma` must be positive definite"),

@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 import warnings
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from math import inf, sqrt
 from typing import Any, Literal
 
@@ -50,7 +51,7 @@ def curve_fit(
     Parameters
     ----------
     f, xdata, ydata, p0, sigma, absolute_sigma, check_finite, bounds, jac, full_output, nan_policy
-        As for `scipy.optimize.curve_fit`.
+        As for `scipy.optimize.curve_fit`. Points that are masked in `xdata`, `ydata` or `sigma` are left out.
     method : str or callable, optional
         One of `METHODS`, or its name. None and scipy's 'lm', 'trf' and 'dogbox' mean 'squid'.
     constraints, options
@@ -95,14 +96,13 @@ def curve_fit(
     if "args" in kwargs:
         raise ValueError("'args' is not a supported keyword argument.")
     start = _default_start(f, bounds) if p0 is None else _read_p0(p0, bounds)
-    xdata, ydata, sigma = _read_data(xdata, ydata, sigma, check_finite, nan_policy)
+    xdata, ydata, sigma, rows = _read_data(xdata, ydata, sigma, check_finite, nan_policy)
     constraints = list_constraints(constraints)
     is_free = method not in ("trf", "dogbox") and not constraints and read_fit_bounds(bounds, start.size) is None
-    if is_free and 1 < ydata.size < start.size:  # as in scipy
-        raise TypeError(
-            f"The number of func parameters={start.size} must not exceed the number of data points={ydata.size}"
-        )
-    model = _Model(f, jac, xdata, ydata, _read_sigma(sigma, ydata.size), bool(kwargs.pop("col_deriv", False)))
+    size = ydata.ravel()[rows].size
+    if is_free and 1 < size < start.size:  # as in scipy
+        raise TypeError(f"The number of func parameters={start.size} must not exceed the number of data points={size}")
+    model = _Model(f, jac, xdata, ydata, rows, sigma, bool(kwargs.pop("col_deriv", False)))
     run, result = solve_fit(
         model.residuals,
         start,
@@ -122,12 +122,17 @@ def curve_fit(
     return fit.x, pcov, {"nfev": fit.nfev, "fvec": fit.fun, "result": fit}, fit.message, 1
 
 
+@dataclass(eq=False, repr=False)
 class _Model:
     """The whitened residuals of a model. It can be pickled for worker processes if the model can."""
 
-    def __init__(self, f: Any, jac: Any, xdata: Any, ydata: Array, sigma: Array | None, is_transposed: bool) -> None:
-        self.f, self.jac, self.xdata, self.ydata, self.is_transposed = f, jac, xdata, ydata, is_transposed
-        self.sigma = sigma  # the standard deviations, or the lower Cholesky factor of the data's covariance
+    f: Any
+    jac: Any
+    xdata: Any
+    ydata: Array
+    rows: Array | slice  # selects the points that are fitted
+    sigma: Array | None  # their standard deviations, or the lower Cholesky factor of their covariance
+    is_transposed: bool
 
     def residuals(self, params: Array) -> Array:
         values, ydata = np.asanyarray(self.f(self.xdata, *params)), self.ydata
@@ -138,20 +143,20 @@ class _Model:
                 f"f(xdata, *params) has shape {values.shape}, but ydata has shape {ydata.shape}. "
                 "xdata and ydata must describe the same points."
             )
-        return self._whitened((values - ydata).ravel())
+        return self._whitened((values - ydata).ravel()[self.rows])
 
     def jacobian(self, params: Array) -> Any:
         jacobian = self.jac(self.xdata, *params)
         if self.is_transposed:
             jacobian = np.transpose(jacobian)
-        if self.sigma is None:
+        if self.sigma is None and isinstance(self.rows, slice):
             return jacobian
         jacobian = np.asarray(jacobian.toarray() if hasattr(jacobian, "toarray") else jacobian)
         if jacobian.ndim < 2 and params.size == 1:
             jacobian = jacobian.reshape(-1, 1)
-        if self.sigma.size > 1 and jacobian.shape != (len(self.sigma), params.size):
-            raise ValueError(f"jac returned shape {jacobian.shape}, expected {(len(self.sigma), params.size)}")
-        return self._whitened(jacobian)
+        if self.ydata.size > 1 and jacobian.shape != (self.ydata.size, params.size):
+            raise ValueError(f"jac returned shape {jacobian.shape}, expected {(self.ydata.size, params.size)}")
+        return self._whitened(jacobian[self.rows])
 
     def _whitened(self, values: Array) -> Array:
         if self.sigma is None:
@@ -195,63 +200,71 @@ def _as_floats(values: Any, name: str) -> Array:
         raise ValueError(f"{name} must be an array of real numbers: {error}") from None
 
 
-def _read_data(xdata: Any, ydata: Any, sigma: Any, check_finite: Any, nan_policy: Any) -> tuple[Any, Array, Any]:
-    """The data as floats, less the points that `nan_policy` omits. An `xdata` that is no array is left as it is."""
+def _read_masked(values: Any, name: str) -> np.ma.MaskedArray:
+    return np.ma.array(_as_floats(values, name), mask=np.ma.getmaskarray(np.ma.asarray(values)))
+
+
+def _read_data(xdata: Any, ydata: Any, sigma: Any, check_finite: Any, nan_policy: Any) -> tuple[Any, Array, Any, Any]:
+    """The `xdata`, `ydata`, `sigma` and `rows` of a `_Model`. An `xdata` that is no array is left as it is.
+
+    The model gets the whole of `xdata`, unless some of that is masked or `nan_policy` omits points.
+    """
     if nan_policy == "propagate":
         raise ValueError("`nan_policy='propagate'` is not supported by this function.")
     if nan_policy not in (None, "raise", "omit"):
         raise ValueError(f"nan_policy must be one of {{None, 'raise', 'omit'}}, but is {nan_policy!r}")
-    data = {"ydata": _as_floats(ydata, "ydata")}
+    data = {"ydata": _read_masked(ydata, "ydata")}
     if isinstance(xdata, list | tuple | np.ndarray) or nan_policy == "omit":
-        data["xdata"] = _as_floats(xdata, "xdata")
+        data["xdata"] = _read_masked(xdata, "xdata")
     for name, values in data.items():
-        if (check_finite or (check_finite is None and nan_policy is None)) and not np.isfinite(values).all():
+        unmasked = values.compressed()
+        if (check_finite or (check_finite is None and nan_policy is None)) and not np.isfinite(unmasked).all():
             raise ValueError(f"{name} must not contain infs or NaNs. To leave out NaNs, pass nan_policy='omit'.")
-        if nan_policy == "raise" and np.isnan(values).any():
+        if nan_policy == "raise" and np.isnan(unmasked).any():
             raise ValueError(f"The input contains nan values, in {name}")
-    xdata, ydata = data.get("xdata", xdata), data["ydata"]
-    if nan_policy == "omit" and (np.isnan(xdata).any() or np.isnan(ydata).any()):
-        xdata, ydata, sigma = _without_nans(xdata, ydata, sigma)
-    if not ydata.size:
-        raise ValueError("`ydata` must not be empty!")
-    return xdata, ydata, sigma
+    ydata, is_kept = data["ydata"].data, ~data["ydata"].mask.ravel()
+    if np.ma.is_masked(sigma) and sigma.shape == is_kept.shape:
+        is_kept &= ~sigma.mask
+    if "xdata" in data:
+        xdata, is_missing = data["xdata"].data, data["xdata"].mask
+        if is_missing.any() or (nan_policy == "omit" and (np.isnan(xdata).any() or np.isnan(ydata).any())):
+            _check_points_match(xdata, ydata)
+            if nan_policy == "omit":
+                is_missing = is_missing | np.isnan(xdata) | np.isnan(ydata)
+            is_kept &= ~is_missing.reshape(-1, ydata.size).any(axis=0)
+            xdata, ydata = xdata[..., is_kept.reshape(ydata.shape)], ydata.ravel()[is_kept]
+    if not is_kept.any():
+        raise ValueError("`ydata` must not be empty! Masked and omitted points do not count.")
+    rows = slice(None) if np.count_nonzero(is_kept) == ydata.size else is_kept
+    return xdata, ydata, _read_sigma(sigma, is_kept), rows
 
 
-def _without_nans(xdata: Array, ydata: Array, sigma: Any) -> tuple[Array, Array, Any]:
-    if xdata.shape[-1:] != ydata.shape:
+def _check_points_match(xdata: Array, ydata: Array) -> None:
+    if xdata.shape[-ydata.ndim :] != ydata.shape:
         raise ValueError(
-            f"nan_policy='omit' needs one ydata for each entry along the last axis of xdata, but xdata has shape "
-            f"{xdata.shape} and ydata has shape {ydata.shape}"
+            "To leave out points, there must be one ydata for each entry along the last axes of xdata, but xdata has "
+            f"shape {xdata.shape} and ydata has shape {ydata.shape}"
         )
-    is_complete = ~(np.isnan(xdata).reshape(-1, ydata.size).any(axis=0) | np.isnan(ydata))
-    if sigma is not None:
-        sigma = _as_floats(sigma, "sigma")
-        if sigma.size > 1 and sigma.shape not in (is_complete.shape, (is_complete.size, is_complete.size)):
-            raise _wrong_sigma_shape(sigma, is_complete.size)
-        if sigma.size > 1:
-            sigma = sigma[is_complete] if sigma.ndim == 1 else sigma[np.ix_(is_complete, is_complete)]
-    return xdata[..., is_complete], ydata[is_complete], sigma
 
 
-def _read_sigma(sigma: Any, size: int) -> Array | None:
-    """The standard deviations, of which an infinite one leaves its point out, or the covariance's Cholesky factor."""
+def _read_sigma(sigma: Any, is_kept: Array) -> Array | None:
+    """The kept points' standard deviations, which may be infinite, or the Cholesky factor of their covariance."""
     if sigma is None:
         return None
-    values = _as_floats(sigma, "sigma")
+    values, size = _as_floats(sigma, "sigma"), is_kept.size
     if values.size == 1 or values.shape == (size,):
+        values = values.ravel() if values.size == 1 else values[is_kept]
         if not np.all(np.abs(values) > 0):
             raise ValueError("sigma must not contain zeros or NaNs")
-        return values.ravel()
+        return values
     if values.shape != (size, size):
-        raise _wrong_sigma_shape(values, size)
+        raise ValueError(
+            f"`sigma` has incorrect shape: {values.shape}, expected a scalar, {(size,)} or {(size, size)}."
+        )
     try:
-        return cholesky(values, lower=True)
+        return cholesky(values[np.ix_(is_kept, is_kept)], lower=True)
     except (np.linalg.LinAlgError, ValueError) as error:
         raise ValueError("`sigma` must be positive definite.") from error
-
-
-def _wrong_sigma_shape(sigma: Array, size: int) -> ValueError:
-    return ValueError(f"`sigma` has incorrect shape: {sigma.shape}, expected a scalar, {(size,)} or {(size, size)}.")
 
 
 def _least_squares_keywords(keywords: dict[str, Any]) -> dict[str, Any]:
