@@ -4,9 +4,10 @@ import pickle
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 from scipy.optimize import OptimizeResult
 
-from sqpmethods import Status, report, squid
+from sqpmethods import Status, minimize, report, squid
 from tests.checks import assert_status
 from tests.problems import DISC, UNIQUE, VALLEY, Problem
 
@@ -95,3 +96,15 @@ def test_a_pickle_needs_nothing_of_this_package():
     stored = pickle.dumps(result)
     assert b"sqpmethods" not in stored
     assert pickle.loads(stored).keys() == result.keys()
+
+
+@pytest.mark.parametrize(
+    ("jac", "limit", "expected"),
+    [(None, 9, np.nan), (lambda x: 2 * (x - 3), 9, 4), (lambda x: 2 * (x - 3), 2, np.nan)],
+    ids=["objective differenced", "inactive constraint differenced", "active constraint differenced"],
+)
+def test_a_fixed_variables_multiplier_is_nan_unless_it_was_measured(method, jac, limit, expected):
+    keywords = {"bounds": [(1, 1), (None, None)], "constraints": {"type": "ineq", "fun": lambda x: limit - x.sum()}}
+    result = minimize(lambda x: np.sum((x - 3) ** 2), [1.0, 0.0], jac=jac, method=method, **keywords)
+    assert result.success
+    assert_allclose(result.v[-1], [expected, 0], atol=1e-5)

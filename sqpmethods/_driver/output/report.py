@@ -71,7 +71,7 @@ class Report:
             for component in (is_equality[index] | (multipliers != 0)).nonzero()[0].tolist():
                 side = "upper" if multipliers[component] > 0 else "lower"
                 name = name_constraint(owner, component, "equal" if is_equality[index][component] else side)
-                is_unknown = owner == "bounds" and np.isnan(result["grad"][component])  # fixed, so never differenced
+                is_unknown = owner == "bounds" and np.isnan(result["grad"][component])  # older results have zero in `v`
                 prices.append((name, np.nan if is_unknown else 0.0 - multipliers[component]))
         return prices
 

@@ -71,6 +71,9 @@ def build_result(
     if user.has_bounds:
         values.append(x.copy())
         v.append(multipliers[:n].copy())
+        # A fixed variable's multiplier needs the derivatives of the objective and of each constraint with a multiplier.
+        if any(function is user.objective or y[function.rows].any() for function in problem.differences.functions):
+            v[-1][user.equal[:n]] = nan
     objective = user.objective
     return Result(
         x=x.copy(),
