@@ -25,6 +25,13 @@ def test_a_model_may_be_annotated_with_names_that_only_a_type_checker_knows():
     assert_allclose(curve_fit(line, [1, 2, 3], [2.1, 3.8, 6.1])[0], [2])
 
 
+def test_with_nothing_to_omit_an_xdata_that_is_no_array_reaches_the_model_as_it_is():
+    def line(t, slope):
+        return slope * np.arange(t.start, t.stop)
+
+    assert_allclose(curve_fit(line, range(1, 4), [2.1, 3.8, 6.1], nan_policy="omit")[0], [2])
+
+
 def assert_same_fit(ours, theirs):
     deviations = np.sqrt(theirs[1].diagonal())
     assert_allclose(ours[0], theirs[0], rtol=1e-5)

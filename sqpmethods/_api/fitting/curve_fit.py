@@ -214,7 +214,8 @@ def _read_data(xdata: Any, ydata: Any, sigma: Any, check_finite: Any, nan_policy
     if nan_policy not in (None, "raise", "omit"):
         raise ValueError(f"nan_policy must be one of {{None, 'raise', 'omit'}}, but is {nan_policy!r}")
     data = {"ydata": _read_masked(ydata, "ydata")}
-    if isinstance(xdata, list | tuple | np.ndarray) or nan_policy == "omit":
+    is_array = isinstance(xdata, list | tuple | np.ndarray)
+    if is_array or nan_policy == "omit":
         data["xdata"] = _read_masked(xdata, "xdata")
     for name, values in data.items():
         unmasked = values.compressed()
@@ -226,13 +227,14 @@ def _read_data(xdata: Any, ydata: Any, sigma: Any, check_finite: Any, nan_policy
     if np.ma.is_masked(sigma) and sigma.shape == is_kept.shape:
         is_kept &= ~sigma.mask
     if "xdata" in data:
-        xdata, is_missing = data["xdata"].data, data["xdata"].mask
-        if is_missing.any() or (nan_policy == "omit" and (np.isnan(xdata).any() or np.isnan(ydata).any())):
-            _check_points_match(xdata, ydata)
+        points, is_missing = data["xdata"].data, data["xdata"].mask
+        xdata = points if is_array else xdata
+        if is_missing.any() or (nan_policy == "omit" and (np.isnan(points).any() or np.isnan(ydata).any())):
+            _check_points_match(points, ydata)
             if nan_policy == "omit":
-                is_missing = is_missing | np.isnan(xdata) | np.isnan(ydata)
+                is_missing = is_missing | np.isnan(points) | np.isnan(ydata)
             is_kept &= ~is_missing.reshape(-1, ydata.size).any(axis=0)
-            xdata, ydata = xdata[..., is_kept.reshape(ydata.shape)], ydata.ravel()[is_kept]
+            xdata, ydata = points[..., is_kept.reshape(ydata.shape)], ydata.ravel()[is_kept]
     if not is_kept.any():
         raise ValueError("`ydata` must not be empty! Masked and omitted points do not count.")
     rows = slice(None) if np.count_nonzero(is_kept) == ydata.size else is_kept
