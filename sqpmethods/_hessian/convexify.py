@@ -100,7 +100,7 @@ def _convexifying_shift(
     """Within a factor of four, the least shift of H that gives the correct inertia. `kkt` is left factored for it."""
     low, high = HESSIAN_ROUNDING * magnitude(H), 4 * J.shape[1] * magnitude(H)  # no eigenvalue is as large as that
     while high > 4 * low:
-        middle = (low * high) ** 0.5
+        middle = low**0.5 * high**0.5
         low, high = (
             (low, middle) if kkt.factor(shifted(H, middle), J, working_set, dual_regularization) else (middle, high)
         )

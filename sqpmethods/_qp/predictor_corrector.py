@@ -83,7 +83,7 @@ class PredictorCorrector:
         shift, growth = first, 8 if last else 100
         while not self._factor(shift):
             shift *= growth
-            if shift > MAX_INERTIA_SHIFT:
+            if not shift <= MAX_INERTIA_SHIFT:
                 return False
         self._last_shift = shift
         self._shift_divisor = min(2 * self._shift_divisor, 100.0) if shift == first else 3.0
