@@ -1,18 +1,18 @@
 """Five SQP methods for `scipy.optimize.minimize`: pass ``method=sqpmethods.squid``."""
 
 from ._api.check_derivatives import check_derivatives
-from ._api.fitting.curve_fit import curve_fit
-from ._api.fitting.least_squares import least_squares
-from ._api.fitting.solution.covariance import covariance
-from ._api.fitting.solution.sensitivity import sensitivity
+from ._api.covariance import covariance
+from ._api.curve_fit import curve_fit
 from ._api.instead_of_slsqp import instead_of_slsqp
+from ._api.least_squares import least_squares
 from ._api.methods import METHODS, fisqp, rfsqp, squid, stabilized, steering
-from ._api.minimax.api import minimax
+from ._api.minimax import minimax
 from ._api.minimize import minimize
 from ._api.multistart import multistart
 from ._api.plot import plot
 from ._api.report import report
-from ._status import Status
+from ._api.sensitivity import sensitivity
+from ._core.status import Status
 from ._version import __version__ as __version__
 
 __all__ = [

@@ -19,9 +19,9 @@ from scipy.optimize import brentq, curve_fit, linprog, minimize, minimize_scalar
 from scipy.signal import remez
 
 import sqpmethods
-from sqpmethods._driver import termination
-from sqpmethods._driver.options import DECLARED_OPTIONS
-from sqpmethods._driver.restarts import STRATEGIES
+from sqpmethods._core.options import DECLARED_OPTIONS
+from sqpmethods._safeguards import termination
+from sqpmethods._safeguards.restarts import STRATEGIES
 
 ROOT = Path(__file__).resolve().parents[1]
 EXAMPLES = ROOT / "docs" / "examples"
@@ -106,7 +106,7 @@ def test_the_architecture_page_cites_what_exists():
     paths = re.findall(r"`(_[a-z]+|[\w.]+/[\w./]*)`", page)
     assert len(paths) > 12
     assert [path for path in paths if not ((ROOT / path).exists() or (ROOT / "sqpmethods" / path).exists())] == []
-    sources = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("tests/*/test_*.py"))
+    sources = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("tests/**/test_*.py"))
     assert set(re.findall(r"`(test_\w+)`", page)) <= set(re.findall(r"def (test_\w+)", sources))
     code = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("sqpmethods/**/*.py"))
     assert set(re.findall(r"`([A-Z]\w+)", page)) <= set(re.findall(r"\w+", code))

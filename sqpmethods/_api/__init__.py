@@ -1,1 +1,1 @@
-"""What users call: the five methods, and the tools around them."""
+"""What users call: the signatures, the checks of their arguments, and the docstrings."""

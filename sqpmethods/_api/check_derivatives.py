@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._differences.check import wrong_entries
-from .._user.budget import Budget
-from .._user.problem import UserProblem
+from .._core.user.budget import Budget
+from .._large.user_problem import SparseAwareProblem
+from .._safeguards.diagnostics.derivative_check import wrong_entries
 from .argument_types import BoundsLike, ConstraintsLike, HessianLike, JacobianLike
 
 
@@ -44,12 +44,12 @@ def check_derivatives(
     """
     budget = Budget()
     with np.errstate(all="ignore"):
-        user = UserProblem(fun, x0, args, jac, hess, hessp, bounds, constraints, budget)
+        user = SparseAwareProblem(fun, x0, args, jac, hess, hessp, bounds, constraints, budget)
         _refuse_unchecked(user)
         return wrong_entries(user, user.x0, (1, 2), np.arange(user.n))
 
 
-def _refuse_unchecked(user: UserProblem) -> None:
+def _refuse_unchecked(user: SparseAwareProblem) -> None:
     """An empty list must mean that all is well, not that nothing could be compared."""
     key = user.x0.tobytes()
     for function in (user.objective, *user.functions):

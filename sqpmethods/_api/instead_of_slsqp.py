@@ -17,12 +17,12 @@ import numpy as np
 import scipy
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
-from .._driver.options import DECLARED_OPTIONS, STEP_OPTIONS, read_options
-from .._user.constraints import read_step
-from .._user.pools import Pool
+from .._core.options import DECLARED_OPTIONS, STEP_OPTIONS, read_options
+from .._core.user.constraints import read_step
+from .._parallel.pools import Pool
+from .._solve import Solver
 from .argument_types import MethodLike
 from .minimize import read_method
-from .solve import Solver
 
 SLSQP_FUNCTION = "_minimize_slsqp"  # The private function of scipy's through which every call of SLSQP passes.
 SLSQP_MODULES = ("_minimize", "_slsqp_py")  # Where in scipy.optimize `minimize` and `fmin_slsqp` look that function up.

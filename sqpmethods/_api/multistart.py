@@ -13,18 +13,19 @@ from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeResult
 from scipy.spatial import KDTree
 
-from .._driver.output.result import Result
-from .._linalg.arrays import Array
-from .._scaled.point import Scales
-from .._status import Status
-from .._user.budget import Budget
-from .._user.constraints import list_constraints, read_constraints
-from .._user.functions import Function
-from .._user.parse import count_variables, read_bounds, read_objective
-from .._user.pools import Pool, Task, WorkersLike
-from .._user.ranking import rank
-from .._user.serialisation import Raised
-from .._user.workers import MISMATCH_REASON, agrees
+from .._core.linalg.arrays import Array
+from .._core.options import WorkersLike
+from .._core.output.result import Result
+from .._core.point import Scales
+from .._core.status import Status
+from .._core.user.budget import Budget
+from .._core.user.constraints import list_constraints, read_constraints
+from .._core.user.functions import Function
+from .._core.user.parse import count_variables, read_bounds, read_objective
+from .._core.user.ranking import rank
+from .._parallel.pools import Pool, Task
+from .._parallel.serialisation import Raised
+from .._parallel.workers import MISMATCH_REASON, agrees
 from .argument_types import BoundsLike, ConstraintsLike, HessianLike, JacobianLike, MethodLike
 from .minimize import minimize, read_method
 

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from .._linalg.arrays import Array
-from .._status import Status
+from .._core.linalg.arrays import Array
+from .._core.status import Status
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from scipy.optimize import OptimizeResult
 
-from .._driver.output.report import Report
-from .fitting.run import FitReport
-from .minimax.report import MinimaxReport
+from .._tools.fitting.run import FitReport
+from .._tools.minimax.report import MinimaxReport
+from .._tools.report import Report
 
 REPORT_CLASSES = (MinimaxReport, FitReport, Report)  # The first that describes a result is used.
 

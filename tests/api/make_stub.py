@@ -16,7 +16,7 @@ from typing import Literal
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from ..._user.pools import WorkersLike
+from ..._core.options import WorkersLike
 from ..argument_types import BoundsLike, ConstraintsLike, HessianLike, JacobianLike
 
 METHODS: dict[str, Callable[..., OptimizeResult]]

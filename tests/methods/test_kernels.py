@@ -5,11 +5,11 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint, NonlinearConstraint, approx_fprime, minimize_scalar
 
+from sqpmethods._large.qp.solver import LargeQPSolver
 from sqpmethods._methods.fisqp.line_search import Direction, cauchy_decrease
 from sqpmethods._methods.stabilized.curvature import find_negative_curvature
 from sqpmethods._methods.stabilized.merit import AugmentedLagrangian
-from sqpmethods._qp.solver import QPSolver
-from tests.sqp.scaled import problem_at
+from tests.methods.common.scaled import problem_at
 
 LOWER, UPPER = np.array([1.0, 0.5, -np.inf]), np.array([1.0, 2.0, 0.3])
 
@@ -56,7 +56,7 @@ def test_the_stabilized_subproblem_solves_the_regularised_kkt_system():
     A, b, g, estimate, mu = np.array([[1.0, 2], [1, 2]]), np.array([1.0, 1.2]), np.array([1.0, -1]), np.ones(2), 0.1
     _, point = problem_at([0.0, 0.0], lambda x: g @ x, lambda x: g, constraints=LinearConstraint(A, b, b))
     merit = AugmentedLagrangian(estimate, mu, has_slacks=False)
-    step = QPSolver().solve(merit.subproblem(point, np.eye(2)))
+    step = LargeQPSolver().solve(merit.subproblem(point, np.eye(2)))
     exact = np.linalg.solve(np.block([[np.eye(2), A.T], [A, -mu * np.eye(2)]]), np.append(-g, b - mu * estimate))
     assert_allclose(np.append(step.d, step.y), exact, atol=1e-8)
     assert_allclose(merit.linear_residuals(step), A @ step.d - b, atol=1e-8)
@@ -66,7 +66,7 @@ def test_the_stabilized_subproblem_solves_the_regularised_kkt_system():
 def test_the_least_curvature_is_that_of_the_penalised_hessian(mu, expected):
     """Along x[0] it is -2 + 1 / μ."""
     _, point = problem_at([0.0, 0.0], constraints=LinearConstraint([1, 0], 0, 0))
-    found = find_negative_curvature(QPSolver(), point, np.diag([-2.0, 3]), np.array([0, 0, 1.0]), mu)
+    found = find_negative_curvature(LargeQPSolver(), point, np.diag([-2.0, 3]), np.array([0, 0, 1.0]), mu)
     assert (found.xi if found else 0.0) == pytest.approx(expected, rel=1e-2)
     assert found is None or abs(found.u[0]) == pytest.approx(1, abs=1e-2)
 

@@ -102,7 +102,7 @@ def no_help_from_the_driver(monkeypatch):
     def refuse(*_):
         raise AssertionError("the driver looked for equalities to remove")
 
-    monkeypatch.setattr("sqpmethods._driver.restarts.constraints.find_dependent_equalities", refuse)
+    monkeypatch.setattr("sqpmethods._safeguards.restarts.constraints.find_dependent_equalities", refuse)
 
 
 @pytest.mark.parametrize("name", DEGENERATE)

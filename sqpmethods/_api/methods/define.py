@@ -9,11 +9,11 @@ from typing import Any
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from ..._driver.options import DECLARED_OPTIONS, read_options
-from ..._user.budget import Budget
-from ..._user.problem import UserProblem
+from ..._core.options import DECLARED_OPTIONS, read_options
+from ..._core.user.budget import Budget
+from ..._large.user_problem import SparseAwareProblem
+from ..._solve import Solver
 from ..argument_types import BoundsLike, ConstraintsLike, HessianLike, JacobianLike
-from ..solve import Solver
 from .docstrings import describe_constants, docstring
 
 
@@ -32,9 +32,9 @@ def define(name: str) -> Callable[..., OptimizeResult]:
         callback: Callable[..., object] | None = None,
         **options: Any,
     ) -> OptimizeResult:
-        def read_problem(budget: Budget) -> UserProblem:
+        def read_problem(budget: Budget) -> SparseAwareProblem:
             keeps_feasible = solver.method.keeps_feasible
-            return UserProblem(fun, x0, args, jac, hess, hessp, bounds, constraints, budget, keeps_feasible)
+            return SparseAwareProblem(fun, x0, args, jac, hess, hessp, bounds, constraints, budget, keeps_feasible)
 
         return solver.solve(read_problem, callback, *read_options(options, solver.constants_class))
 

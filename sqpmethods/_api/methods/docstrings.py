@@ -5,8 +5,8 @@ from __future__ import annotations
 from textwrap import fill
 from typing import NamedTuple
 
-from ..._driver.options import DECLARED_OPTIONS
-from ..._sqp.parameters import PaperConstants
+from ..._core.constants import PaperConstants
+from ..._core.options import DECLARED_OPTIONS
 
 DOCSTRING_WIDTH = 116  # The number of characters at which a docstring is wrapped, indentation included.
 

@@ -3,9 +3,6 @@
 Gould, Loh and Robinson, SIAM Journal on Optimization 24 (2014). Equation and line numbers are the paper's.
 """
 
-from .algorithm import iterate
-from .constants import Constants
+from .algorithm import Fisqp
 
-__all__ = ["COLUMNS", "Constants", "iterate"]
-
-COLUMNS = ("penalty", "kind")
+DEFAULT = Fisqp

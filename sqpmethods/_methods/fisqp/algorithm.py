@@ -6,25 +6,17 @@ from math import inf
 
 import numpy as np
 
-from ..._hessian.quasi_newton import HessianModel
-from ..._linalg.arrays import Array, bound_violation, inner, norm_1, norm_inf
-from ..._linalg.sparse_plus_low_rank import Hessian
-from ..._qp.problem import QP, Step
-from ..._qp.solver import QPSolver
-from ..._scaled.point import Point
-from ..._scaled.problem import ScaledProblem
-from ..._sqp.kkt_error import NEGLIGIBLE_INFEASIBILITY
-from ..._sqp.line_search import MAX_RELATIVE_STEP, snap_to_bounds
-from ..._sqp.penalty import (
-    MAX_PENALTY,
-    blend,
-    certificate_among,
-    consistent_step,
-    decreased_penalty,
-    elastic_subproblem,
-    least_violation_step,
-)
-from ..._sqp.protocol import ExitReason, Iterate, Iterates, MethodExit, MethodState
+from ..._core.hessian import HessianModel
+from ..._core.linalg.arrays import Array, Hessian, bound_violation, inner, norm_1, norm_inf
+from ..._core.method import ExitReason, Iterate, Iterates, Method, MethodExit
+from ..._core.penalty import MAX_PENALTY, blend, elastic_subproblem, least_violation_step
+from ..._core.point import Point
+from ..._core.problem import Problem
+from ..._core.qp.problem import QP, Step
+from ..._core.qp.solver import QPSolver
+from ..common.kkt_error import NEGLIGIBLE_INFEASIBILITY
+from ..common.line_search import MAX_RELATIVE_STEP, snap_to_bounds
+from ..common.penalty import certificate_among, consistent_step, decreased_penalty
 from .constants import Constants
 from .line_search import Acceptance, Direction, FilterEntry, is_acceptable, trial_points
 
@@ -32,53 +24,8 @@ FIRST_FILTER_VIOLATION = 10.0  # The filter admits no violation above this, or a
 MIN_PREDICTOR_DECREASE = 0.5  # σ rises tenfold while the predictor makes less than this of the steering decrease.
 
 
-def iterate(
-    problem: ScaledProblem, solver: QPSolver, point: Point, method_state: MethodState, constants: Constants
-) -> Iterates:
-    """Algorithm 1. `kind` is that of the last accepted pair: "v", "o", "b" or "p"."""
-    hessian = method_state.hessian
-    predictor_hessian = HessianModel(problem) if constants.bfgs_predictor and hessian.is_exact else hessian
-    penalty, radius = method_state.penalty or constants.initial_penalty, constants.max_radius
-    entries = [FilterEntry(FIRST_FILTER_VIOLATION * max(1.0, point.v), -inf)]
-    in_penalty_mode, kind = False, None
-    while True:
-        qp, steering, predictor = _steering_and_predictor(problem, solver, point, predictor_hessian, penalty, radius)
-        if steering is None or predictor is None:
-            return MethodExit(point, ExitReason.QP_FAILED)
-        if steering.violation:  # line 7
-            certificate = certificate_among(problem, point, predictor.y / penalty, steering.y)
-            if certificate is not None:
-                return MethodExit(point, certificate=certificate)
-        yield Iterate(point, predictor, (penalty, kind))  # line 9
-
-        direction = _search_direction(problem, point, steering, predictor, constants)  # line 11
-        if not predictor.violation:  # Departure: σ may fall.
-            penalty = decreased_penalty(method_state, penalty, 4 * predictor.multiplier_norm)
-        penalty = _penalty_for_descent(direction, penalty, constants)  # line 12
-        H = hessian.exact(point, predictor.y) if hessian.is_exact else qp.H
-        accelerator = None
-        if hessian.is_exact and constants.accelerate:  # line 13
-            accelerator = _accelerator_step(solver, qp, H, point, predictor, constants.accelerator_radius)
-
-        acceptance = Acceptance(problem, point, direction, H, penalty, entries, constants)
-        trials = trial_points(problem, solver, qp, point, predictor, direction.s, accelerator, constants.xi)
-        if (accepted := acceptance.first_accepted(trials, in_penalty_mode)) is None:  # lines 15 to 33
-            return MethodExit(point, ExitReason.LINE_SEARCH_FAILED)
-        trial, alpha, kind = accepted
-        if kind in ("v", "b"):
-            entries.append(acceptance.current_entry(alpha))
-        in_penalty_mode = kind == "b" or (kind == "p" and not is_acceptable(trial, entries))
-
-        method_state.penalty = penalty = _next_penalty(qp, point, predictor, direction, penalty, constants)  # line 34
-        radius = _next_radius(norm_inf(trial.x - point.x), alpha, constants)
-        hessian.update(point, trial, predictor, alpha)
-        if predictor_hessian is not hessian:
-            predictor_hessian.update(point, trial, predictor, alpha)
-        point = trial
-
-
 def _steering_and_predictor(
-    problem: ScaledProblem, solver: QPSolver, point: Point, hessian: HessianModel, penalty: float, radius: float
+    problem: Problem, solver: QPSolver, point: Point, hessian: HessianModel, penalty: float, radius: float
 ) -> tuple[QP, Step | None, Step | None]:
     """Lines 5 and 8: the predictor's subproblem, the steering step and the predictor step."""
     qp, predictor = consistent_step(solver, point, hessian)  # (2.12a)
@@ -93,7 +40,7 @@ def _steering_and_predictor(
 
 
 def _search_direction(
-    problem: ScaledProblem, point: Point, steering: Step, predictor: Step, constants: Constants
+    problem: Problem, point: Point, steering: Step, predictor: Step, constants: Constants
 ) -> Direction:
     """(2.15) and (2.16): the convex combination nearest the predictor that keeps enough of the steering decrease."""
     steering_decrease = point.v - steering.violation
@@ -154,3 +101,57 @@ def _next_radius(distance_moved: float, alpha: float, constants: Constants) -> f
     """Departure: the steering LP may look well beyond a full step, and only a little beyond a shortened one."""
     factor = MAX_RELATIVE_STEP if alpha == 1 else 2
     return min(max(factor * distance_moved, constants.min_radius), constants.max_radius)
+
+
+class Fisqp(Method):
+    name, columns = "fisqp", ("penalty", "kind")
+    Constants = Constants
+
+    def iterate(self, point: Point) -> Iterates:
+        """Algorithm 1. `kind` is that of the last accepted pair: "v", "o", "b" or "p"."""
+        problem, solver, method_state, constants = self.problem, self.solver, self.state, self.constants
+        hessian = method_state.hessian
+        predictor_hessian = (
+            self.new_hessian(may_be_exact=False) if constants.bfgs_predictor and hessian.is_exact else hessian
+        )
+        penalty, radius = method_state.penalty or constants.initial_penalty, constants.max_radius
+        entries = [FilterEntry(FIRST_FILTER_VIOLATION * max(1.0, point.v), -inf)]
+        in_penalty_mode, kind = False, None
+        while True:
+            qp, steering, predictor = _steering_and_predictor(
+                problem, solver, point, predictor_hessian, penalty, radius
+            )
+            if steering is None or predictor is None:
+                return MethodExit(point, ExitReason.QP_FAILED)
+            if steering.violation:  # line 7
+                certificate = certificate_among(problem, point, predictor.y / penalty, steering.y)
+                if certificate is not None:
+                    return MethodExit(point, certificate=certificate)
+            yield Iterate(point, predictor, (penalty, kind))  # line 9
+
+            direction = _search_direction(problem, point, steering, predictor, constants)  # line 11
+            if not predictor.violation:  # Departure: σ may fall.
+                penalty = decreased_penalty(method_state, penalty, 4 * predictor.multiplier_norm)
+            penalty = _penalty_for_descent(direction, penalty, constants)  # line 12
+            H = hessian.exact(point, predictor.y) if hessian.is_exact else qp.H
+            accelerator = None
+            if hessian.is_exact and constants.accelerate:  # line 13
+                accelerator = _accelerator_step(solver, qp, H, point, predictor, constants.accelerator_radius)
+
+            acceptance = Acceptance(problem, point, direction, H, penalty, entries, constants)
+            trials = trial_points(problem, solver, qp, point, predictor, direction.s, accelerator, constants.xi)
+            if (accepted := acceptance.first_accepted(trials, in_penalty_mode)) is None:  # lines 15 to 33
+                return MethodExit(point, ExitReason.LINE_SEARCH_FAILED)
+            trial, alpha, kind = accepted
+            if kind in ("v", "b"):
+                entries.append(acceptance.current_entry(alpha))
+            in_penalty_mode = kind == "b" or (kind == "p" and not is_acceptable(trial, entries))
+
+            method_state.penalty = penalty = _next_penalty(
+                qp, point, predictor, direction, penalty, constants
+            )  # line 34
+            radius = _next_radius(norm_inf(trial.x - point.x), alpha, constants)
+            hessian.update(point, trial, predictor, alpha)
+            if predictor_hessian is not hessian:
+                predictor_hessian.update(point, trial, predictor, alpha)
+            point = trial

@@ -9,22 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._linalg.arrays import Array, inner
-from ..._linalg.sparse_plus_low_rank import Hessian
-from ..._qp.problem import QP, Step
-from ..._qp.solver import QPSolver
-from ..._scaled.point import Point
-from ..._scaled.problem import ScaledProblem
-from ..._sqp.line_search import (
-    along_arc,
-    corrected_for_residuals,
-    evaluate_trial,
-    linear_violation,
-    merit_error,
-    second_order_correction,
-    step_length_range,
-)
-from ..._sqp.projection import locate_keeping_feasible
+from ..._core.keep_feasible import locate_keeping_feasible
+from ..._core.kkt import linear_violation
+from ..._core.linalg.arrays import Array, Hessian, inner
+from ..._core.point import Point
+from ..._core.problem import Problem
+from ..._core.qp.problem import QP, Step
+from ..._core.qp.solver import QPSolver
+from ..common.line_search import along_arc, corrected_for_residuals, second_order_correction, step_length_range
 from .constants import Constants
 
 MAX_ACCELERATOR_VIOLATION = 0.1  # The accelerator is a local step, and may not raise the scaled violation above this.
@@ -58,7 +50,7 @@ def is_acceptable(point: Point, entries: Iterable[FilterEntry]) -> bool:
 
 
 def trial_points(
-    problem: ScaledProblem,
+    problem: Problem,
     solver: QPSolver,
     qp: QP,
     point: Point,
@@ -70,7 +62,7 @@ def trial_points(
     """For each step length, the point along the accelerator and then the one along the search direction."""
 
     def evaluate(d: Array) -> Point:
-        return evaluate_trial(problem, locate_keeping_feasible(problem, solver, point, d))
+        return problem.evaluate_trial(locate_keeping_feasible(problem, solver, point, d))
 
     correction = None
     alpha, min_alpha = step_length_range(problem, point, s)
@@ -97,7 +89,7 @@ class Acceptance:
 
     def __init__(
         self,
-        problem: ScaledProblem,
+        problem: Problem,
         point: Point,
         direction: Direction,
         H: Hessian,
@@ -142,12 +134,12 @@ class Acceptance:
         point, linear = self.point, self.direction.f_decrease
         cauchy_alpha = min(1.0, linear / self.curvature) if self.curvature > 0 else 1.0  # (2.27)
         predicted = min(linear, cauchy_alpha * linear - 0.5 * cauchy_alpha**2 * self.curvature)  # (2.32)
-        return new.f <= point.f - self.constants.gamma_f * alpha * predicted + merit_error(self.problem, point, 0.0)
+        return new.f <= point.f - self.constants.gamma_f * alpha * predicted + self.problem.merit_error(point, 0.0)
 
     def _lowers_penalty_function(self, new: Point, alpha: float) -> bool:
         """(2.34)."""
         point, penalty = self.point, self.penalty
-        decrease = point.f - new.f + penalty * (point.v - new.v) + merit_error(self.problem, point, penalty)
+        decrease = point.f - new.f + penalty * (point.v - new.v) + self.problem.merit_error(point, penalty)
         return decrease >= 0 and decrease >= self.constants.gamma_phi * alpha * self._predicted_penalty_decrease
 
     @cached_property

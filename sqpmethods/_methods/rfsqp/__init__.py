@@ -5,10 +5,6 @@ paper's. Every inequality is treated as `keep_feasible`, so the layers below ref
 them, in finite differences as well.
 """
 
-from .algorithm import iterate
-from .constants import Constants
+from .algorithm import Rfsqp
 
-__all__ = ["COLUMNS", "KEEPS_FEASIBLE", "Constants", "iterate"]
-
-COLUMNS = ("phase", "tilt")
-KEEPS_FEASIBLE = True
+DEFAULT = Rfsqp

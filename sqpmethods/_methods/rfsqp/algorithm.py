@@ -7,27 +7,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._hessian.exact import hessian_model
-from ..._hessian.quasi_newton import HessianModel
-from ..._linalg.arrays import Array, inner, norm_inf
-from ..._qp.problem import QP, Step
-from ..._qp.solver import QPSolver
-from ..._scaled.point import Point
-from ..._scaled.problem import ScaledProblem
-from ..._sqp.kkt_error import NEGLIGIBLE_INFEASIBILITY
-from ..._sqp.line_search import (
+from ..._core.hessian import HessianModel
+from ..._core.keep_feasible import project_keep_feasible
+from ..._core.linalg.arrays import Array, inner, norm_inf
+from ..._core.method import ExitReason, Iterate, Iterates, Method, MethodExit, MethodState
+from ..._core.point import Point
+from ..._core.problem import Problem
+from ..._core.qp.problem import QP, Step
+from ..._core.qp.solver import QPSolver
+from ..common.kkt_error import NEGLIGIBLE_INFEASIBILITY
+from ..common.line_search import (
     along_arc,
     backtracked_length,
     corrected_for_residuals,
-    evaluate_trial,
-    merit_error,
     second_order_correction,
     snap_to_bounds,
     step_length_range,
 )
-from ..._sqp.penalty import decreased_penalty, step_past_rounding
-from ..._sqp.projection import project_keep_feasible
-from ..._sqp.protocol import ExitReason, Iterate, Iterates, MethodExit, MethodState
+from ..common.penalty import decreased_penalty, step_past_rounding
 from .constants import Constants
 from .first_phase import first_phase_step, lacks_interior
 from .tilting import Margins, Tilts
@@ -45,42 +42,6 @@ class _Arc(NamedTuple):
     d: Array
     correction: Array | None = None
     end: Point | None = None
-
-
-def iterate(
-    problem: ScaledProblem, solver: QPSolver, point: Point, method_state: MethodState, constants: Constants
-) -> Iterates:
-    """Algorithm RFSQP, with a step of the first phase wherever it makes no progress from an infeasible point."""
-    hessian, violation_hessian = method_state.hessian, None
-    tilts, penalty = Tilts(problem, constants), method_state.penalty or 0.0
-    while True:
-        step, accepted = None, None
-        if problem.may_call_objective(point):
-            margins = Margins(problem, point)
-            qp, step = _tilted_step(solver, point, hessian, margins, tilts, penalty)  # Step 1(i)
-        if step is not None:
-            yield Iterate(point, step, (2, tilts.greatest()))
-            method_state.penalty = penalty = _equality_penalty(problem, method_state, point, step, penalty)
-            arc = _maratos_correction(problem, solver, qp, point, step, margins, tilts, constants)  # Step 1(ii)
-            accepted = _arc_search(problem, solver, qp, point, step, arc, penalty, constants)  # Step 2
-        if step is not None and accepted is not None:
-            trial, t, blocking = accepted
-            hessian.update(point, trial, step, t)  # Step 3(ii)
-            tilts.update(solver, hessian, trial, step, t, blocking)  # Step 3(iii)
-            point = trial
-            if t > FIRST_PHASE_STEP_LENGTH or point.v <= NEGLIGIBLE_INFEASIBILITY:
-                continue
-
-        if point.v <= NEGLIGIBLE_INFEASIBILITY and problem.may_call_objective(point):
-            if lacks_interior(problem, solver, point):
-                return MethodExit(point, ExitReason.NO_INTERIOR)
-            return MethodExit(point, ExitReason.QP_FAILED if step is None else ExitReason.LINE_SEARCH_FAILED)
-        violation_hessian = violation_hessian or hessian_model(problem, solver, weight=0.0)
-        is_new_iterate = step is None or accepted is not None
-        outcome = yield from first_phase_step(problem, solver, point, violation_hessian, is_new_iterate)
-        if isinstance(outcome, MethodExit):
-            return outcome
-        point = outcome
 
 
 def _tilted_step(
@@ -110,9 +71,7 @@ def _tilted_step(
     return qp, step
 
 
-def _equality_penalty(
-    problem: ScaledProblem, method_state: MethodState, point: Point, step: Step, penalty: float
-) -> float:
+def _equality_penalty(problem: Problem, method_state: MethodState, point: Point, step: Step, penalty: float) -> float:
     """Departure: the weight of the equalities' violation in the merit function, which exceeds their multipliers."""
     needed = 1.1 * (step.multiplier_norm if problem.keep_feasible is None else norm_inf(step.y[~problem.keep_feasible]))
     if point.v:
@@ -121,7 +80,7 @@ def _equality_penalty(
 
 
 def _maratos_correction(
-    problem: ScaledProblem,
+    problem: Problem,
     solver: QPSolver,
     qp: QP,
     point: Point,
@@ -176,7 +135,7 @@ def _correction_margins(
 
 
 def _arc_search(
-    problem: ScaledProblem,
+    problem: Problem,
     solver: QPSolver,
     qp: QP,
     point: Point,
@@ -191,7 +150,7 @@ def _arc_search(
     """
     predicted, blocking = max(0.0, penalty * point.v - inner(point.g, arc.d)), None
     t, min_t = step_length_range(problem, point, arc.d)
-    error = merit_error(problem, point, penalty)
+    error = problem.merit_error(point, penalty)
     merit = point.f + penalty * point.v + error
     # After the first halving, a trial is worth its calls only if the decrease that it promises would show.
     while t >= min_t and (t > 0.3 or t * predicted > 10 * error):
@@ -202,7 +161,7 @@ def _arc_search(
             trial = project_keep_feasible(problem, solver, point, trial)  # Departure
         if trial.key == point.key:
             return None
-        trial = evaluate_trial(problem, trial)
+        trial = problem.evaluate_trial(trial)
         if better := corrected_for_residuals(problem, solver, qp, point, trial, step, t):
             trial, arc = better, _Arc(arc.d, better.x - point.x - arc.d)
         change = trial.f + penalty * trial.v - merit
@@ -214,8 +173,50 @@ def _arc_search(
     return None
 
 
-def _breaks_monotonicity(problem: ScaledProblem, point: Point, trial: Point) -> bool:
+def _breaks_monotonicity(problem: Problem, point: Point, trial: Point) -> bool:
     """Without nonlinear equalities, f may not rise from a feasible point by more than its measured noise."""
     if trial.f <= point.f + problem.noise or point.v > 1e-12:
         return False
     return not np.count_nonzero(problem.user.is_nonlinear() & problem.equal[problem.n :])
+
+
+class Rfsqp(Method):
+    name, columns = "rfsqp", ("phase", "tilt")
+    Constants = Constants
+    keeps_feasible = True
+
+    def iterate(self, point: Point) -> Iterates:
+        """Algorithm RFSQP, with a step of the first phase wherever it makes no progress from an infeasible point."""
+        problem, solver, method_state, constants = self.problem, self.solver, self.state, self.constants
+        hessian, violation_hessian = method_state.hessian, None
+        tilts, penalty = Tilts(problem, constants), method_state.penalty or 0.0
+        while True:
+            step, accepted = None, None
+            if problem.may_call_objective(point):
+                margins = Margins(problem, point)
+                qp, step = _tilted_step(solver, point, hessian, margins, tilts, penalty)  # Step 1(i)
+            if step is not None:
+                yield Iterate(point, step, (2, tilts.greatest()))
+                method_state.penalty = penalty = _equality_penalty(problem, method_state, point, step, penalty)
+                arc = _maratos_correction(problem, solver, qp, point, step, margins, tilts, constants)  # Step 1(ii)
+                accepted = _arc_search(problem, solver, qp, point, step, arc, penalty, constants)  # Step 2
+            if step is not None and accepted is not None:
+                trial, t, blocking = accepted
+                hessian.update(point, trial, step, t)  # Step 3(ii)
+                tilts.update(solver, hessian, trial, step, t, blocking)  # Step 3(iii)
+                point = trial
+                if t > FIRST_PHASE_STEP_LENGTH or point.v <= NEGLIGIBLE_INFEASIBILITY:
+                    continue
+
+            if point.v <= NEGLIGIBLE_INFEASIBILITY and problem.may_call_objective(point):
+                if lacks_interior(problem, solver, point, self.new_hessian):
+                    return MethodExit(point, ExitReason.NO_INTERIOR)
+                return MethodExit(point, ExitReason.QP_FAILED if step is None else ExitReason.LINE_SEARCH_FAILED)
+            violation_hessian = violation_hessian or self.new_hessian(0.0)
+            is_new_iterate = step is None or accepted is not None
+            outcome = yield from first_phase_step(
+                problem, solver, point, violation_hessian, self.new_hessian, is_new_iterate
+            )
+            if isinstance(outcome, MethodExit):
+                return outcome
+            point = outcome

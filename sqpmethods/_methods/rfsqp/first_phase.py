@@ -5,23 +5,24 @@ from __future__ import annotations
 from collections.abc import Generator
 from math import inf
 
-from ..._hessian.quasi_newton import HessianModel
-from ..._linalg.arrays import EPS
-from ..._qp.problem import QP
-from ..._qp.solver import QPSolver
-from ..._scaled.point import Point
-from ..._scaled.problem import ScaledProblem
-from ..._sqp.kkt_error import NEGLIGIBLE_INFEASIBILITY, bounds_admitting_zero, is_least_violation
-from ..._sqp.line_search import (
+from ..._core.hessian import HessianModel, NewHessian
+from ..._core.keep_feasible import locate_keeping_feasible
+from ..._core.kkt import bounds_admitting_zero
+from ..._core.linalg.arrays import EPS
+from ..._core.method import ExitReason, Iterate, MethodExit
+from ..._core.penalty import feasibility_step, without_multipliers
+from ..._core.point import Point
+from ..._core.problem import Problem
+from ..._core.qp.problem import QP
+from ..._core.qp.solver import QPSolver
+from ..common.kkt_error import NEGLIGIBLE_INFEASIBILITY, is_least_violation
+from ..common.line_search import (
     along_arc,
     backtracked_length,
     second_order_correction,
     snap_to_bounds,
     step_length_range,
 )
-from ..._sqp.penalty import feasibility_step, without_multipliers
-from ..._sqp.projection import locate_keeping_feasible
-from ..._sqp.protocol import ExitReason, Iterate, MethodExit
 from .tilting import Margins
 
 FIRST_PHASE_ARMIJO_FRACTION = 1e-4  # Of the predicted decrease of the violation, which a step must achieve.
@@ -29,7 +30,12 @@ MIN_INTERIOR_WIDTH = 1e6  # A feasible set that is thinner than this many roundi
 
 
 def first_phase_step(
-    problem: ScaledProblem, solver: QPSolver, point: Point, hessian: HessianModel, is_new_iterate: bool
+    problem: Problem,
+    solver: QPSolver,
+    point: Point,
+    hessian: HessianModel,
+    new_hessian: NewHessian,
+    is_new_iterate: bool,
 ) -> Generator[Iterate, None, Point | MethodExit]:
     """Takes one step, and returns the new point. Yields `point` first, unless the driver has seen it already."""
     qp, step = feasibility_step(problem, solver, point, hessian)
@@ -60,21 +66,21 @@ def first_phase_step(
         else:
             correction = corrected.d - d
         may_correct = False
-    if point.v <= NEGLIGIBLE_INFEASIBILITY and lacks_interior(problem, solver, point):
+    if point.v <= NEGLIGIBLE_INFEASIBILITY and lacks_interior(problem, solver, point, new_hessian):
         return MethodExit(point, ExitReason.NO_INTERIOR)
     return MethodExit(point, ExitReason.LINE_SEARCH_FAILED)
 
 
-def _is_usable(problem: ScaledProblem, trial: Point, was_inside: bool) -> bool:
+def _is_usable(problem: Problem, trial: Point, was_inside: bool) -> bool:
     """Once inside the inequalities the iterates must stay there, and there the objective must be defined."""
     is_allowed = problem.complete(trial).f < inf if problem.may_call_objective(trial) else not was_inside
     return is_allowed and problem.differentiate(trial)
 
 
-def lacks_interior(problem: ScaledProblem, solver: QPSolver, point: Point) -> bool:
+def lacks_interior(problem: Problem, solver: QPSolver, point: Point, new_hessian: NewHessian) -> bool:
     """Whether no step from a feasible point goes strictly inside all the linearised inequalities."""
     if problem.keep_feasible is None:
         return False
-    qp = QP(HessianModel(problem).for_subproblem(point), point.g, point.J, *bounds_admitting_zero(point))
+    qp = QP(new_hessian(may_be_exact=False).for_subproblem(point), point.g, point.J, *bounds_admitting_zero(point))
     margins = Margins(problem, point)
     return solver.solve(margins.tighten(qp, MIN_INTERIOR_WIDTH * margins.rounding)) is None

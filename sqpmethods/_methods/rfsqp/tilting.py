@@ -6,13 +6,13 @@ from math import sqrt
 
 import numpy as np
 
-from ..._hessian.quasi_newton import HessianModel
-from ..._linalg.arrays import Array, inner, norm_inf, row_maxima
-from ..._qp.problem import QP, Step
-from ..._qp.solver import QPSolver
-from ..._scaled.point import Point
-from ..._scaled.problem import ScaledProblem
-from ..._sqp.projection import rounding_margins
+from ..._core.hessian import HessianModel
+from ..._core.keep_feasible import rounding_margins
+from ..._core.linalg.arrays import Array, inner, norm_inf, row_maxima
+from ..._core.point import Point
+from ..._core.problem import Problem
+from ..._core.qp.problem import QP, Step
+from ..._core.qp.solver import QPSolver
 from .constants import Constants
 
 # Over a shorter step, relative to the typical x, errors can hide a constraint's curvature.
@@ -22,7 +22,7 @@ MIN_LINEARITY_TEST_STEP = 1e-3
 class Margins:
     """Tightens the inequalities of the QPs at one point, by rounding errors at least. Two bounds never cross."""
 
-    def __init__(self, problem: ScaledProblem, point: Point) -> None:
+    def __init__(self, problem: Problem, point: Point) -> None:
         self.problem = problem
         if problem.keep_feasible is not None:
             self.gradient_norms = row_maxima(point.J)
@@ -43,7 +43,7 @@ class Tilts:
     Departure: only the inequalities marked `curved` are tilted. A function that has behaved linearly is not.
     """
 
-    def __init__(self, problem: ScaledProblem, constants: Constants) -> None:
+    def __init__(self, problem: Problem, constants: Constants) -> None:
         self.constants, self.equal = constants, problem.equal
         inequalities = np.zeros(problem.m, dtype=bool) if problem.keep_feasible is None else problem.keep_feasible
         self.nonlinear = self.curved = problem.user.is_nonlinear() & inequalities

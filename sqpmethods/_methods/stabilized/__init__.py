@@ -4,10 +4,6 @@ Gill, Kungurtsev and Robinson, IMA Journal of Numerical Analysis 37 (2017). Equa
 paper's. Its multipliers have the opposite sign to ours.
 """
 
-from .algorithm import iterate
-from .constants import Constants
+from .algorithm import Stabilized
 
-__all__ = ["COLUMNS", "HANDLES_DEPENDENT_EQUALITIES", "Constants", "iterate"]
-
-COLUMNS = ("mu", "kind")
-HANDLES_DEPENDENT_EQUALITIES = True
+DEFAULT = Stabilized

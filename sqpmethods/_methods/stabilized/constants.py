@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..._sqp.parameters import PaperConstants, constant
+from ..._core.constants import PaperConstants, constant
 
 
 class Constants(PaperConstants):

@@ -7,13 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._hessian.convexify import least_curvature
-from ..._linalg.arrays import EPS, Array, inner, norm_inf
-from ..._linalg.sparse_plus_low_rank import Hessian, magnitude
-from ..._qp.problem import Step
-from ..._qp.solver import QPSolver
-from ..._scaled.point import Point
-from ..._sqp.kkt_error import INFEASIBILITY_TOLERANCE
+from ..._core.curvature import least_curvature
+from ..._core.linalg.arrays import EPS, Array, Hessian, inner, magnitude, norm_inf
+from ..._core.point import Point
+from ..._core.qp.problem import Step
+from ..._core.qp.solver import QPSolver
+from ..common.kkt_error import INFEASIBILITY_TOLERANCE
 from .line_search import Direction
 from .merit import AugmentedLagrangian
 

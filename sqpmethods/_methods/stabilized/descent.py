@@ -6,14 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._linalg.arrays import Array, norm_inf, transposed_product
-from ..._linalg.sparse_plus_low_rank import Hessian
-from ..._qp.problem import QP, Step
-from ..._qp.solver import QPSolver
-from ..._scaled.point import Point
-from ..._scaled.problem import ScaledProblem
-from ..._sqp.kkt_error import NEGLIGIBLE_INFEASIBILITY
-from ..._sqp.line_search import MAX_RELATIVE_STEP
+from ..._core.linalg.arrays import Array, Hessian, norm_inf, transposed_product
+from ..._core.point import Point
+from ..._core.problem import Problem
+from ..._core.qp.problem import QP, Step
+from ..._core.qp.solver import QPSolver
+from ..common.kkt_error import NEGLIGIBLE_INFEASIBILITY
+from ..common.line_search import MAX_RELATIVE_STEP
 from .constants import Constants
 from .merit import AugmentedLagrangian
 
@@ -58,7 +57,7 @@ def local_step(
 
 
 def global_step(
-    problem: ScaledProblem,
+    problem: Problem,
     solver: QPSolver,
     point: Point,
     H: Hessian,
@@ -109,7 +108,7 @@ def _allowed_residual(point: Point, merit: AugmentedLagrangian, step: Step) -> f
     return min(before, after + MAX_FORGONE_DECREASE * (before - after))
 
 
-def multipliers_cancel(problem: ScaledProblem, point: Point, step: Step) -> bool:
+def multipliers_cancel(problem: Problem, point: Point, step: Step) -> bool:
     """Whether the terms of z + Jᵀy mostly cancel, as when the linearisations of dependent constraints disagree."""
     if step.multiplier_norm <= 2 * point.gradient_norm or point.v <= NEGLIGIBLE_INFEASIBILITY or problem.m < 2:
         return False

@@ -5,20 +5,18 @@ from __future__ import annotations
 from math import inf
 from typing import NamedTuple
 
-from ..._linalg.arrays import Array, inner, norm_1
-from ..._qp.problem import QP, Step
-from ..._qp.solver import QPSolver
-from ..._scaled.point import Point
-from ..._scaled.problem import ScaledProblem
-from ..._sqp.line_search import (
+from ..._core.keep_feasible import locate_keeping_feasible
+from ..._core.linalg.arrays import Array, inner, norm_1
+from ..._core.point import Point
+from ..._core.problem import Problem
+from ..._core.qp.problem import QP, Step
+from ..._core.qp.solver import QPSolver
+from ..common.line_search import (
     along_arc,
     corrected_for_residuals,
-    evaluate_trial,
-    merit_error,
     second_order_correction,
     step_length_range,
 )
-from ..._sqp.projection import locate_keeping_feasible
 from .merit import AugmentedLagrangian
 
 
@@ -40,7 +38,7 @@ class PrimalDualPoint(NamedTuple):
 
 
 def flexible_search(
-    problem: ScaledProblem,
+    problem: Problem,
     solver: QPSolver,
     qp: QP,
     step: Step,
@@ -53,7 +51,7 @@ def flexible_search(
     point, y = start.point, start.y
     mu = max(start.mu, merit.regularization)
     slope = -abs(inner(step.d, qp.H.dot(step.d)))  # Departure: the true slope is steeper, and huge if μᴿ is tiny.
-    error = merit_error(problem, point, step.multiplier_norm + point.v / merit.regularization)
+    error = problem.merit_error(point, step.multiplier_norm + point.v / merit.regularization)
 
     def is_sufficient(trial: Point, trial_y: Array, penalty_parameter: float, required_change: float) -> bool:
         before = merit.value(point, y, penalty_parameter) + error
@@ -67,7 +65,7 @@ def flexible_search(
         if trial.key == point.key:
             changes_y = alpha == 1 and norm_1(trial_y - y) > 1e-12 * norm_1(y)
             return PrimalDualPoint(point, trial_y, 1.0, mu) if changes_y else None
-        if evaluate_trial(problem, trial).f < inf:
+        if problem.evaluate_trial(trial).f < inf:
             if correction is None and (
                 better := corrected_for_residuals(problem, solver, qp, point, trial, step, alpha)
             ):

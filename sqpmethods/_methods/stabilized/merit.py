@@ -9,10 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._linalg.arrays import Array, inner, transposed_product
-from ..._linalg.sparse_plus_low_rank import Hessian
-from ..._qp.problem import QP, Step
-from ..._scaled.point import Point
+from ..._core.linalg.arrays import Array, Hessian, inner, transposed_product
+from ..._core.point import Point
+from ..._core.qp.problem import QP, Step
 
 
 @dataclass(slots=True, eq=False, repr=False)

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._linalg.arrays import Array, inner, norm_1, norm_inf, transposed_product
-from ..._qp.problem import Step
-from ..._scaled.point import Point
-from ..._sqp.kkt_error import INFEASIBILITY_TOLERANCE, NEGLIGIBLE_INFEASIBILITY
+from ..._core.linalg.arrays import Array, inner, norm_1, norm_inf, transposed_product
+from ..._core.point import Point
+from ..._core.qp.problem import Step
+from ..common.kkt_error import INFEASIBILITY_TOLERANCE, NEGLIGIBLE_INFEASIBILITY
 from .constants import Constants
 from .merit import AugmentedLagrangian
 

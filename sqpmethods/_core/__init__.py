@@ -1,0 +1,1 @@
+"""The thin layer that the five papers share. It imports nothing else of ours, and runs alone."""

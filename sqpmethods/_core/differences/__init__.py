@@ -1,0 +1,1 @@
+"""Jacobians by finite differences, in the user's units."""

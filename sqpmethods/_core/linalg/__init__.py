@@ -1,0 +1,1 @@
+"""Arrays, and the factorisation of dense KKT matrices."""

@@ -1,0 +1,53 @@
+"""The one loop: takes iterates until a judge decides what is to happen next."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from traceback import walk_tb
+from typing import Any, TypeVar
+
+from .method import ExitReason, Iterate, MethodExit
+from .problem import Problem
+from .run import INTERIOR_POINT, Run
+from .user.functions import Function
+
+Decision = TypeVar("Decision")
+
+
+def follow(iterates: Iterator[Iterate], run: Run, judge: Callable[[Iterate | MethodExit], Decision | None]) -> Decision:
+    """Counts and logs each iterate, calls back, asks the judge, and checks the budgets, which may raise `Stop`.
+
+    The judge must decide once `iterates` has returned its exit.
+    """
+    has_yielded = False
+    while isinstance(outcome := _advance(run, iterates), Iterate):
+        run.visit(
+            outcome.point, outcome.step.multipliers, outcome.notes, counts=has_yielded and run.phase != INTERIOR_POINT
+        )
+        if (decision := judge(outcome)) is not None:
+            return decision
+        run.check_limits(outcome.point)
+        has_yielded = True
+    if run.phase == run.method.name:
+        run.visit(outcome.point, None, None, counts=False)
+    decision = judge(outcome)
+    assert decision is not None
+    return decision
+
+
+def _advance(run: Run, iterates: Iterator[Any]) -> Any:
+    """The next iterate, or what the generator returns."""
+    try:
+        return next(iterates)
+    except StopIteration as end:
+        return end.value
+    except (OverflowError, ZeroDivisionError) as error:
+        if not _is_our_arithmetic(error) or run.point is None:
+            raise
+        return MethodExit(run.point, ExitReason.OVERFLOW)
+
+
+def _is_our_arithmetic(error: ArithmeticError) -> bool:
+    """Python's floats raise where NumPy's give inf. An error from the user's code has passed through a `Function`."""
+    owners = [frame.f_locals.get("self") for frame, _ in walk_tb(error.__traceback__)]
+    return not any(isinstance(owner, Function | Problem) for owner in owners)

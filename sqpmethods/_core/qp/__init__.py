@@ -1,0 +1,1 @@
+"""Dense quadratic programs, with hard or elastic constraints."""

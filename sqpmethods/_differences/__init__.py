@@ -1,1 +1,0 @@
-"""Jacobians and Hessians by finite differences, in the user's units."""

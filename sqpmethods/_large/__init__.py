@@ -1,0 +1,1 @@
+"""What large and sparse problems need: colouring, sparse Hessians and QPs, and the interior-point phase."""

@@ -1,0 +1,1 @@
+"""Sparse Jacobians and Hessians by finite differences, one for each colour of columns."""

@@ -1,0 +1,1 @@
+"""Sparse and limited-memory models of the Hessian of the Lagrangian."""

@@ -1,0 +1,1 @@
+"""Sparse Hessians, and the factorisations of large KKT matrices."""

@@ -1,0 +1,1 @@
+"""Sparse and very large quadratic programs."""

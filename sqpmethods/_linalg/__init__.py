@@ -1,1 +1,0 @@
-"""Arrays, sparse matrices and KKT factorisations."""

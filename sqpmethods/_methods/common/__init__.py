@@ -1,0 +1,1 @@
+"""The departures from the papers that several methods use."""

@@ -1,0 +1,8 @@
+"""The line-search exact penalty method with steering rules.
+
+Byrd, López-Calva and Nocedal, Mathematical Programming 133 (2012). Equation and step numbers are the paper's.
+"""
+
+from .algorithm import Steering
+
+DEFAULT = Steering

@@ -1,0 +1,107 @@
+"""The main algorithm."""
+
+from __future__ import annotations
+
+from ..._core.constants import PaperConstants, constant
+from ..._core.kkt import linear_violation
+from ..._core.linalg.arrays import inner
+from ..._core.method import ExitReason, Iterate, Iterates, Method, MethodExit, MethodState
+from ..._core.penalty import MAX_PENALTY, elastic_subproblem, least_violation_step
+from ..._core.point import Point
+from ..._core.qp.problem import QP, Step
+from ..common.line_search import backtrack
+from ..common.penalty import certificate_among, consistent_step, decreased_penalty
+
+
+class Constants(PaperConstants):
+    initial_penalty: float = constant(1.0, "π₁", "Algorithm I", "initial penalty parameter")
+    penalty_factor: float = constant(10.0, "10", "Section 4", "factor by which the penalty rises", low=1)
+    epsilon_1: float = constant(0.1, "ε₁", "(2.12)", "fraction of the LP's decrease that the step must make", high=1)
+    epsilon_2: float = constant(0.05, "ε₂", "(2.13)", "fraction of the LP's decrease that the model must show", high=1)
+    eta: float = constant(1e-4, "η", "(2.14)", "fraction of the predicted decrease in the Armijo condition", high=1)
+    eta_1: float = constant(0.25, "η₁", "Section 4", "actual over predicted decrease below which Δ shrinks", high=1)
+    eta_2: float = constant(0.75, "η₂", "Section 4", "actual over predicted decrease above which Δ grows", high=1)
+    initial_radius: float = constant(1.0, "Δ₁", "(2.8)", "initial trust radius of the LP")
+    min_radius: float = constant(1e-3, "Δ_min", "Step 7", "least trust radius")
+    max_radius: float = constant(1e3, "Δ_max", "Step 7", "greatest trust radius")
+
+
+def _penalty_for_multipliers(method_state: MethodState, step: Step, penalty: float, constants: Constants) -> float:
+    """Departure: where the step meets the linearised constraints, the paper leaves the penalty as it is."""
+    if step.multiplier_norm > penalty:  # so a constraint is violated, by less than the QP solver can tell
+        return min(constants.penalty_factor * step.multiplier_norm, MAX_PENALTY)
+    return decreased_penalty(method_state, penalty, 2 * step.multiplier_norm)
+
+
+def _model_decrease(qp: QP, point: Point, step: Step, penalty: float, alpha: float) -> float:
+    """q(0) - q(alpha * d), for the model (2.5) of the penalty function."""
+    d = step.d
+    violation = step.violation if alpha == 1 else linear_violation(point, alpha * point.J.dot(d))
+    return penalty * (point.v - violation) - alpha * (inner(point.g, d) + 0.5 * alpha * inner(d, qp.H.dot(d)))
+
+
+def _must_steer(qp: QP, point: Point, step: Step, lp_step: Step, penalty: float, constants: Constants) -> bool:
+    """Whether one of the three steering conditions fails."""
+    lp_decrease = point.v - lp_step.violation
+    if step.violation and not lp_step.violation:  # (2.11)
+        return True
+    if point.v - step.violation < constants.epsilon_1 * lp_decrease:  # (2.12)
+        return True
+    return _model_decrease(qp, point, step, penalty, 1.0) < constants.epsilon_2 * penalty * lp_decrease  # (2.13)
+
+
+def _next_radius(distance_moved: float, actual: float, predicted: float, constants: Constants) -> float:
+    """The rule of Section 4, from the actual and the predicted decrease of the penalty function."""
+    radius = distance_moved
+    if actual < constants.eta_1 * predicted:
+        radius = 0.5 * distance_moved
+    elif actual > constants.eta_2 * predicted:
+        radius = 2.0 * distance_moved
+    return min(max(radius, constants.min_radius), constants.max_radius)
+
+
+class Steering(Method):
+    name, columns = "steering", ("penalty", "radius")
+    Constants = Constants
+
+    def iterate(self, point: Point) -> Iterates:
+        """Algorithm I."""
+        problem, solver, method_state, constants = self.problem, self.solver, self.state, self.constants
+        hessian = method_state.hessian
+        penalty = method_state.penalty or constants.initial_penalty
+        radius = method_state.radius or constants.initial_radius
+        while True:
+            weights = problem.penalty_weights(penalty, point)
+            qp = QP(hessian.for_subproblem(point), point.g, point.J, point.lower, point.upper, weights)
+            step = solver.solve(qp, hessian.multipliers)  # Step 1, (2.6)
+            if step is None:  # Departure: without curvature, the model is unbounded until the penalty is high enough.
+                qp, step = consistent_step(solver, point, hessian)
+            if step is not None and not step.violation:  # Step 2
+                penalty = _penalty_for_multipliers(method_state, step, penalty, constants)
+            elif step is not None:
+                lp_step = least_violation_step(problem, solver, point, radius)  # Step 3, (2.8)
+                if lp_step is None:
+                    return MethodExit(point, ExitReason.QP_FAILED)
+                certificate = certificate_among(problem, point, step.y / penalty, lp_step.y)  # (2.10)
+                if certificate is not None:
+                    return MethodExit(point, certificate=certificate)
+                while step and penalty < MAX_PENALTY and _must_steer(qp, point, step, lp_step, penalty, constants):
+                    penalty *= constants.penalty_factor  # Steps 4 and 5
+                    qp = elastic_subproblem(problem, qp, point, penalty)
+                    step = solver.solve(qp, constants.penalty_factor * step.multipliers)
+            if step is None:
+                return MethodExit(point, ExitReason.QP_FAILED)
+            method_state.penalty, method_state.radius = penalty, radius
+            yield Iterate(point, step, (penalty, radius))
+
+            predicted = _model_decrease(qp, point, step, penalty, 1.0)
+            accepted = backtrack(problem, solver, qp, point, step, penalty, predicted, constants.eta)  # Step 6, (2.14)
+            if accepted is None:
+                return MethodExit(point, ExitReason.LINE_SEARCH_FAILED)
+            trial, alpha = accepted
+            if alpha < 1:
+                predicted = _model_decrease(qp, point, step, penalty, alpha)
+            actual = point.f - trial.f + penalty * (point.v - trial.v)
+            radius = _next_radius(alpha * step.norm, actual, predicted, constants)  # Step 7
+            hessian.update(point, trial, step, alpha)
+            point = trial

@@ -1,0 +1,1 @@
+"""Workers, which evaluate the user's functions in parallel."""

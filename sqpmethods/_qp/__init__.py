@@ -1,1 +1,0 @@
-"""Quadratic programs, dense or sparse, with hard or elastic constraints."""

@@ -1,0 +1,95 @@
+"""What the loop is told, and what it may be told to do."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Generator
+from dataclasses import dataclass
+from enum import Enum, auto
+from functools import cached_property
+from typing import Any
+
+from .._core.method import Iterate, MethodExit, MethodState
+from .._core.point import Point
+from .._core.termination import Verdict
+from .._large.qp.solver import LargeQPSolver
+from .diagnostics.first_order import FirstOrderError
+from .diagnostics.noise import Roughness, measure_roughness
+from .problem import GuardedProblem
+
+# An auxiliary solver that runs before the method. It returns the point where the method begins, or an exit.
+Phase = Callable[[GuardedProblem, LargeQPSolver, Point, MethodState], Generator[Iterate, None, Point | MethodExit]]
+
+
+class Trigger(Enum):
+    """Why there is something to decide."""
+
+    CONVERGED = auto()  # the point passes the first-order test, or that of the bundle method
+    LOCALLY_INFEASIBLE = auto()  # the method has found a stationary point of the violation
+    METHOD_STOPPED = auto()  # the method gets no further, and neither of the above holds
+    SHORT_STEPS = auto()  # its own steps would pass the Newton test, while the first-order test is out of reach
+    SLOW_PROGRESS = auto()  # the line search keeps backtracking
+    POOR_MODEL = auto()  # it has done so for long, or the run is very long
+    LARGE_MULTIPLIERS = auto()  # the multipliers dwarf the objective's gradient
+    SCALING_OUTDATED = auto()  # the run has left the range for which it was scaled
+
+
+# The triggers after which the method cannot simply go on.
+FINAL_TRIGGERS = (Trigger.CONVERGED, Trigger.LOCALLY_INFEASIBLE, Trigger.METHOD_STOPPED)
+
+
+@dataclass(eq=False, repr=False)
+class Event:
+    """A point at which there is something to decide. It has a `kkt` error if it is feasible and may be the last."""
+
+    trigger: Trigger
+    problem: GuardedProblem
+    point: Point
+    kkt: FirstOrderError | None = None
+    method_exit: MethodExit | None = None
+    verdict: Verdict | None = None  # of a point that has CONVERGED
+    is_as_requested: bool = False  # whether it also meets the user's absolute tolerances
+
+    @property
+    def is_final(self) -> bool:
+        return self.trigger in FINAL_TRIGGERS
+
+    @cached_property
+    def roughness(self) -> Roughness:
+        return measure_roughness(self.problem, self.point, is_quick=not self.is_final)
+
+
+class Reason(Enum):
+    """Why the method starts, or starts again."""
+
+    START = auto()
+    RELAXED_BOUNDS = auto()
+    EQUALITIES_REMOVED = auto()
+    EQUALITIES_RESTORED = auto()
+    SPARSITY = auto()
+    SENTINEL_VALUE = auto()
+    NOISE_LEVEL = auto()
+    BUNDLE_METHOD = auto()
+    CENTRAL_DIFFERENCES = auto()
+    NEWTON_STEP = auto()
+    SHORT_NEWTON_STEP = auto()
+    DESCENT_DIRECTION = auto()
+    FLAT_VARIABLE = auto()
+    PLATEAU = auto()
+    LESS_VIOLATION = auto()
+    POOR_MODEL = auto()
+    METHOD_STOPPED = auto()
+    SPARSE_PATH = auto()
+    SCALING = auto()
+    SCALING_AT_STOP = auto()
+
+
+@dataclass(slots=True, eq=False, repr=False)
+class Restart:
+    """Start the method again at `point`, which is in the units of `problem`."""
+
+    reason: Reason
+    problem: GuardedProblem
+    point: Point
+    saved_state: dict[str, Any] | None = None  # a saved `MethodState` to go on with
+    phase: Phase | None = None
+    max_violation: float | None = None  # in place of the usual bound on the violation, until the next restart

@@ -1,0 +1,67 @@
+"""Ends a run that can get no further, and says what was found in its way."""
+
+from __future__ import annotations
+
+from math import isfinite
+
+import numpy as np
+
+from ..._core.linalg.arrays import is_finite, norm_inf, pseudorandom_vector
+from ..._core.output import messages
+from ..._core.point import Point
+from ..._core.run import Finish
+from ..._core.status import Status
+from .. import findings
+from ..diagnostics.derivative_check import wrong_entries
+from ..events import Event
+from ..problem import GuardedProblem
+from ..run import GuardedRun
+
+MAX_CHECKED_COLUMNS = 30  # The most columns of the given derivatives that are compared with differences.
+CHECK_OFFSET = 1e-3  # The distance at which they are compared, relative to the typical x: far enough to be off a kink.
+
+
+def finish_stalled(run: GuardedRun, event: Event) -> Finish:
+    problem, point, user = event.problem, event.point, event.problem.user
+    assert event.method_exit is not None
+    may_read_objective = user.constraints_first and user.functions and isfinite(point.f) and isfinite(run.start_f)
+    if may_read_objective and user.constraints_depend_on_objective_call(point.user_x, run.start_x):
+        return Finish(Status.STALLED, messages.CONSTRAINTS_DEPEND_ON_OBJECTIVE_CALL)
+    if (wrong := _wrong_derivative(problem, problem.best or point)) is not None:
+        return Finish(Status.STALLED, wrong)
+    advice = _advice(event)  # its calls may still find a better point
+    reason = messages.EXIT_REASONS[event.method_exit.reason]
+    return Finish(Status.STALLED, messages.stalled(f"{reason}, and {_failed_test(run, event)}", advice))
+
+
+def _failed_test(run: GuardedRun, event: Event) -> str:
+    """At the best point, which the run returns. The method may have stopped elsewhere."""
+    problem, kkt, tolerance = event.problem, event.kkt, run.tests.acceptable_tolerance
+    best = problem.best or event.point
+    if kkt is None or best is not event.point:
+        if not run.is_feasible(best) and (violation := norm_inf(problem.user_violation(best))):
+            return messages.still_violated(violation)
+        if best.J is None or not (is_finite(best.g) and is_finite(best.J)):
+            return findings.UNDEFINED_DERIVATIVES
+        kkt = run.recent.best_first_order_error(best, None, run.solver, tolerance, bool(run.options.feastol))
+    return findings.failed_tests(kkt.ratio, tolerance)
+
+
+def _advice(event: Event) -> str:
+    problem, found = event.problem, event.roughness
+    if (errors := np.maximum(problem.errors(), found.errors) / problem.value_scales()).any():
+        return findings.noise_found(problem.accuracy.kind or found.kind, errors.item(0), norm_inf(errors[1:]))
+    if found.discontinuity or problem.accuracy.undefined is not None:
+        return findings.discontinuity(problem.accuracy.undefined or found.discontinuity / problem.scales.f)
+    return findings.KINK_ADVICE if found.kinks.any() else messages.SMOOTHNESS_ADVICE
+
+
+def _wrong_derivative(problem: GuardedProblem, point: Point) -> str | None:
+    """A message, if a given derivative disagrees with differences just beside the point."""
+    if len(problem.differences.functions) > len(problem.user.functions):
+        return None
+    near = problem.locate(point.x + CHECK_OFFSET * pseudorandom_vector(problem.n, 0) * point.typical_x)
+    x = near.user_x if problem.may_call_objective(near) else point.user_x
+    columns = np.unique(np.linspace(0, problem.n - 1, MAX_CHECKED_COLUMNS).astype(int))
+    wrong = wrong_entries(problem.user, x, (1,), columns)
+    return findings.wrong_derivative(wrong[0], problem.user) if wrong else None

@@ -1,0 +1,90 @@
+"""At a stationary point of the violation: looks for less violation, and failing that reports the infeasibility."""
+
+from __future__ import annotations
+
+from ..._core.linalg.arrays import Array, norm_1, norm_inf
+from ..._core.method import ExitReason
+from ..._core.output import messages
+from ..._core.penalty import least_violation_step
+from ..._core.point import Point
+from ..._core.run import INTERIOR_POINT, Finish
+from ..._core.status import Status
+from ..._methods.common.kkt_error import is_least_violation, with_bound_multipliers
+from ..diagnostics.descent_probes import Probes
+from ..diagnostics.flat_variables import find_unbalanced_variables, search_outwards
+from ..diagnostics.iis import find_iis
+from ..diagnostics.least_violation import minimise_unscaled_violation
+from ..diagnostics.negative_curvature import follow_negative_curvature
+from ..events import Event, Reason, Restart, Trigger
+from ..problem import GuardedProblem
+from ..run import GuardedRun
+from .resets import MAX_RESETS, may_reset, restart_in_new_units
+
+MIN_VIOLATION_GAIN = 1e-4  # The share of the violation that a move must remove, to refute a stationary point.
+
+
+def leave_stationary_violation(run: GuardedRun, event: Event) -> Restart | None:
+    """The violation may be at a maximum or a saddle, or the run may have left a feasible point behind."""
+    problem, point, best = event.problem, event.point, event.problem.best
+    if event.trigger is Trigger.METHOD_STOPPED and may_reset(run, event):
+        return None
+    if (found := _certificate(run, event)) is None or run.count(Reason.LESS_VIOLATION) >= MAX_RESETS:
+        return None
+    probes = Probes(problem, run.solver, point, *found)
+    if better := search_outwards(probes, find_unbalanced_variables(probes), MIN_VIOLATION_GAIN * point.v):
+        return restart_in_new_units(run, Reason.LESS_VIOLATION, problem, better, is_thorough=True)
+    if problem.user.functions and not (event.method_exit and event.method_exit.is_minimum):
+        better = follow_negative_curvature(probes, (), is_thorough=True)
+    if better is None and best is not None and best is not point and run.is_feasible(best):
+        better = best
+    if better is None:
+        return None
+    return _restart_away_from(run, event, problem, better)
+
+
+def _restart_away_from(run: GuardedRun, event: Event, problem: GuardedProblem, better: Point) -> Restart:
+    restart = restart_in_new_units(run, Reason.LESS_VIOLATION, problem, better)
+    left = restart.problem.adopt(event.point, event.problem).v
+    if left > restart.point.v:  # a cap on the violation bars the way back
+        restart.max_violation = (restart.point.v + left) / 2
+    return restart
+
+
+def finish_infeasible(run: GuardedRun, event: Event) -> Finish | Restart | None:
+    problem, point = event.problem, event.point
+    if (found := _certificate(run, event)) is None:
+        return None
+    if problem.best is not None and problem.best is not point and run.is_feasible(problem.best):
+        return Finish(Status.STALLED, messages.stalled("the run keeps leaving the feasible region for good"))
+    if not problem.may_call_objective(point) and run.tests.is_feasible(point):
+        return Finish(Status.STALLED, messages.stalled(messages.EXIT_REASONS[ExitReason.NO_INTERIOR]))
+    if (unscaled := minimise_unscaled_violation(problem, run.solver, point)) is not None:
+        is_lower = norm_1(unscaled.problem.user_violation(unscaled.point)) < (1 - MIN_VIOLATION_GAIN) * norm_1(
+            problem.user_violation(point)
+        )
+        # A method that minimises the 2-norm will always come back from where the 1-norm is lower.
+        has_come_back = found[1] == 2 and run.count(Reason.LESS_VIOLATION)
+        # So will the interior-point phase, unless much of the violation has gone.
+        would_come_back = run.phase == INTERIOR_POINT and unscaled.point.v > 0.5 * point.v
+        if is_lower and unscaled.certificate is None and not (has_come_back or would_come_back):
+            may_go_on = run.count(Reason.LESS_VIOLATION) < MAX_RESETS
+            return _restart_away_from(run, event, unscaled.problem, unscaled.point) if may_go_on else None
+        if is_lower and unscaled.certificate is not None:
+            problem, point = unscaled.problem, unscaled.point
+            found = with_bound_multipliers(point, unscaled.certificate), 1
+    conflict, violations = find_iis(problem, point, found[0]), problem.user_violation(point)
+    message = messages.infeasible(norm_1(violations), norm_inf(violations), found[1], conflict)
+    return Finish(Status.INFEASIBLE, message, problem, point, conflict=conflict)
+
+
+def _certificate(run: GuardedRun, event: Event) -> tuple[Array, int] | None:
+    """Multipliers which show that the violation is stationary, and the norm in which it is."""
+    problem, point, method_exit = event.problem, event.point, event.method_exit
+    if method_exit is None or event.kkt is not None:
+        return None
+    if event.trigger is Trigger.LOCALLY_INFEASIBLE and method_exit.certificate is not None:
+        return with_bound_multipliers(point, method_exit.certificate), method_exit.norm
+    step = least_violation_step(problem, run.solver, point, point.typical_norm)
+    if step is None or not is_least_violation(problem, point, step.y, MIN_VIOLATION_GAIN):
+        return None
+    return with_bound_multipliers(point, step.y), 1

@@ -1,0 +1,142 @@
+"""A run with its safeguards: the restarts so far, and the tests that apply since the last."""
+
+from __future__ import annotations
+
+from math import isfinite
+from typing import Any
+
+from scipy.optimize import OptimizeResult
+
+from .._core.differences.accuracy import Accuracy
+from .._core.linalg.arrays import Array, norm_1
+from .._core.method import Method, MethodState
+from .._core.options import Options
+from .._core.output import messages
+from .._core.point import Point, Scales
+from .._core.run import MAX_FEASIBLE_VIOLATION, Finish, Run
+from .._core.status import Status, Stop
+from .._large.hessian.terms import describe_hessians
+from .._large.qp.solver import LargeQPSolver
+from .._large.user_problem import SparseAwareProblem
+from .._methods.common.hessian.quasi_newton import QuasiNewtonModel
+from .._parallel.differences import ParallelDifferences
+from .diagnostics.first_order import RecentIterates
+from .events import Reason, Restart
+from .hessian import new_hessian
+from .problem import GuardedProblem
+from .scaling.variable_scaling import guess_scales
+from .termination import TerminationTests
+from .warm_start import WarmStart
+
+MAX_RESTARTS = 60  # The most restarts in a run. It stops restart strategies that undo each other.
+MAX_NEWTON_RESTARTS = 200  # Restarts after a Newton step are counted apart, since each has lowered the objective.
+MAX_VIOLATION_GROWTH = 30.0  # The bound on the scaled violation, relative to that at the method's start or to one.
+MIN_RESTART_GAIN = 1e-4  # The decrease, relative to the gradient, that makes a strategy worth another try.
+
+
+class GuardedRun(Run):
+    user: SparseAwareProblem
+    problem: GuardedProblem
+    solver: LargeQPSolver
+    hessian: QuasiNewtonModel  # that of `method_state`
+    tests: TerminationTests
+    recent: RecentIterates
+    scaled_at: Point  # where the method last started without a saved state
+    first_typical_x: Array  # the typical magnitudes at the start, in the user's units
+    solver_class = LargeQPSolver
+    refines_near_zero = False  # whether a few extra steps are taken while the objective tends to zero
+
+    def __init__(self, method: type[Method], differences: ParallelDifferences, options: Options, callback: Any) -> None:
+        user = differences.user
+        self.warm = None if options.warm_start is None else WarmStart(options.warm_start, user)
+        scales = (self.warm and self.warm.scales) or (guess_scales(user) if options.scaling else Scales())
+        central = differences.starts_central or (self.warm is not None and self.warm.state["central"])
+        problem = GuardedProblem(user, differences, scales, Accuracy(central))
+        super().__init__(method, problem, self.solver_class(options.qp_solver), options, callback)
+        self.restarts: list[Restart] = []
+
+    def new_hessian(self, weight: float = 1.0, may_be_exact: bool = True) -> QuasiNewtonModel:
+        return new_hessian(self.problem, self.solver, weight, may_be_exact)
+
+    def first_hessian(self) -> QuasiNewtonModel:
+        """The model of the Lagrangian's Hessian at a start of the method."""
+        return self.new_hessian()
+
+    def apply(self, restart: Restart) -> None:
+        """Starts the method, or starts it again, with the problem, point and saved state of `restart`."""
+        problem, point, old = restart.problem, restart.point, self.problem
+        if not self.restarts:
+            self.begin(problem, point)
+            self.first_typical_x = problem.user_typical_x(point)
+            if self.log is not None and self.may_use_interior_point():
+                self.log.columns += ("barrier",)
+        elif self._has_restarted_too_often():
+            raise Stop(Status.STALLED, messages.stalled(f"{len(self.restarts)} restarts have not led to a solution"))
+        elif self.nit >= self.maxiter and self.point is not None and point.key != self.point.key:
+            raise Stop(Status.ITERATION_LIMIT, messages.iteration_limit(self.maxiter))
+        resumes = restart.saved_state is not None and bool(self.restarts)
+        problem.max_violation = restart.max_violation or MAX_VIOLATION_GROWTH * max(point.v, 1.0)
+        self.tests = TerminationTests(problem, self.options, self.first_typical_x)
+        self.recent = RecentIterates(problem, self.recent.points if resumes else ())
+        self.problem = problem
+        self.hessian = self.first_hessian()
+        self.method_state = MethodState(self.hessian)
+        if restart.saved_state is not None:
+            self.method_state.load(restart.saved_state)
+        self.point = point if self.point is None or self.point.key == point.key else problem.adopt(self.point, old)
+        self.scaled_at = self.scaled_at if resumes else point
+        self.restarts.append(restart)
+
+    def _has_restarted_too_often(self) -> bool:
+        newton_steps = self.count(Reason.NEWTON_STEP)
+        return newton_steps > MAX_NEWTON_RESTARTS or len(self.restarts) - newton_steps > MAX_RESTARTS
+
+    def start_in(self, problem: GuardedProblem) -> Point:
+        """The point where the run began, in the units of `problem`."""
+        first = self.restarts[0]
+        start = problem.converted(first.point, first.problem)
+        if self.warm is not None and self.warm.first_x is not None:  # a resumed run began where the earlier one did
+            start.x = problem.scaled_x(self.warm.first_x)
+        return start
+
+    def starts_with_interior_point(self, restart: Restart) -> bool:
+        """Whether interior-point steps come first: at the first start at which a large problem's objective is known."""
+        is_first = not any(isfinite(earlier.point.f) for earlier in self.restarts[:-1]) and isfinite(restart.point.f)
+        if restart.reason is Reason.SPARSE_PATH:
+            return True
+        return is_first and self.may_use_interior_point() and self.hessian.is_exact
+
+    def may_use_interior_point(self) -> bool:
+        return bool(self.options.interior_start and self.user.sparse and self.warm is None)
+
+    def has_gained_since(self, reason: Reason, point: Point) -> bool:
+        """Whether `point` is clearly better than where the run last started again for this reason, if it ever did."""
+        problem = self.problem
+        for restart in reversed(self.restarts):
+            if restart.reason == reason:
+                f = restart.point.f * problem.scales.f / restart.problem.scales.f
+                before = norm_1(restart.problem.user_violation(restart.point))
+                now = norm_1(problem.user_violation(point))
+                is_lower = f - point.f > max(
+                    MIN_RESTART_GAIN * point.gradient_norm, problem.least_significant_decrease(point)
+                )
+                return is_lower or (now < 0.9 * before and point.v > 1e-9)
+        return True
+
+    def count(self, reason: Reason) -> int:
+        return sum(restart.reason == reason for restart in self.restarts)
+
+    def is_feasible(self, point: Point) -> bool:
+        """The feasibility test for any evaluated point, which is differentiated first if need be."""
+        if point.v > MAX_FEASIBLE_VIOLATION or not isfinite(point.f):
+            return False
+        return (point.J is not None or self.problem.differentiate(point)) and self.tests.is_feasible(point)
+
+    def visit(self, point: Point, multipliers: Array | None, notes: tuple[Any, ...] | None, counts: bool) -> None:
+        self.recent.add(point)
+        super().visit(point, multipliers, notes, counts)
+
+    def result(self, point: Point | None, finish: Finish | None) -> OptimizeResult:
+        result = super().result(point, finish)
+        result["sparsity"] = self.problem.differences.describe() + describe_hessians(self.user)
+        return result

@@ -1,0 +1,1 @@
+"""Chooses the scale factors of the variables and the functions."""

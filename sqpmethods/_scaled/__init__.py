@@ -1,1 +1,0 @@
-"""The problem as the methods see it: scaled, and evaluated into points."""

@@ -1,0 +1,1 @@
+"""What is built on a solve: fits, minimax problems, several starts, error bars and reports."""

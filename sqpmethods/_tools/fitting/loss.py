@@ -1,0 +1,81 @@
+"""The loss functions of `scipy.optimize.least_squares`, which weigh large residuals less than their squares do."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from math import inf
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from ..._core.linalg.arrays import EPS, Array
+
+# Each takes the squared residuals z, and returns ρ(z) with its first and second derivatives.
+Rho = Callable[[Array], Any]
+
+
+def _soft_l1(z: Array) -> tuple[Array, Array, Array]:
+    root = np.sqrt(1 + z)
+    return 2 * z / (root + 1), 1 / root, -0.5 / root**3  # the first is 2 (root - 1), without its cancellation
+
+
+def _huber(z: Array) -> tuple[Array, Array, Array]:
+    is_outlier, root = z > 1, np.sqrt(np.maximum(z, 1.0))
+    return np.where(is_outlier, 2 * root - 1, z), 1 / root, np.where(is_outlier, -0.5 / root**3, 0.0)
+
+
+def _cauchy(z: Array) -> tuple[Array, Array, Array]:
+    return np.log1p(z), 1 / (1 + z), -1 / (1 + z) ** 2
+
+
+def _arctan(z: Array) -> tuple[Array, Array, Array]:
+    return np.arctan(z), 1 / (1 + z * z), -2 * z / (1 + z * z) ** 2
+
+
+LOSSES: dict[str, Rho | None] = {
+    "linear": None,
+    "soft_l1": _soft_l1,
+    "huber": _huber,
+    "cauchy": _cauchy,
+    "arctan": _arctan,
+}
+
+
+class Loss:
+    """The cost C² Σ ρ(r² / C²) / 2 of the residuals r, where C is `f_scale`."""
+
+    def __init__(self, loss: Any, f_scale: Any) -> None:
+        if not callable(loss) and not (isinstance(loss, str) and loss in LOSSES):
+            raise ValueError(f"loss must be a callable or one of {[*LOSSES]}, but is {loss!r}")
+        self.rho: Rho | None = loss if callable(loss) else LOSSES[loss]
+        if isinstance(f_scale, np.ndarray) and f_scale.size == 1:
+            f_scale = f_scale.item()
+        if self.rho is not None and not (isinstance(f_scale, Real) and 0 < abs(float(f_scale)) < inf):
+            raise ValueError(f"f_scale must be a positive number, but is {f_scale!r}")
+        self.scale = 1.0 if self.rho is None else float(f_scale)
+
+    def cost(self, residuals: Array) -> float:
+        """Not finite unless every residual is, even if ρ is bounded."""
+        if self.rho is None or not np.isfinite(residuals).all():
+            return 0.5 * float(residuals.dot(residuals))
+        return 0.5 * self.scale**2 * float(self._evaluate(residuals)[0].sum())
+
+    def derivatives(self, residuals: Array) -> tuple[Array, Array | None]:
+        """The cost's first derivative by each residual, and the root of its second. None stands for ones.
+
+        A second derivative that is not positive is raised to the machine precision, as in scipy. See Triggs,
+        McLauchlan, Hartley and Fitzgibbon, Bundle Adjustment: A Modern Synthesis (2000), Section 4.3.
+        """
+        if self.rho is None:
+            return residuals, None
+        _, first, second = self._evaluate(residuals)
+        curvatures = first + 2 * second * (residuals / self.scale) ** 2
+        return first * residuals, np.sqrt(np.maximum(curvatures, EPS))
+
+    def _evaluate(self, residuals: Array) -> Array:
+        assert self.rho is not None
+        rho = np.asarray(self.rho((residuals / self.scale) ** 2), dtype=float)
+        if rho.shape != (3, residuals.size):
+            raise ValueError(f"loss returned shape {rho.shape}, expected {(3, residuals.size)}")
+        return rho

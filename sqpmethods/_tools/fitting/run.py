@@ -1,0 +1,115 @@
+"""A run on a fit: its Hessian model, and its result in the form of `scipy.optimize.least_squares`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from math import nan
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from ..._core.linalg.arrays import Array, dense, scaled
+from ..._core.output.callbacks import Callback
+from ..._core.output.result import Result
+from ..._core.point import Point
+from ..._core.run import Finish
+from ..._core.status import Status, Stop
+from ..._large.user_problem import MAX_JACOBIAN_ENTRIES
+from ..._methods.common.hessian.quasi_newton import QuasiNewtonModel
+from ..._safeguards.run import GuardedRun
+from ..report import Report
+from ..solution.active_set import Solution
+from .factored_qp import FactoredQPSolver
+from .gauss_newton import fit_model, jacobian_error
+from .residuals import FitProblem
+
+ACTIVE_BOUND_DISTANCE = 1e-6  # A variable with a multiplier is on its bound within this, relative to its size.
+
+
+class FitRun(GuardedRun):
+    """To the driver and the log, a fit's `fun` is its cost. `fit_result` converts a result for the user."""
+
+    user: FitProblem
+    solver: FactoredQPSolver
+    solver_class = FactoredQPSolver
+    final_point: Point | None = None
+    refines_near_zero = True  # a fit to exact data is expected to recover the parameters to many digits
+
+    def __init__(self, *args: Any, **keywords: Any) -> None:
+        super().__init__(*args, **keywords)
+        if self.callback is not None:
+            self.callback = _FitCallback(self.callback, self.fit_result)
+
+    def first_hessian(self) -> QuasiNewtonModel:
+        return fit_model(self.problem, self.solver)
+
+    def finish(self, finish: Finish) -> OptimizeResult:
+        """The Jacobian at the answer is secured first, since the closing calls must leave the user's model there."""
+        point = (self.problem.best or self.point) if finish.problem is None else finish.point
+        if point is not None and point.J is not None and np.isfinite(point.f):
+            with suppress(Stop):
+                self.user.objective.linearisation_at(point.user_x)
+        return super().finish(finish)
+
+    def result(self, point: Point | None, finish: Finish | None) -> OptimizeResult:
+        self.final_point = point
+        return super().result(point, finish)
+
+    def fit_result(self, result: OptimizeResult) -> OptimizeResult:
+        """The latest result, with the fields of scipy's `least_squares`. What was never evaluated is NaN."""
+        cost, key = self.user.objective, result.x.tobytes()
+        size = cost.residuals.size if cost.nfev else 0
+        if key in cost.linearisations:
+            residuals, jacobian = cost.linearisations[key].residuals, cost.linearisations[key].jacobian
+        else:
+            residuals = cost.residuals.values.get(key, np.full(size, nan))
+            jacobian = np.broadcast_to(nan, (size, cost.n))
+        if result.status is None and key in cost.linearisations:  # the run goes on, so a callback gets its own copy
+            jacobian = jacobian.copy()
+        is_given_sparse = cost.residuals.has_sparse_jac or cost.residuals.sparsity is not None
+        if not is_given_sparse and (cost.jac is not None or size * cost.n <= MAX_JACOBIAN_ENTRIES):
+            jacobian = dense(jacobian)
+        return Result(
+            result, fun=residuals.copy(), cost=result.fun, jac=jacobian, active_mask=self._active_mask(result)
+        )
+
+    def _active_mask(self, result: OptimizeResult) -> Array:
+        user, x, mask = self.user, result.x, np.zeros(self.user.n, dtype=int)
+        if user.has_bounds and self.final_point is not None:
+            z, tolerance = result.v[-1], ACTIVE_BOUND_DISTANCE * self.problem.user_typical_x(self.final_point)
+            mask[user.xu - x <= np.where(z > 0, tolerance, 0.0)] = 1
+            mask[x - user.xl <= np.where(z < 0, tolerance, 0.0)] = -1
+        return mask
+
+    def difference_error(self) -> float:
+        """The relative error that finite differences have left in the last Jacobian of the residuals."""
+        assert self.final_point is not None
+        return jacobian_error(self.problem, self.final_point)
+
+    def solution(self, result: OptimizeResult) -> Solution:
+        """The first-order information at the end of a successful run."""
+        problem, point, scales = self.problem, self.final_point, self.problem.scales
+        assert point is not None and result.status == Status.SUCCESS
+        J = scaled(point.J, None if scales.c is None else 1 / scales.c, None if scales.x is None else 1 / scales.x)
+        gradient = self.user.objective.linearisation_at(result.x).gradient
+        return Solution.of(self.user, result, problem.user_typical_x(point), gradient, J)
+
+
+class _FitCallback(Callback):
+    def __init__(self, callback: Callback, convert: Callable[[OptimizeResult], OptimizeResult]) -> None:
+        super().__init__(callback.function, callback.run)
+        self.convert = convert
+
+    def __call__(self, x: Array, state: Callable[[], OptimizeResult]) -> None:
+        super().__call__(x, lambda: self.convert(state()))
+
+
+class FitReport(Report):
+    @staticmethod
+    def describes(result: OptimizeResult) -> bool:
+        return "cost" in result
+
+    def objective(self) -> float:
+        return self.result["cost"]
