@@ -13,17 +13,25 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from ._core.constants import PaperConstants
+from ._core.differences.jacobian import Differences
+from ._core.linalg.arrays import Array
 from ._core.method import Method
-from ._core.options import Options
+from ._core.options import Options, read_options
 from ._core.output import messages
 from ._core.output.log import print_summary
+from ._core.published import run_as_published
 from ._core.user.budget import Budget
 from ._core.user.constraints import read_step
+from ._core.user.problem import UserProblem
 from ._large.user_problem import SparseAwareProblem
 from ._parallel.differences import ParallelDifferences
 from ._parallel.workers import Workers
 from ._safeguards.loop import run_solver
 from ._safeguards.run import GuardedRun
+
+Arguments = tuple[Any, Any, Any, Any, Any, Any, Any, Any]  # fun, x0, args, jac, hess, hessp, bounds and constraints
+# The options that ask for more than the core has.
+SAFEGUARD_OPTIONS = ("scaling", "x_scale", "xtol", "warm_start", "workers", "detect_sparsity", "interior_start")
 
 
 class Solver:
@@ -37,8 +45,35 @@ class Solver:
     differences_class: type[ParallelDifferences] = ParallelDifferences
 
     def __init__(self, name: str) -> None:
-        self.method: type[Method] = import_module(f"._methods.{name}", __package__).DEFAULT
+        package = import_module(f"._methods.{name}", __package__)
+        self.published: type[Method] = package.PUBLISHED
+        self.method: type[Method] = package.DEFAULT
         self.constants_class = self.method.Constants
+
+    def minimize(self, arguments: Arguments, callback: Any, given: dict[str, Any]) -> OptimizeResult:
+        """`given` holds the user's options."""
+        keeps_feasible = self.method.keeps_feasible
+        if not given.get("as_published"):
+            return self.solve(
+                lambda budget: SparseAwareProblem(*arguments, budget, keeps_feasible),
+                callback,
+                *read_options(given, self.constants_class),
+            )
+        self._refuse_safeguards(given)
+        options, constants = read_options(given, self.published.Constants)
+
+        def run(budget: Budget) -> OptimizeResult:
+            user = UserProblem(*arguments, budget, keeps_feasible)
+            differences = Differences(user, *_read_steps(options, user.n))
+            return run_as_published(self.published, differences, options, constants, callback)
+
+        return _within_budget(run, options)
+
+    def _refuse_safeguards(self, given: dict[str, Any]) -> None:
+        own_constants = self.constants_class.declared.keys() - self.published.Constants.declared.keys()
+        for name, value in given.items():
+            if name in own_constants or (name in SAFEGUARD_OPTIONS and value is not None and value is not False):
+                raise ValueError(f"{name} cannot be used with as_published, which runs the paper's algorithm alone")
 
     def solve(
         self,
@@ -47,18 +82,39 @@ class Solver:
         options: Options,
         constants: PaperConstants,
     ) -> OptimizeResult:
-        maxfev, maxtime = options.maxfev, options.maxtime
-        budget = Budget(inf if maxfev is None else maxfev, inf if maxtime is None else maxtime)
+        """A run with the departures and the safeguards."""
+        if options.as_published:
+            raise ValueError("as_published is an option of the five methods, and not of fits or minimax")
+
         pool = nullcontext() if options.workers is None else self.workers_class(options.workers)
-        with np.errstate(all="ignore"), _ErrorTranslation():
+
+        def run(budget: Budget) -> OptimizeResult:
             user = read_problem(budget)
             with pool as workers:
-                differences = _differences(self.differences_class, user, options, workers)
-                run = self.run_class(self.method, differences, options, callback)
-                result = run_solver(run, constants)
-        if options.verbose >= 1:
-            print_summary(result)
-        return result
+                steps = _read_steps(options, user.n)
+                differences = self.differences_class(user, *steps, workers=workers, detects=options.detect_sparsity)
+                return run_solver(self.run_class(self.method, differences, options, callback), constants)
+
+        return _within_budget(run, options)
+
+
+def _within_budget(run: Callable[[Budget], OptimizeResult], options: Options) -> OptimizeResult:
+    maxfev, maxtime = options.maxfev, options.maxtime
+    with np.errstate(all="ignore"), _ErrorTranslation():
+        result = run(Budget(inf if maxfev is None else maxfev, inf if maxtime is None else maxtime))
+    if options.verbose >= 1:
+        print_summary(result)
+    return result
+
+
+def _read_steps(options: Options, n: int) -> tuple[str | None, Array | None, Array | None]:
+    """The scheme of finite differences, and their absolute and relative steps."""
+    absolute, relative = options.eps, options.finite_diff_rel_step
+    return (
+        options.diff_scheme,
+        None if absolute is None else read_step(absolute, n, "eps"),
+        None if relative is None else read_step(relative, n, "finite_diff_rel_step"),
+    )
 
 
 class _ErrorTranslation:
@@ -79,17 +135,3 @@ class _ErrorTranslation:
             packages = {frame.f_globals.get("__name__", "").partition(".")[0] for frame, _ in walk_tb(traceback)}
             if packages <= {"sqpmethods", "numpy", "scipy", "qpsolvers"}:
                 raise MemoryError(messages.OUT_OF_MEMORY) from error
-
-
-def _differences(
-    kind: type[ParallelDifferences], user: SparseAwareProblem, options: Options, workers: Workers | None
-) -> ParallelDifferences:
-    absolute, relative = options.eps, options.finite_diff_rel_step
-    return kind(
-        user,
-        options.diff_scheme,
-        None if absolute is None else read_step(absolute, user.n, "eps"),
-        None if relative is None else read_step(relative, user.n, "finite_diff_rel_step"),
-        workers=workers,
-        detects=options.detect_sparsity,
-    )

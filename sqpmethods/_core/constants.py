@@ -21,12 +21,20 @@ def constant(default: Any, symbol: str, where: str, meaning: str, low: float = 0
 
 
 class PaperConstants:
-    """A subclass declares its constants as attributes. An instance holds their values: the defaults or the user's."""
+    """A subclass declares its constants as attributes. An instance holds their values: the defaults or the user's.
 
-    declared: ClassVar[dict[str, Declaration]]
+    A further subclass may declare more, and changes the default of an inherited one by assigning a plain value.
+    """
+
+    declared: ClassVar[dict[str, Declaration]] = {}
 
     def __init_subclass__(cls) -> None:
-        cls.declared = {name: value for name, value in vars(cls).items() if isinstance(value, Declaration)}
+        cls.declared = dict(cls.declared)
+        for name, value in vars(cls).items():
+            if isinstance(value, Declaration):
+                cls.declared[name] = value
+            elif name in cls.declared:
+                cls.declared[name] = cls.declared[name]._replace(default=value)
 
     def __init__(self, **changes: Any) -> None:
         for name, declaration in self.declared.items():

@@ -1,7 +1,7 @@
-"""What passes between a method and the driver.
+"""What passes between a method and the run's judge.
 
 A method is a generator. It yields an `Iterate` once it has solved its subproblem at a point, and returns a
-`MethodExit` when it can go no further. Only the driver declares success.
+`MethodExit` when it can go no further. Only the judge declares success.
 """
 
 from __future__ import annotations
@@ -94,11 +94,11 @@ class MethodState:
         return {"numbers": numbers, "penalty": penalty, "hessian": self.hessian.save()}
 
     def load(self, saved: dict[str, Any]) -> None:
+        """All but the Hessian's model."""
         numbers = dict(saved["numbers"])
         for stored, name in STORED_FIELDS.items():
             setattr(self, name, numbers.get(stored))
         self.penalty = saved["penalty"]
-        self.hessian.load(saved["hessian"])
 
 
 Iterates = Generator[Iterate, None, MethodExit]
@@ -114,10 +114,17 @@ class Method:
     handles_dependent_equalities = False  # if so, the safeguards never remove any
 
     def __init__(
-        self, problem: Problem, solver: QPSolver, new_hessian: NewHessian, state: MethodState, constants: Any
+        self,
+        problem: Problem,
+        solver: QPSolver,
+        new_hessian: NewHessian,
+        state: MethodState,
+        constants: Any,
+        tolerance: float,
     ) -> None:
         self.problem, self.solver, self.new_hessian = problem, solver, new_hessian
         self.state, self.hessian, self.constants = state, state.hessian, constants
+        self.tolerance = tolerance  # absolute, for the paper's own tests
 
     def iterate(self, point: Point) -> Iterates:
         """The paper's main algorithm, from a point that has its derivatives."""

@@ -27,6 +27,7 @@ IGNORED_OPTIONS = (
     "initial_barrier_tolerance", "sparse_jacobian", "factorization_method",
 )  # fmt: skip
 WorkersLike = int | Executor | Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+ABSOLUTE_TOLERANCE = 1e-6  # That of a run as published, unless the user gives another.
 STEP_OPTIONS = ("eps", "finite_diff_rel_step")  # The options that may have an entry for each variable.
 
 
@@ -91,6 +92,16 @@ class Options:
     interior_start: bool = _option(
         True, "Whether a large sparse problem first takes interior-point steps, after which the method finishes."
     )
+    as_published: bool = _option(
+        False,
+        "Whether to run the paper's algorithm alone, with its own constants and an absolute test for success. There is "
+        "then no scaling, restart or other safeguard, and linear algebra is dense.",
+    )
+
+    @property
+    def tolerance(self) -> float:
+        """The least of the absolute tolerances that the user gave, or else the default."""
+        return min((given for given in (self.ftol, self.gtol) if given is not None), default=ABSOLUTE_TOLERANCE)
 
     def __post_init__(self) -> None:
         for name in NUMBER_OPTIONS:

@@ -110,13 +110,7 @@ class Run:
         return self.result(point, finish)
 
     def _best_point(self, status: Status) -> Point | None:
-        point = self.problem.best or self.point
-        if point is not None and point.J is None and status in (Status.STALLED, Status.ITERATION_LIMIT):
-            try:
-                self.problem.differentiate(point)
-            except Stop:  # the budget is spent, so the gradient stays unknown
-                point.J = None
-        return point
+        return self.problem.best or self.point
 
     def _constraints_change_at(self, point: Point) -> bool:
         """Makes the final calls at `point`. True if the constraints depend on the last call of the objective."""

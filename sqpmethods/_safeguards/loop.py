@@ -62,7 +62,7 @@ def _follow_method(run: GuardedRun, point: Point, constants: Any, handover: Hand
             return outcome.point
         return None
 
-    method = run.method(run.problem, run.solver, run.new_hessian, run.method_state, constants)
+    method = run.method(run.problem, run.solver, run.new_hessian, run.method_state, constants, run.options.tolerance)
     return follow(method.iterate(point), run, judge)
 
 

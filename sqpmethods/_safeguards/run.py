@@ -83,6 +83,7 @@ class GuardedRun(Run):
         self.method_state = MethodState(self.hessian)
         if restart.saved_state is not None:
             self.method_state.load(restart.saved_state)
+            self.hessian.load(restart.saved_state["hessian"])
         self.point = point if self.point is None or self.point.key == point.key else problem.adopt(self.point, old)
         self.scaled_at = self.scaled_at if resumes else point
         self.restarts.append(restart)
@@ -140,3 +141,13 @@ class GuardedRun(Run):
         result = super().result(point, finish)
         result["sparsity"] = self.problem.differences.describe() + describe_hessians(self.user)
         return result
+
+    def _best_point(self, status: Status) -> Point | None:
+        """With its derivatives, if the budget allows."""
+        point = super()._best_point(status)
+        if point is not None and point.J is None and status in (Status.STALLED, Status.ITERATION_LIMIT):
+            try:
+                self.problem.differentiate(point)
+            except Stop:  # the budget is spent, so the gradient stays unknown
+                point.J = None
+        return point

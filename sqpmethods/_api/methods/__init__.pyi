@@ -43,6 +43,7 @@ def squid(
     warm_start: OptimizeResult | None = None,
     history: bool = False,
     interior_start: bool = True,
+    as_published: bool = False,
     **constants: float,
 ) -> OptimizeResult:
     """Minimise a function by SQuID, an SQP method that detects infeasibility quickly.
@@ -102,6 +103,9 @@ def squid(
         Whether to record each iteration in ``result.history``.
     interior_start : bool, default True
         Whether a large sparse problem first takes interior-point steps, after which the method finishes.
+    as_published : bool, default False
+        Whether to run the paper's algorithm alone, with its own constants and an absolute test for success. There
+        is then no scaling, restart or other safeguard, and linear algebra is dense.
 
     Returns
     -------
@@ -163,6 +167,7 @@ def steering(
     warm_start: OptimizeResult | None = None,
     history: bool = False,
     interior_start: bool = True,
+    as_published: bool = False,
     **constants: float,
 ) -> OptimizeResult:
     """Minimise a function by an exact penalty SQP method that steers its own penalty parameter.
@@ -221,6 +226,9 @@ def steering(
         Whether to record each iteration in ``result.history``.
     interior_start : bool, default True
         Whether a large sparse problem first takes interior-point steps, after which the method finishes.
+    as_published : bool, default False
+        Whether to run the paper's algorithm alone, with its own constants and an absolute test for success. There
+        is then no scaling, restart or other safeguard, and linear algebra is dense.
 
     Returns
     -------
@@ -282,6 +290,7 @@ def fisqp(
     warm_start: OptimizeResult | None = None,
     history: bool = False,
     interior_start: bool = True,
+    as_published: bool = False,
     **constants: float,
 ) -> OptimizeResult:
     """Minimise a function by FiSQP, a filter SQP method with no restoration phase.
@@ -340,6 +349,9 @@ def fisqp(
         Whether to record each iteration in ``result.history``.
     interior_start : bool, default True
         Whether a large sparse problem first takes interior-point steps, after which the method finishes.
+    as_published : bool, default False
+        Whether to run the paper's algorithm alone, with its own constants and an absolute test for success. There
+        is then no scaling, restart or other safeguard, and linear algebra is dense.
 
     Returns
     -------
@@ -401,6 +413,7 @@ def stabilized(
     warm_start: OptimizeResult | None = None,
     history: bool = False,
     interior_start: bool = True,
+    as_published: bool = False,
     **constants: float,
 ) -> OptimizeResult:
     """Minimise a function by stabilized SQP, with a primal-dual augmented Lagrangian as its merit function.
@@ -459,6 +472,9 @@ def stabilized(
         Whether to record each iteration in ``result.history``.
     interior_start : bool, default True
         Whether a large sparse problem first takes interior-point steps, after which the method finishes.
+    as_published : bool, default False
+        Whether to run the paper's algorithm alone, with its own constants and an absolute test for success. There
+        is then no scaling, restart or other safeguard, and linear algebra is dense.
 
     Returns
     -------
@@ -520,6 +536,7 @@ def rfsqp(
     warm_start: OptimizeResult | None = None,
     history: bool = False,
     interior_start: bool = True,
+    as_published: bool = False,
     **constants: float,
 ) -> OptimizeResult:
     """Minimise a function by RFSQP, an SQP method whose iterates stay within the inequality constraints.
@@ -578,6 +595,9 @@ def rfsqp(
         Whether to record each iteration in ``result.history``.
     interior_start : bool, default True
         Whether a large sparse problem first takes interior-point steps, after which the method finishes.
+    as_published : bool, default False
+        Whether to run the paper's algorithm alone, with its own constants and an absolute test for success. There
+        is then no scaling, restart or other safeguard, and linear algebra is dense.
 
     Returns
     -------

@@ -9,9 +9,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from ..._core.options import DECLARED_OPTIONS, read_options
-from ..._core.user.budget import Budget
-from ..._large.user_problem import SparseAwareProblem
+from ..._core.options import DECLARED_OPTIONS
 from ..._solve import Solver
 from ..argument_types import BoundsLike, ConstraintsLike, HessianLike, JacobianLike
 from .docstrings import describe_constants, docstring
@@ -32,11 +30,7 @@ def define(name: str) -> Callable[..., OptimizeResult]:
         callback: Callable[..., object] | None = None,
         **options: Any,
     ) -> OptimizeResult:
-        def read_problem(budget: Budget) -> SparseAwareProblem:
-            keeps_feasible = solver.method.keeps_feasible
-            return SparseAwareProblem(fun, x0, args, jac, hess, hessp, bounds, constraints, budget, keeps_feasible)
-
-        return solver.solve(read_problem, callback, *read_options(options, solver.constants_class))
+        return solver.minimize((fun, x0, args, jac, hess, hessp, bounds, constraints), callback, options)
 
     method.__name__ = method.__qualname__ = name
     method.__module__ = "sqpmethods"  # where pickle finds it

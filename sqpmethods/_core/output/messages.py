@@ -70,3 +70,14 @@ def iteration_limit(maxiter: float) -> str:
 
 def stalled(reason: str, advice: str = SMOOTHNESS_ADVICE) -> str:
     return f"Stalled: {reason}. {advice}"
+
+
+def absolute_success(error: float, tolerance: float) -> str:
+    return (
+        f"Optimization terminated successfully: feasible, with an absolute KKT error of {error:.1e} <= {tolerance:.0e}."
+    )
+
+
+def stalled_as_published(reason: ExitReason, violation: float) -> str:
+    state = f"{EXIT_REASONS[reason]}, and the best point has a violation of {violation:.3g}"
+    return stalled(state, "Raise tol, or leave out as_published to add the safeguards.")

@@ -8,10 +8,10 @@ from __future__ import annotations
 
 from dataclasses import replace
 from math import inf
-from typing import NamedTuple
 
 import numpy as np
 
+from ..._core.armijo import Accepted
 from ..._core.keep_feasible import locate_keeping_feasible
 from ..._core.linalg.arrays import EPS, Array, inner, norm_inf
 from ..._core.point import Point
@@ -33,13 +33,6 @@ MAX_INTERPOLATED_INCREASE = 1e7  # A larger increase, relative to the predicted 
 MAX_REFINEMENTS = 3  # Of one full step, by the curvature that its trial values have shown.
 MIN_REFINEMENT_GAIN = 0.25  # The share by which a refinement must raise the decrease, times the number of variables.
 MIN_CURVATURE_RATIO = 0.03  # One refinement lowers the model's curvature along the step to no less than this fraction.
-
-
-class Accepted(NamedTuple):
-    """The outcome of a line search: the new point, with its derivatives, and the step length."""
-
-    point: Point
-    alpha: float
 
 
 def backtrack(

@@ -5,4 +5,4 @@ Gould, Loh and Robinson, SIAM Journal on Optimization 24 (2014). Equation and li
 
 from .algorithm import Fisqp
 
-DEFAULT = Fisqp
+PUBLISHED = DEFAULT = Fisqp

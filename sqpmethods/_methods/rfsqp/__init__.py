@@ -7,4 +7,4 @@ them, in finite differences as well.
 
 from .algorithm import Rfsqp
 
-DEFAULT = Rfsqp
+PUBLISHED = DEFAULT = Rfsqp

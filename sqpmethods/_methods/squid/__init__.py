@@ -6,4 +6,4 @@ weighs the objective by ρ. Here the violation is weighed by `penalty` = 1 / ρ,
 
 from .algorithm import Squid
 
-DEFAULT = Squid
+PUBLISHED = DEFAULT = Squid

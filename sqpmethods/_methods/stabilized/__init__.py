@@ -6,4 +6,4 @@ paper's. Its multipliers have the opposite sign to ours.
 
 from .algorithm import Stabilized
 
-DEFAULT = Stabilized
+PUBLISHED = DEFAULT = Stabilized

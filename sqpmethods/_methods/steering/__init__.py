@@ -5,4 +5,4 @@ Byrd, López-Calva and Nocedal, Mathematical Programming 133 (2012). Equation an
 
 from .algorithm import Steering
 
-DEFAULT = Steering
+PUBLISHED = DEFAULT = Steering
