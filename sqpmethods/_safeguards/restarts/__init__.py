@@ -7,7 +7,7 @@ evaluate the functions, which may find a better point to fall back on. Only the 
 from __future__ import annotations
 
 from ..events import FINAL_TRIGGERS, Trigger
-from . import constraints, derivatives, failures, infeasibility, resets, solutions, sparse_path
+from . import constraints, derivatives, failures, infeasibility, measurements, resets, solutions, sparse_path
 
 CONVERGED, STOPPED, INFEASIBLE = Trigger.CONVERGED, Trigger.METHOD_STOPPED, Trigger.LOCALLY_INFEASIBLE
 STUCK = (STOPPED, Trigger.POOR_MODEL)
@@ -17,16 +17,13 @@ STRATEGIES = (
     (constraints.relax_constraint_bounds, (INFEASIBLE,)),
     (constraints.restore_dependent_equalities, (STOPPED,)),
     (constraints.remove_dependent_equalities, (*STUCK, CONVERGED, Trigger.LARGE_MULTIPLIERS)),
-    (derivatives.avoid_sentinel_value, (CONVERGED, STOPPED)),
     (derivatives.extend_sparsity_patterns, FINAL_TRIGGERS),
-    (resets.rescale, (Trigger.SCALING_OUTDATED, Trigger.SHORT_STEPS, STOPPED, INFEASIBLE)),
     # Does measured curvature show a solution, or a way on?
     (solutions.apply_gauss_newton_test, (CONVERGED, Trigger.SHORT_STEPS, STOPPED)),
     (solutions.apply_newton_test, (Trigger.SHORT_STEPS, STOPPED)),
     # Can the derivatives be trusted?
-    (derivatives.update_noise_level, (*STUCK, CONVERGED, INFEASIBLE, Trigger.SLOW_PROGRESS)),
+    (measurements.remeasure, (*STUCK, CONVERGED, INFEASIBLE, Trigger.SLOW_PROGRESS, Trigger.SCALING_OUTDATED)),
     (derivatives.start_bundle_method, (*STUCK, Trigger.SLOW_PROGRESS)),
-    (derivatives.use_central_differences, (STOPPED, INFEASIBLE, Trigger.LARGE_MULTIPLIERS)),
     # Is the point what it seems to be?
     (solutions.confirm_convergence, (CONVERGED,)),
     (solutions.apply_acceptable_test, (STOPPED,)),

@@ -18,7 +18,8 @@ from ..diagnostics.negative_curvature import follow_negative_curvature
 from ..events import Event, Reason, Restart, Trigger
 from ..problem import GuardedProblem
 from ..run import GuardedRun
-from .resets import MAX_RESETS, may_reset, restart_in_new_units
+from .measurements import restart_in_new_units
+from .resets import MAX_RESETS, may_reset
 
 MIN_VIOLATION_GAIN = 1e-4  # The share of the violation that a move must remove, to refute a stationary point.
 

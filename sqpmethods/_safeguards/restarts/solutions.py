@@ -22,8 +22,8 @@ from ..run import GuardedRun
 from ..scaling.rescale import MAX_DRIFT, with_variable_scales
 from ..scaling.scale_factors import nearest_powers_of_two
 from ..termination import LOOSEST_TOLERANCE
-from .derivatives import update_noise_level, use_central_differences
-from .resets import MAX_RESETS, restart_in_new_units
+from .measurements import restart_in_new_units, update_noise_level, use_central_differences
+from .resets import MAX_RESETS
 
 FLAT_MARGIN = 10.0  # A variable is flat if it changes the objective by less than this many tolerances.
 RUNAWAY_FACTOR = 3.0  # A variable has run away if it has moved by this many of its first typical magnitudes.
