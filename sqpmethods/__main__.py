@@ -47,12 +47,17 @@ def _read_command_line(parser: argparse.ArgumentParser) -> tuple[str, list[str]]
     parser.add_argument(
         "--method", type=str.lower, choices=METHODS, default="squid", metavar="NAME", help="%(choices)s; squid if none"
     )
-    words, start = sys.argv[1:], 0
-    while start < len(words) and words[start].startswith("-") and not words[start].startswith(("-m", "-c")):
-        start += 2 if words[start] == "--method" else 1
-    method, command = parser.parse_args([word for word in words[:start] if word != "--"]).method, words[start:]
-    if command and command[0].startswith(("-m", "-c")) and command[0][2:]:
-        command[:1] = command[0][:2], command[0][2:]
+    ours: list[str] = []
+    command = sys.argv[1:]
+    while command:
+        word, *rest = command
+        if word.startswith(("-m", "-c")):
+            command = [word[:2], word[2:], *rest] if word[2:] else command
+            break
+        if not word.startswith("-") and ours[-1:] != ["--method"]:
+            break
+        ours, command = [*ours, word], rest
+    method = parser.parse_args([word for word in ours if word != "--"]).method
     if command in ([], ["-m"], ["-c"]):
         parser.error("name the script or the module to run")
     return method, command
@@ -60,26 +65,31 @@ def _read_command_line(parser: argparse.ArgumentParser) -> tuple[str, list[str]]
 
 def _load(command: list[str]) -> tuple[CodeType, dict[str, Any]]:
     """The program's code and the attributes of its `__main__`. This also sets `sys.argv` and `sys.path` for it."""
-    if command[0] == "-c":
-        sys.argv = ["-c", *command[2:]]
+    sys.argv, target = command, command[0]
+    if target == "-c":
         _replace_first_import_path("")
-        return compile(command[1], "<string>", "exec", dont_inherit=True), {}
-    if command[0] == "-m":
-        sys.argv = ["-m", *command[2:]]
-        code, attributes = _from_spec(_find_module(command[1]), f"there is no module {command[1]!r} to run")
+        return compile(sys.argv.pop(1), "<string>", "exec", dont_inherit=True), {}
+    if target == "-m":
+        name = sys.argv.pop(1)
+        code, attributes = _from_spec(_find_module(name), f"there is no module {name!r} to run")
         sys.argv[0] = attributes["__file__"]
         return code, attributes
-    sys.argv, path = command, os.path.join(os.getcwd(), command[0])
+    path = os.path.join(os.getcwd(), target)
     if not os.path.exists(path):
-        raise NotFound(f"there is no script {command[0]!r}")
-    if (archive := pkgutil.get_importer(path)) is not None:  # a folder or a zip file
+        raise NotFound(f"there is no script {target!r}")
+    if archive := pkgutil.get_importer(path):  # a folder or a zip file
         _replace_first_import_path(path)
         if sys.path[0] != path:
             sys.path.insert(0, path)
-        return _from_spec(archive.find_spec("__main__"), f"there is no __main__.py in {command[0]!r}")
+        return _from_spec(archive.find_spec("__main__"), f"there is no __main__.py in {target!r}")
     _replace_first_import_path(os.path.dirname(os.path.realpath(path)))
-    loader: Any = (SourcelessFileLoader if path.endswith(".pyc") else SourceFileLoader)("__main__", path)
-    code = loader.get_code("__main__") if path.endswith(".pyc") else loader.source_to_code(loader.get_data(path), path)
+    loader: Any
+    if path.endswith(".pyc"):
+        loader = SourcelessFileLoader("__main__", path)
+        code = loader.get_code("__main__")
+    else:
+        loader = SourceFileLoader("__main__", path)
+        code = loader.source_to_code(loader.get_data(path), path)
     return code, {"__file__": path, "__cached__": None, "__loader__": loader}
 
 

@@ -7,7 +7,7 @@ from contextlib import nullcontext
 from importlib import import_module
 from math import inf
 from traceback import walk_tb
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
@@ -25,9 +25,11 @@ from ._core.user.constraints import read_step
 from ._core.user.problem import UserProblem
 from ._large.user_problem import SparseAwareProblem
 from ._parallel.differences import ParallelDifferences
-from ._parallel.workers import Workers
 from ._safeguards.loop import run_solver
 from ._safeguards.run import GuardedRun
+
+if TYPE_CHECKING:
+    from ._parallel.workers import Workers
 
 Arguments = tuple[Any, Any, Any, Any, Any, Any, Any, Any]  # fun, x0, args, jac, hess, hessp, bounds and constraints
 # The options that ask for more than the core has.
@@ -41,7 +43,6 @@ class Solver:
     """
 
     run_class: type[GuardedRun] = GuardedRun
-    workers_class: type[Workers] = Workers
     differences_class: type[ParallelDifferences] = ParallelDifferences
 
     def __init__(self, name: str) -> None:
@@ -49,6 +50,11 @@ class Solver:
         self.published: type[Method] = package.PUBLISHED
         self.method: type[Method] = package.DEFAULT
         self.constants_class = self.method.Constants
+
+    def workers(self, given: Any) -> Workers:
+        from ._parallel.workers import Workers  # it imports multiprocessing and cloudpickle, which few solves need
+
+        return Workers(given)
 
     def minimize(self, arguments: Arguments, callback: Any, given: dict[str, Any]) -> OptimizeResult:
         """`given` holds the user's options."""
@@ -86,7 +92,7 @@ class Solver:
         if options.as_published:
             raise ValueError("as_published is an option of the five methods, and not of fits or minimax")
 
-        pool = nullcontext() if options.workers is None else self.workers_class(options.workers)
+        pool = nullcontext() if options.workers is None else self.workers(options.workers)
 
         def run(budget: Budget) -> OptimizeResult:
             user = read_problem(budget)

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from .._core.linalg.arrays import Array
 from .._core.user.functions import Function
 from .._large.differences.batch import SparseBatch
 from .._large.differences.jacobian import SparseDifferences
 from .._large.user_problem import SparseAwareProblem
-from .workers import Workers
+
+if TYPE_CHECKING:
+    from .workers import Workers
 
 MIN_PARALLEL_COLUMNS = 4  # Workers get this many columns at a time, however long the columns are.
 

@@ -126,7 +126,8 @@ def test_fields(name):
     assert_allclose([*result.lagrangian_grad, result.optimality, result.constr_violation], 0, atol=1e-4)
     assert min(result.nit, result.nfev, result.njev, result.nhev, result.nqp, result.execution_time) > 0
     assert len(result.history) == result.nit + 1
-    assert list(result.history[-1]) == ["nit", "nfev", "fun", "violation", "optimality", "step", *COLUMNS[name]]
+    released = ["nit", "nfev", "fun", "violation", "optimality", "step", *COLUMNS[name]]
+    assert list(result.history[-1])[: len(released)] == released
 
 
 def test_arguments_by_position_and_by_keyword(name):

@@ -44,7 +44,7 @@ def test_the_example_in_a_docstring_gives_what_it_shows(name):
 
 
 def test_the_version_is_a_release_number():
-    assert np.lib.NumpyVersion(sqpmethods.__version__) >= "0.3.0"
+    assert np.lib.NumpyVersion(sqpmethods.__version__) >= "0.4.0"
 
 
 def test_minimize_has_the_parameters_of_scipys():

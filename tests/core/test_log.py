@@ -7,9 +7,11 @@ from contextlib import redirect_stdout
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import minimize
 
 from tests.checks import assert_same_run, violation
 from tests.problems import HS71, UNIQUE
+from tests.spies import Spy
 
 SHARED = ["nit", "nfev", "fun", "violation", "optimality", "step"]
 
@@ -28,7 +30,17 @@ def test_the_history_has_a_true_row_for_each_iterate(method):
 def test_each_method_adds_a_column_or_two(method):
     names = list(HS71.solve(method, history=True).history[0])
     assert names[:6] == SHARED
-    assert len(names[6:]) in (1, 2)
+    assert len(names[6:-1]) in (1, 2)
+
+
+def test_the_last_column_counts_the_gradients_so_far(method):
+    arguments, counts = HS71.arguments(), []
+    arguments["jac"] = gradient = Spy(arguments["jac"])
+    result = minimize(
+        **arguments, method=method, callback=lambda x: counts.append(len(gradient.points)), options={"history": True}
+    )
+    assert list(result.history[0])[-1] == "njev"
+    assert [row["njev"] for row in result.history[1:]] == counts
 
 
 def test_no_history_is_kept_unless_asked(method):

@@ -10,7 +10,7 @@ import scipy
 from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint, NonlinearConstraint, OptimizeWarning, fmin_slsqp, minimize, rosen, shgo
 
-from sqpmethods import Status, instead_of_slsqp, steering
+from sqpmethods import Status, instead_of_slsqp, report, steering
 from tests.spies import Spy
 
 pytestmark = pytest.mark.filterwarnings("error:instead_of_slsqp")
@@ -76,6 +76,38 @@ def test_fmin_slsqp(bounds):
     assert_allclose([*x, f, status], [*NEAREST, 16, 0], atol=1e-5)
     assert "KKT" in message
     assert np.shape(seen) == (nit, 2)
+
+
+def test_the_block_keeps_the_result_that_the_caller_hides_and_it_resumes():
+    with instead_of_slsqp() as block:
+        assert (block.result, block.count) == (None, 0)
+        solve()
+        solve(method="COBYLA")
+        x = fmin_slsqp(rosen, [-1.2, 1], iter=15, iprint=0)
+    assert (block.count, block.result.status, block.result.x.tolist()) == (2, Status.ITERATION_LIMIT, x.tolist())
+    assert report(block.result).startswith("ITERATION_LIMIT")
+    with instead_of_slsqp(warm_start=block.result, history=True) as second:
+        assert_allclose(fmin_slsqp(rosen, [-1.2, 1], iprint=0), 1, atol=1e-2)
+    assert second.result.history[0]["fun"] < rosen([-1.2, 1]) / 10
+
+
+def test_the_blocks_result_reports_and_resumes_when_scipy_has_taken_out_a_fixed_variable():
+    keywords = {"args": ((3, 0, 4),), "method": "SLSQP", "bounds": [(None, 1), (2, 2), (0, 3)]}
+    with instead_of_slsqp() as block:
+        minimize(distance, [0, 2, 0], **keywords)
+    assert report(block.result).startswith("SUCCESS")
+    with instead_of_slsqp(warm_start=block.result):
+        assert_allclose(minimize(distance, [0, 2, 0], **keywords).x, [1, 2, 3], atol=1e-6)
+
+
+def test_a_solve_counts_in_the_block_that_took_it_even_if_it_raises():
+    with instead_of_slsqp() as outer:
+        with instead_of_slsqp() as inner, pytest.raises(ZeroDivisionError):
+            minimize(lambda x: 1 / 0, [0.0], method="SLSQP")
+        with ThreadPoolExecutor(2) as pool:
+            results = list(pool.map(lambda _: solve(), range(4)))
+    assert (inner.count, inner.result, outer.count) == (1, None, 4)
+    assert any(result.state is outer.result.state for result in results)
 
 
 def test_shgo():

@@ -120,8 +120,8 @@ def squid(
 
     References
     ----------
-    .. [1] J. V. Burke, F. E. Curtis and H. Wang, "A sequential quadratic optimization algorithm with rapid
-       infeasibility detection", SIAM Journal on Optimization 24, 2014.
+    J. V. Burke, F. E. Curtis and H. Wang, "A sequential quadratic optimization algorithm with rapid infeasibility
+    detection", SIAM Journal on Optimization 24, 2014.
 
     Examples
     --------
@@ -243,8 +243,8 @@ def steering(
 
     References
     ----------
-    .. [1] R. H. Byrd, G. López-Calva and J. Nocedal, "A line search exact penalty method using steering rules",
-       Mathematical Programming 133, 2012.
+    R. H. Byrd, G. López-Calva and J. Nocedal, "A line search exact penalty method using steering rules",
+    Mathematical Programming 133, 2012.
 
     Examples
     --------
@@ -366,8 +366,8 @@ def fisqp(
 
     References
     ----------
-    .. [1] N. I. M. Gould, Y. Loh and D. P. Robinson, "A filter method with unified step computation for nonlinear
-       optimization", SIAM Journal on Optimization 24, 2014.
+    N. I. M. Gould, Y. Loh and D. P. Robinson, "A filter method with unified step computation for nonlinear
+    optimization", SIAM Journal on Optimization 24, 2014.
 
     Examples
     --------
@@ -489,8 +489,8 @@ def stabilized(
 
     References
     ----------
-    .. [1] P. E. Gill, V. Kungurtsev and D. P. Robinson, "A stabilized SQP method: global convergence", IMA Journal
-       of Numerical Analysis 37, 2017.
+    P. E. Gill, V. Kungurtsev and D. P. Robinson, "A stabilized SQP method: global convergence", IMA Journal of
+    Numerical Analysis 37, 2017.
 
     Examples
     --------
@@ -612,8 +612,8 @@ def rfsqp(
 
     References
     ----------
-    .. [1] C. T. Lawrence and A. L. Tits, "A computationally efficient feasible sequential quadratic programming
-       algorithm", SIAM Journal on Optimization 11, 2001.
+    C. T. Lawrence and A. L. Tits, "A computationally efficient feasible sequential quadratic programming
+    algorithm", SIAM Journal on Optimization 11, 2001.
 
     Examples
     --------

@@ -9,6 +9,7 @@ from ..._core.constants import PaperConstants
 from ..._core.options import DECLARED_OPTIONS
 
 DOCSTRING_WIDTH = 116  # The number of characters at which a docstring is wrapped, indentation included.
+INDENT = "    "
 
 
 class Description(NamedTuple):
@@ -96,10 +97,10 @@ def docstring(name: str, constants: str) -> str:
     return TEMPLATE.format(
         name=name,
         summary=description.summary,
-        details=_wrapped(description.details, " " * 4, " " * 4),
+        details=_wrapped(description.details, INDENT),
         options=_describe_options(),
         constants=constants,
-        reference=_wrapped(description.reference, "    .. [1] ", " " * 7),
+        reference=_wrapped(description.reference, INDENT),
     )
 
 
@@ -123,8 +124,8 @@ def _describe_options() -> str:
 
 
 def parameter_entry(heading: str, description: str) -> str:
-    return f"    {heading}\n{_wrapped(description, ' ' * 8, ' ' * 8)}"
+    return f"    {heading}\n{_wrapped(description, 2 * INDENT)}"
 
 
-def _wrapped(text: str, first_indent: str, indent: str) -> str:
-    return fill(text, DOCSTRING_WIDTH, initial_indent=first_indent, subsequent_indent=indent)
+def _wrapped(text: str, indent: str) -> str:
+    return fill(text, DOCSTRING_WIDTH, initial_indent=indent, subsequent_indent=indent)

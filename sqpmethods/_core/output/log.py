@@ -9,7 +9,7 @@ from typing import Any
 from scipy.optimize import OptimizeResult
 
 COLUMN_WIDTH = 12  # The number of characters in a column of the printed log.
-SPECIAL_COLUMN_WIDTHS = {"nit": 5, "nfev": 7, "fun": 16}  # The columns that are narrower or wider than that.
+SPECIAL_COLUMN_WIDTHS = {"nit": 5, "nfev": 7, "njev": 7, "fun": 16}  # The columns that are narrower or wider than that.
 
 
 class Log:
@@ -22,7 +22,7 @@ class Log:
         """`notes` are the method's own columns, which stay empty in an iteration that the method did not take."""
         measures = map(float, (state.fun, state.constr_violation, state.optimality))
         values = (state.nit, state.nfev, *measures, step, *(notes or ()))
-        row = dict(zip_longest(self.columns, values[: len(self.columns)]))
+        row = dict(zip_longest(self.columns, values[: len(self.columns)]), njev=state.njev)
         if self.printed:
             if not self.rows:
                 print("".join(_cell(name, name) for name in row), flush=True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,8 @@ from ..._large.user_problem import SparseAwareProblem
 
 ENTRY_KEYS = ("constraint", "order", "row", "column", "given", "estimated")
 DERIVATIVE_TOLERANCE = 1e-4  # The relative error that an entry of a given derivative may have.
-CHECK_STEPS = (1e-3, 1e-4, 1e-5, 1e-6)  # The central-difference steps that are tried, relative to a variable.
+CHECK_STEPS = (1e-3, 1e-4, 1e-5, 1e-6)  # The central-difference steps that are tried, relative to a magnitude.
+MAGNITUDE_RATIO = 1e-4  # Of one magnitude that is tried to the one before, so that its steps go on where those ended.
 CANCELLATION_ALLOWANCE = 100  # The number of rounding errors that a computed function value may hold.
 TRUNCATION_SAFETY_FACTOR = 10  # An estimate's error is taken as this multiple of its change from the previous step.
 
@@ -76,44 +77,42 @@ def _disagreements(
     An entry is wrong if no step confirms it, and it differs from the best estimate by more than that estimate's error.
     """
     base, entries = values(x), []
+    is_operator = isinstance(matrix, LinearOperator)
+    terms = np.abs(matrix @ x) if is_operator else abs(matrix) @ np.abs(x)  # their rounding can hide a derivative
+    relative_error = CANCELLATION_ALLOWANCE * precision
 
     def sample(points: Any) -> Array:
         return np.array([values(at) for at in points])
 
     for j in columns.tolist():
-        if user.xl[j] == user.xu[j]:
+        if not (room := user.xu[j] - user.xl[j]):
             continue
-        axis = np.where(np.arange(user.n) == j, 1.0, 0.0)
-        given = np.ravel(matrix @ axis) if isinstance(matrix, LinearOperator) else dense(matrix[:, [j]]).ravel()
-        best, best_error = np.zeros(base.size), np.full(base.size, np.inf)
-        is_confirmed = np.zeros(base.size, dtype=bool)
+        axis = np.eye(1, user.n, j).ravel()
+        given = matrix @ axis if is_operator else dense(matrix[:, [j]]).ravel()
+        given_size = np.abs(given)
+        best, best_error, is_confirmed = np.zeros_like(base), np.inf, np.zeros_like(base, bool)
         for magnitude in _magnitudes_to_try(x[j]):
-            previous = None
-            for step in magnitude * np.array(CHECK_STEPS):
-                estimate = partials_along_axes(user, sample, base, x, np.array([j]), step * axis, central=True)[0]
-                rounding = CANCELLATION_ALLOWANCE * precision * np.abs(base) / min(step, (user.xu[j] - user.xl[j]) / 4)
-                tolerance = np.where(rounding <= np.abs(given), DERIVATIVE_TOLERANCE * np.abs(given), 0.0)
+            previous = np.inf
+            for step in np.multiply(magnitude, CHECK_STEPS):
+                (estimate,) = partials_along_axes(user, sample, base, x, np.array([j]), step * axis, central=True)
+                rounding = relative_error * np.abs(base) / min(step, room / 4)
+                tolerance = np.where(rounding <= given_size, DERIVATIVE_TOLERANCE * given_size, 0.0)
                 is_confirmed |= np.abs(estimate - given) <= tolerance
-                if previous is not None:
-                    hidden = np.where(estimate, 0.0, _hidden_by_rounding(step, matrix, x, precision))
-                    error = TRUNCATION_SAFETY_FACTOR * np.abs(estimate - previous) + rounding + hidden
-                    best, best_error = np.where(error < best_error, estimate, best), np.fmin(error, best_error)
+                hidden = np.where(estimate, 0.0, relative_error * terms / step)
+                error = TRUNCATION_SAFETY_FACTOR * np.abs(estimate - previous) + rounding + hidden
+                best, best_error = np.where(error < best_error, estimate, best), np.fmin(error, best_error)
                 previous = estimate
                 if is_confirmed.all():
                     break
             is_wrong = ~is_confirmed & ~(np.abs(given - best) <= best_error + DERIVATIVE_TOLERANCE * np.abs(best))
             if not is_wrong.any():
                 break
-        entries += [(i, j, float(given[i]), float(best[i])) for i in is_wrong.nonzero()[0].tolist()]
+        entries += [(i, j, given.item(i), best.item(i)) for i in np.flatnonzero(is_wrong).tolist()]
     return entries
 
 
-def _hidden_by_rounding(step: float, matrix: Any, x: Array, precision: float) -> Array:
-    """The largest derivative that could round to a difference of zero. The size of the terms is taken from `matrix`."""
-    terms = np.abs(np.ravel(matrix @ x)) if isinstance(matrix, LinearOperator) else np.ravel(abs(matrix) @ np.abs(x))
-    return CANCELLATION_ALLOWANCE * precision * terms / step
-
-
-def _magnitudes_to_try(value: float) -> tuple[float, ...]:
+def _magnitudes_to_try(value: float) -> Iterable[float]:
     """A variable's value may say little about its typical magnitude, and zero says nothing."""
-    return (abs(value), 1e-4 * abs(value), max(1.0, 1e3 * abs(value))) if value else (1.0, 1e-4, 1e-8, 1e-12)
+    if size := abs(value):
+        return size, MAGNITUDE_RATIO * size, max(1.0, size / max(CHECK_STEPS))
+    return MAGNITUDE_RATIO ** np.arange(4)

@@ -16,7 +16,7 @@ from ..._core.user.constraints import has_keep_feasible, read_constraints
 from ..._core.user.functions import Function
 from ..._core.user.parse import read_bounds, read_jac
 from ..._large.user_problem import SparseAwareProblem
-from .lifted import Lifted, lifted_constraint, with_column
+from .lifted import Lifted, derivative_at, gradient_of_t, lifted_constraint, value_at, with_column
 from .warm_start import Resumption
 
 # The step, relative to x, over which the objectives' variation is measured: long beside noise, short beside curvature.
@@ -38,6 +38,8 @@ class _Objectives(Function):
 class Epigraph(SparseAwareProblem):
     """Takes the arguments of `minimax`. The variable t comes last, and so do the constraints f_i <= t."""
 
+    _last_epigraph_values: Array | None = None  # at the last x that was allowed
+
     def __init__(
         self, fun: Callable[..., Any], x0: Array, args: tuple[Any, ...], jac: Any, bounds: Any, constraints: list[Any],
         absolute: bool, budget: Budget, keeps_inequalities: bool, resumed: Resumption | None,
@@ -50,9 +52,7 @@ class Epigraph(SparseAwareProblem):
         self._own_blocks = blocks = read_constraints(
             constraints, x, budget, None if constraints_first else self.objectives
         )
-        masks = [block.lower < block.upper if keeps_inequalities else block.keep_feasible for block in blocks]
-        self._keep_feasible_masks = {index: mask for index, mask in enumerate(masks) if mask is not None}
-        self._last_epigraph_values: Array | None = None
+        self._masks = [block.lower < block.upper if keeps_inequalities else block.keep_feasible for block in blocks]
         if (violated := self._first_violated(x)) is not None:
             if keeps_inequalities:
                 raise InfeasibleStart
@@ -68,7 +68,7 @@ class Epigraph(SparseAwareProblem):
         z_constraints = [*map(lifted_constraint, blocks), below_t]
         # The lifted functions cost nothing by themselves, so they get a budget without limits.
         super().__init__(
-            self._t, z0, (), _gradient_of_t, None, None, z_bounds, z_constraints, Budget(), keeps_inequalities
+            self._t, z0, (), gradient_of_t, None, None, z_bounds, z_constraints, Budget(), keeps_inequalities
         )
         self.budget, self.objective.scheme = budget, scheme
         for function in self.functions:
@@ -81,7 +81,7 @@ class Epigraph(SparseAwareProblem):
 
     def _initial_t(self, x: Array, lower: Array, upper: Array, resumed: Resumption | None) -> float:
         """The largest objective, unless that is small by accident: the initial t also sets the scale factor of t."""
-        if not (values := self.objectives.value(x, x.tobytes())).size:
+        if not (values := value_at(self.objectives, x)).size:
             raise ValueError("fun must return at least one value")
         if not isfinite(t := self.largest(values)):
             return 0.0
@@ -98,18 +98,19 @@ class Epigraph(SparseAwareProblem):
         d = np.where(x, np.abs(x), at_zero) * pseudorandom_vector(x.size, 0)
         nearby = np.clip(x + VARIATION_STEP * d, lower, upper)
         if objectives.jac is not None:
-            change = norm_inf(objectives.derivative(x, x.tobytes()).dot(d))
+            change = norm_inf(derivative_at(objectives, x).dot(d))
         elif objectives.budget.maxfev > 2 and self._is_allowed(nearby):
-            change = norm_inf(objectives.value(nearby, nearby.tobytes()) - values) / VARIATION_STEP
+            change = norm_inf(value_at(objectives, nearby) - values) / VARIATION_STEP
         else:
             return nan
         return change if isfinite(change) else nan
 
     def _first_violated(self, x: Array) -> int | None:
         """The index of the first violated constraint among those outside which the objectives may not be called."""
-        for index, mask in self._keep_feasible_masks.items():
-            block = self._own_blocks[index]
-            c = block.body.value(x, x.tobytes()) if isinstance(block.body, Function) else block.body.dot(x)
+        for index, (block, mask) in enumerate(zip(self._own_blocks, self._masks, strict=True)):
+            if mask is None:
+                continue
+            c = value_at(block.body, x) if isinstance(block.body, Function) else block.body.dot(x)
             if np.count_nonzero(mask & ~((block.lower <= c) & (c <= block.upper))):
                 return index
         return None
@@ -119,16 +120,16 @@ class Epigraph(SparseAwareProblem):
 
     def _t(self, z: Array) -> float:
         """The epigraph's objective. It is called first at each point, so it is what runs the user's model."""
-        self.objectives.value(z[:-1], z[:-1].tobytes())
+        value_at(self.objectives, z[:-1])
         return z.item(-1)
 
     def _epigraph_values(self, values: Array, t: Any) -> Array:
         return (np.concatenate([values, -values]) if self.absolute else values) - t
 
     def _epigraph_jacobian(self, z: Array) -> Matrix:
-        if not self._is_allowed(z[:-1]):
-            return with_column(sp.csr_array((self.functions[-1].size, z.size - 1)), nan)
-        J = self.objectives.derivative(z[:-1], z[:-1].tobytes())
+        if not self._is_allowed(x := z[:-1]):
+            return with_column(sp.csr_array((self.functions[-1].size, x.size)), nan)
+        J = derivative_at(self.objectives, x)
         if self.absolute:
             J = sp.vstack([J, -J]) if sp.issparse(J) else np.vstack([J, -J])
         return with_column(J, -1.0)
@@ -138,12 +139,12 @@ class Epigraph(SparseAwareProblem):
 
         A second-order correction can then bring the step back inside the keep_feasible constraints.
         """
-        values = super().constraint_values(x, key)
+        *own, below_t = super().constraint_values(x, key)
         if self._is_allowed(x[:-1]):
-            self._last_epigraph_values = values[-1]
+            self._last_epigraph_values = below_t
         elif self._last_epigraph_values is not None:
-            values[-1] = np.fmin(self._last_epigraph_values, 0.0)
-        return values
+            below_t = np.fmin(self._last_epigraph_values, 0.0)
+        return [*own, below_t]
 
     def leave_at(self, x: Array, key: bytes) -> Array | None:
         self.budget.stop_enforcing()
@@ -152,9 +153,5 @@ class Epigraph(SparseAwareProblem):
             self.objectives.visit(x, x.tobytes())
         for block in self._own_blocks:
             if isinstance(block.body, Function) and (self.constraints_first or block.body.last != x.tobytes()):
-                values[block.rows] = block.body.value(x, x.tobytes(), again=True)
+                values[block.rows] = value_at(block.body, x, again=True)
         return values if self.constraints_first else None
-
-
-def _gradient_of_t(z: Array) -> Array:
-    return np.append(np.zeros(z.size - 1), 1.0)

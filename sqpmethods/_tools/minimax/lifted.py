@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from math import nan
 from typing import Any
 
@@ -17,6 +18,14 @@ from ..._core.user.functions import Function
 from ..._parallel.workers import Workers
 
 
+def value_at(function: Function, x: Array, again: bool = False) -> Array:
+    return function.value(x, x.tobytes(), again)
+
+
+def derivative_at(function: Function, x: Array) -> Matrix:
+    return function.derivative(x, x.tobytes())
+
+
 class Lifted:
     """The values of `function` at x, as `combine` joins them with t. They are NaN wherever x is not allowed."""
 
@@ -27,27 +36,21 @@ class Lifted:
         is_allowed: Callable[[Array], bool] = lambda x: True,
     ) -> None:
         self.function, self.combine, self.is_allowed = function, combine, is_allowed
-        self._complex_values: dict[bytes, Any] = {}
+        # The cache holds the points of one Jacobian.
+        self._complex_value = lru_cache(function.n)(lambda key: function.complex_value(np.frombuffer(key, complex)))
 
     def __call__(self, z: Array) -> Array:
-        function, x = self.function, z[:-1].real.copy()
-        if not self.is_allowed(x):
-            values = np.full(function.size, nan)
-        elif np.count_nonzero(z[:-1].imag):
-            values = self._complex_value(z[:-1])
+        x = z[:-1]
+        if not self.is_allowed(x.real):
+            values = np.full(self.function.size, nan)
+        elif x.imag.any():
+            values = self._complex_value(x.tobytes())
         else:
-            values = function.value(x, x.tobytes())
+            values = value_at(self.function, x.real)
         return self.combine(values, z[-1])
 
-    def _complex_value(self, x: Array) -> Any:
-        if (key := x.tobytes()) not in self._complex_values:
-            if len(self._complex_values) >= x.size:  # so the cache holds the points of one Jacobian
-                self._complex_values.clear()
-            self._complex_values[key] = self.function.complex_value(x)
-        return self._complex_values[key]
-
     def jacobian(self, z: Array) -> Matrix:
-        return with_column(self.function.derivative(z[:-1], z[:-1].tobytes()), 0.0)
+        return with_column(derivative_at(self.function, z[:-1]), 0.0)
 
     def hessian(self, z: Array, weights: Array) -> Matrix | LinearOperator:
         H = self.function.hessian(z[:-1], weights)
@@ -63,6 +66,10 @@ class LiftedWorkers(Workers):
         lifted: list[Any] = [function.fun for function in functions]
         allowed = [z[:-1] for z in points if all(each.is_allowed(z[:-1]) for each in lifted)]
         super().evaluate([each.function for each in lifted], allowed)
+
+
+def gradient_of_t(z: Array) -> Array:
+    return np.append(np.zeros(z.size - 1), 1.0)
 
 
 def with_column(matrix: Matrix, entry: float) -> Matrix:

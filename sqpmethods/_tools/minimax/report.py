@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
 from scipy.optimize import OptimizeResult
 
 from ..report import Report, table
@@ -17,9 +16,8 @@ class MinimaxReport(Report):
 
     def constraint_sizes(self) -> list[int]:
         sizes = super().constraint_sizes()
-        return sizes[:-1] if self.result["objectives"].size else sizes  # without them, no epigraph was formed
+        return sizes[:-1] if self.result.objectives.size else sizes  # without them, no epigraph was formed
 
     def solution_lines(self) -> list[str]:
-        weights = self.result["weights"]
-        largest = [(f"fun[{i}]", weights[i]) for i in np.flatnonzero(weights)]
+        largest = [(f"fun[{i}]", weight) for i, weight in enumerate(self.result.weights) if weight]
         return super().solution_lines() + table("Largest objectives", "weight", largest)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from ..._core.linalg.arrays import Array, bound_violation, norm_inf
+from ..._core.linalg.arrays import Array, norm_inf
 from ..._core.output.callbacks import Callback
 from ..._core.output.result import slsqp_multipliers
 from ..._core.point import Point
@@ -52,8 +52,11 @@ class MinimaxRun(GuardedRun):
 
     def _rank(self, point: Point, problem: Problem) -> tuple[float, float]:
         values = self.user.objectives.values.get(point.user_x[:-1].tobytes())
-        violation = norm_inf(problem.user_violation(point)[: self.user.blocks[-1].rows.start])
-        return rank(violation, inf if values is None else self.user.largest(values))
+        return rank(self._violation(point, problem), inf if values is None else self.user.largest(values))
+
+    def _violation(self, point: Point, problem: Problem) -> float:
+        """Of the user's own constraints."""
+        return norm_inf(problem.user_violation(point)[: self.user.blocks[-1].rows.start])
 
     def finish(self, finish: Finish) -> OptimizeResult:
         chosen = self.problem.best if finish.problem is None else finish.point
@@ -70,31 +73,31 @@ class MinimaxRun(GuardedRun):
     def result(self, point: Point | None, finish: Finish | None) -> OptimizeResult:
         """The epigraph's result without t and without the constraints f_i <= t."""
         result, user, problem = super().result(point, finish), self.user, self.problem
-        x, t, last = result.x[:-1], result.x[-1], len(user.blocks) - 1
-        objectives = user.objectives.values.get(x.tobytes(), result.constr[last][: user.objectives.size] + t).copy()
-        weights = np.maximum(result.v[last], 0.0)
+        *own_blocks, below_t = user.blocks
+        x, t, last = result.x[:-1], result.x[-1], len(own_blocks)
+        margins, weights = result.constr.pop(last), np.maximum(result.v.pop(last), 0.0)
         weights /= weights.sum() or nan
+        objectives = user.objectives.values.get(x.tobytes(), margins[: user.objectives.size] + t).copy()
+        if user.has_bounds:
+            result.constr[-1], result.v[-1] = x.copy(), result.v[-1][:-1]
         gradient = np.full(x.size, nan)
         if point is not None and point.J is not None:
-            multipliers = np.append(np.zeros(user.n + user.m - weights.size), weights)
+            multipliers = np.append(np.zeros(user.n + below_t.rows.start), weights)
             gradient = problem.user_residual(point, problem.scaled_multipliers(multipliers))[:-1]
-        for parts in (result.constr, result.v):
-            parts[last:] = [of_bounds[:-1] for of_bounds in parts[last + 1 :]]
-        own = slice(user.n, user.n + user.blocks[last].rows.start)
-        values = np.concatenate([np.zeros(0), *result.constr[:last]])
-        is_unknown = np.isnan(result.jac[:-1])
+        jac, residual = np.where(np.isnan(result.jac[:-1]), nan, gradient), result.lagrangian_grad[:-1]
+        is_differenced = user.objectives.jac is None
         result.update(
             x=x,
             fun=user.largest(objectives),
             objectives=objectives,
             weights=weights.reshape(-1, objectives.size).sum(axis=0),
-            multipliers=slsqp_multipliers(user.blocks[:last], result.v),
-            jac=np.where(is_unknown, nan, gradient),
-            grad=np.where(is_unknown & (user.objectives.jac is None), nan, gradient),
-            lagrangian_grad=result.lagrangian_grad[:-1],
-            optimality=np.abs(result.lagrangian_grad[:-1]).max(),
-            constr_violation=np.abs(bound_violation(values, user.lower[own], user.upper[own])).max(initial=0.0),
+            multipliers=slsqp_multipliers(own_blocks, result.v),
+            jac=jac,
+            grad=jac.copy() if is_differenced else gradient,
+            lagrangian_grad=residual,
+            optimality=np.float64(norm_inf(residual)),
+            constr_violation=np.float64(nan if point is None else self._violation(point, problem)),
             nfev=user.objectives.nfev,
-            njev=user.functions[-1].njev if user.objectives.jac is None else user.objectives.njev,
+            njev=user.functions[-1].njev if is_differenced else user.objectives.njev,
         )
         return result

@@ -7,8 +7,10 @@ from math import nan
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.optimize import OptimizeResult
 
 from ..._core.linalg.arrays import Array, norm_inf
+from .lifted import gradient_of_t
 
 MAX_OBJECTIVES_RATIO = 1e3  # If the objectives have grown or shrunk by more than this factor, the earlier t is dropped.
 
@@ -32,11 +34,12 @@ def read_warm_start(result: Any, x0: Array) -> tuple[Any, Resumption | None]:
     """
     if not (isinstance(result, Mapping) and "objectives" in result and np.shape(result["x"]) == x0.shape):
         return result, None
-    state = result["state"]
-    resumes = np.array_equal(x0, state["x0"][: x0.size]) or np.array_equal(x0, result["x"])
-    if not result["objectives"].size:  # that run ended while seeking a feasible point, before it formed an epigraph
-        return None, Resumption(state["x"], nan, nan) if resumes else None
-    x, t = state["x"][:-1], state["x"][-1]
-    gradient = np.append(np.zeros(x.size), 1.0)
-    of_epigraph = {**result, "x": np.append(x0 if resumes else x, t), "fun": t, "grad": gradient}
-    return of_epigraph, Resumption(x, t, norm_inf(result["objectives"])) if resumes else None
+    earlier = OptimizeResult(result)
+    z, start = earlier.state["x"], earlier.state["x0"]
+    resumes = np.array_equal(x0, start[: x0.size]) or np.array_equal(x0, earlier.x)
+    if not earlier.objectives.size:  # that run ended while seeking a feasible point, before it formed an epigraph
+        return None, Resumption(z, nan, nan) if resumes else None
+    x, t = z[:-1], z[-1]
+    resumption = Resumption(x, t, norm_inf(earlier.objectives)) if resumes else None
+    earlier.update(x=np.append(x0 if resumes else x, t), fun=t, grad=gradient_of_t(z))
+    return earlier, resumption
