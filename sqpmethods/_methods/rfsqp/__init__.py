@@ -5,6 +5,7 @@ paper's. Every inequality is treated as `keep_feasible`, so the layers below ref
 them, in finite differences as well.
 """
 
-from .algorithm import Rfsqp
+from .departures import DefaultRfsqp
+from .paper import Rfsqp
 
-PUBLISHED = DEFAULT = Rfsqp
+PUBLISHED, DEFAULT = Rfsqp, DefaultRfsqp
