@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint, NonlinearConstraint, approx_fprime, minimize_scalar
 
 from sqpmethods._large.qp.solver import LargeQPSolver
-from sqpmethods._methods.fisqp.line_search import Direction, cauchy_decrease
+from sqpmethods._methods.fisqp.acceptance import Direction, cauchy_decrease
 from sqpmethods._methods.stabilized.curvature import find_negative_curvature
 from sqpmethods._methods.stabilized.merit import AugmentedLagrangian
 from tests.methods.common.scaled import problem_at

@@ -3,6 +3,7 @@
 Gould, Loh and Robinson, SIAM Journal on Optimization 24 (2014). Equation and line numbers are the paper's.
 """
 
-from .algorithm import Fisqp
+from .departures import DefaultFisqp
+from .paper import Fisqp
 
-PUBLISHED = DEFAULT = Fisqp
+PUBLISHED, DEFAULT = Fisqp, DefaultFisqp

@@ -1,25 +1,19 @@
-"""Lines 15 to 33 of Algorithm 1: the trial points, and the four ways in which one can be accepted."""
+"""Sections 2.6 to 2.8: the filter, and the four ways in which a trial point can be accepted."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from functools import cached_property
 from math import inf
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.keep_feasible import locate_keeping_feasible
 from ..._core.kkt import linear_violation
 from ..._core.linalg.arrays import Array, Hessian, inner
 from ..._core.point import Point
 from ..._core.problem import Problem
-from ..._core.qp.problem import QP, Step
-from ..._core.qp.solver import QPSolver
-from ..common.line_search import along_arc, corrected_for_residuals, second_order_correction, step_length_range
 from .constants import Constants
-
-MAX_ACCELERATOR_VIOLATION = 0.1  # The accelerator is a local step, and may not raise the scaled violation above this.
 
 
 class Direction(NamedTuple):
@@ -47,41 +41,6 @@ class Trial(NamedTuple):
 def is_acceptable(point: Point, entries: Iterable[FilterEntry]) -> bool:
     """Whether `point` improves on each entry, in the violation or in the objective."""
     return all(point.v <= entry.v or point.f <= entry.f for entry in entries)
-
-
-def trial_points(
-    problem: Problem,
-    solver: QPSolver,
-    qp: QP,
-    point: Point,
-    predictor: Step,
-    s: Array,
-    accelerator: Array | None,
-    backtracking_factor: float,
-) -> Iterator[Trial]:
-    """For each step length, the point along the accelerator and then the one along the search direction."""
-
-    def evaluate(d: Array) -> Point:
-        return problem.evaluate_trial(locate_keeping_feasible(problem, solver, point, d))
-
-    correction = None
-    alpha, min_alpha = step_length_range(problem, point, s)
-    while alpha >= min_alpha:
-        if accelerator is not None:
-            trial = evaluate(alpha * accelerator)
-            if trial.v <= max(point.v, MAX_ACCELERATOR_VIOLATION):  # Departure
-                yield Trial(trial, alpha, False)
-        trial = evaluate(along_arc(s, correction, alpha))
-        if trial.key == point.key:
-            return
-        if better := corrected_for_residuals(problem, solver, qp, point, trial, predictor, alpha):
-            trial, correction = better, better.x - point.x - s
-        if alpha == 1 and problem.user.functions:  # Departure: a second-order correction.
-            yield Trial(trial, alpha, False)
-            if 0 < trial.v < inf and (step := second_order_correction(solver, qp, point, trial, predictor.multipliers)):
-                correction, trial = step.d - s, evaluate(step.d)
-        yield Trial(trial, alpha, True)
-        alpha *= backtracking_factor
 
 
 class Acceptance:

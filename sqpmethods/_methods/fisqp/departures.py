@@ -1,0 +1,109 @@
+"""The steps that a default run takes in place of the paper's. docs/methods/fisqp.md gives the gain of each."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from math import inf
+
+import numpy as np
+
+from ..._core.hessian import HessianModel
+from ..._core.linalg.arrays import Array, Hessian, bound_violation, norm_1, norm_inf
+from ..._core.penalty import MAX_PENALTY, elastic_subproblem, least_violation_step
+from ..._core.point import Point
+from ..._core.qp.problem import QP
+from ..common.kkt_error import NEGLIGIBLE_INFEASIBILITY
+from ..common.line_search import (
+    MAX_RELATIVE_STEP,
+    along_arc,
+    corrected_for_residuals,
+    second_order_correction,
+    snap_to_bounds,
+    step_length_range,
+)
+from ..common.penalty import certificate_among, consistent_step, decreased_penalty
+from .acceptance import Direction, FilterEntry, Trial
+from .paper import Fisqp, Steps
+
+FIRST_FILTER_VIOLATION = 10.0  # The filter admits no violation above this, or above this many times the first.
+MIN_PREDICTOR_DECREASE = 0.5  # σ rises tenfold while the predictor makes less than this of the steering decrease.
+MAX_ACCELERATOR_VIOLATION = 0.1  # The accelerator is a local step, and may not raise the scaled violation above this.
+
+
+class DefaultFisqp(Fisqp):
+    def first_filter(self, point: Point) -> list[FilterEntry]:
+        """A pair that bounds the violation, as in the authors' code."""
+        return [FilterEntry(FIRST_FILTER_VIOLATION * max(1.0, point.v), -inf)]
+
+    def subproblems(self, point: Point, B: HessianModel, penalty: float, radius: float) -> Steps | None:
+        """(2.12a) first. If its step lies within the radius, it solves the steering LP too."""
+        problem, solver = self.problem, self.solver
+        qp, predictor = consistent_step(solver, point, B)
+        if point.v <= NEGLIGIBLE_INFEASIBILITY or (predictor is not None and predictor.norm <= radius):
+            return None if predictor is None else Steps(predictor, predictor, qp)
+        if (steering := least_violation_step(problem, solver, point, radius)) is None:
+            return None
+        if steering.violation or predictor is None:
+            elastic_qp = elastic_subproblem(problem, qp, point, penalty)
+            if (elastic := solver.solve(elastic_qp, B.multipliers)) is not None:  # it may be unbounded
+                return Steps(steering, elastic, elastic_qp)
+        return None if predictor is None else Steps(steering, predictor, qp)
+
+    def infeasibility_certificate(self, point: Point, steps: Steps, penalty: float) -> Array | None:
+        """A test that depends neither on the units nor on the radius."""
+        return certificate_among(self.problem, point, steps.predictor.y / penalty, steps.steering.y)
+
+    def penalty_for_descent(self, steps: Steps, direction: Direction, penalty: float) -> float:
+        """σ may fall first."""
+        if not steps.predictor.violation:
+            penalty = decreased_penalty(self.state, penalty, 4 * steps.predictor.multiplier_norm)
+        return super().penalty_for_descent(steps, direction, penalty)
+
+    def accelerator(self, point: Point, steps: Steps, H: Hessian) -> Array | None:
+        """One factorisation, where H is convex on the working set. The step must keep the predictor's feasibility."""
+        _, predictor, qp = steps
+        d = predictor.d
+        step = self.solver.solve_on(QP(H, qp.g, qp.J, qp.lower, qp.upper, qp.weights), predictor.multipliers)
+        if step is None:
+            return None
+        distance = float(np.linalg.norm(step.d - d))
+        if distance <= 1e-6 * predictor.norm:  # the predictor had the exact Hessian already
+            return None
+        radius = min(self.constants.accelerator_radius, MAX_RELATIVE_STEP * point.typical_norm)
+        accelerator = d + min(1.0, radius / distance) * (step.d - d)
+        violation = norm_1(bound_violation(np.append(accelerator, qp.J.dot(accelerator)), qp.lower, qp.upper))
+        return accelerator if violation <= predictor.violation + NEGLIGIBLE_INFEASIBILITY else None
+
+    def trial_points(self, point: Point, steps: Steps, s: Array, accelerator: Array | None) -> Iterator[Trial]:
+        """A second-order correction follows a rejected full step, and the accelerator may not stray far."""
+        problem, solver, (_, predictor, qp), correction = self.problem, self.solver, steps, None
+        if s is predictor.d:
+            s = snap_to_bounds(problem, point, predictor)
+        alpha, min_alpha = step_length_range(problem, point, s)
+        while alpha >= min_alpha:
+            if accelerator is not None:
+                trial = self.evaluate(point, alpha * accelerator)
+                if trial.v <= max(point.v, MAX_ACCELERATOR_VIOLATION):
+                    yield Trial(trial, alpha, False)
+            trial = self.evaluate(point, along_arc(s, correction, alpha))
+            if trial.key == point.key:
+                return
+            if better := corrected_for_residuals(problem, solver, qp, point, trial, predictor, alpha):
+                trial, correction = better, better.x - point.x - s
+            if alpha == 1 and problem.user.functions and 0 < trial.v < inf:
+                yield Trial(trial, alpha, False)
+                if step := second_order_correction(solver, qp, point, trial, predictor.multipliers):
+                    correction, trial = step.d - s, self.evaluate(point, step.d)
+            yield Trial(trial, alpha, True)
+            alpha *= self.constants.xi
+
+    def next_penalty(self, point: Point, steps: Steps, direction: Direction, penalty: float) -> float:
+        """σ rises faster while the predictor falls well short of the steering step."""
+        penalty, violation = super().next_penalty(point, steps, direction, penalty), steps.predictor.violation
+        if violation and point.v - violation < MIN_PREDICTOR_DECREASE * direction.steering_decrease:
+            return min(10 * penalty, MAX_PENALTY)
+        return penalty
+
+    def next_radius(self, point: Point, trial: Point, alpha: float) -> float:
+        """The steering LP may look well beyond a full step, and only a little beyond a shortened one."""
+        return (MAX_RELATIVE_STEP if alpha == 1 else 2) * norm_inf(trial.x - point.x)
