@@ -26,8 +26,9 @@ def covariance(
     """The covariance of the estimate ``result.x``, where `fun` is a negative log-likelihood.
 
     It is ``Z @ inv(Z.T @ H @ Z) @ Z.T``, where H is the Hessian of the Lagrangian and the columns of Z span the steps
-    that keep the active constraints and bounds (Aitchison and Silvey, Ann. Math. Statist. 29, 1958). Without `hess`,
-    H is measured by finite differences, in about ``2 * n`` calls of `jac` or else ``2 * n**2`` calls of `fun`.
+    that keep the equalities (Aitchison and Silvey, Ann. Math. Statist. 29, 1958). An active bound or inequality counts
+    as one only if its multiplier exceeds three of its own standard errors. Without `hess`, H is measured by finite
+    differences, in about ``2 * n`` calls of `jac` or else ``2 * n**2`` calls of `fun`.
 
     Parameters
     ----------
@@ -70,8 +71,8 @@ def covariance(
     user = read_problem(x, keywords)
     with np.errstate(all="ignore"):
         analysis = Analysis(user, result)
+        reduced = analysis.reduced_information()
         user.leave_at(x, x.tobytes())
-        reduced = analysis.reduced_hessian()
     analysis.active_set.warn_if_weakly_active("covariance", stacklevel=3)
     if reduced.is_positive.all():
         return reduced.inverse()

@@ -13,19 +13,18 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeResult
 
-from .._core.linalg.arrays import EPS, Array, Matrix, compressed
+from .._core.linalg.arrays import EPS, Array, Matrix, compressed, is_finite
 from .._core.options import WorkersLike, read_options
 from .._core.user.budget import Budget
 from .._core.user.constraints import read_step
 from .._core.user.parse import broadcast, read_bounds, read_start
-from .._solve import Solver
-from .._tools.fitting.differences import FitDifferences
 from .._tools.fitting.loss import Loss
 from .._tools.fitting.residuals import Cost, FitProblem
-from .._tools.fitting.run import FitRun
+from .._tools.fitting.run import FitRun, FitSolver
 from .argument_types import ConstraintsLike, MethodLike, Scheme
 from .minimize import read_method
 
+NO_BOUNDS = (-np.inf, np.inf)
 SCIPY_METHODS = ("trf", "dogbox", "lm")  # They are accepted, and mean the default.
 
 
@@ -33,7 +32,7 @@ def least_squares(
     fun: Callable[..., ArrayLike],
     x0: ArrayLike,
     jac: Callable[..., object] | Scheme = "2-point",
-    bounds: Bounds | Iterable[ArrayLike] = (-np.inf, np.inf),
+    bounds: Bounds | Iterable[ArrayLike] = NO_BOUNDS,
     method: MethodLike = "squid",
     ftol: float | None = 1e-8,
     xtol: float | None = 1e-8,
@@ -80,7 +79,8 @@ def least_squares(
     OptimizeResult
         With the fields of `minimize`, and these as in scipy: ``fun``, the residuals; ``cost``; ``jac``, their
         Jacobian; ``grad``, the gradient of the cost; and ``active_mask``. ``status`` is a `Status`, so 0 is success.
-        ``nfev`` counts every call of `fun`.
+        ``nfev`` counts every call of `fun`. ``undetermined`` holds the indices of the parameters that the residuals do
+        not determine at the answer, alone or in combination.
 
     See Also
     --------
@@ -100,18 +100,7 @@ def least_squares(
         fun, x0, jac, bounds, method, ftol, xtol, gtol, x_scale, loss, f_scale, diff_step, tr_solver, tr_options,
         jac_sparsity, max_nfev, verbose, args, kwargs, callback, workers, constraints=constraints, options=options,
     )  # fmt: skip
-    return run.fit_result(result)
-
-
-class _FitSolver(Solver):
-    """Keeps its run, from which the result takes the residuals and their Jacobian."""
-
-    differences_class = FitDifferences
-    run: FitRun
-
-    def run_class(self, *args: Any) -> FitRun:  # type: ignore[override]
-        self.run = FitRun(*args)
-        return self.run
+    return run.final_result(result)
 
 
 def solve_fit(
@@ -146,14 +135,8 @@ def solve_fit(
     if np.iscomplexobj(x0):
         raise ValueError("x0 must be real")
     start, cost_of = read_start(x0), Loss(loss, f_scale)
-    if not np.isfinite(start).all():
-        raise ValueError(f"x0 must be finite, but is {start}")
     box = read_fit_bounds(bounds, start.size)
-    if box is not None and (outside := np.flatnonzero((start < box.lb) | (start > box.ub))).size:
-        j = outside[0]
-        raise ValueError(
-            f"Initial guess is outside of provided bounds: x0[{j}] is {start[j]}, not in [{box.lb[j]}, {box.ub[j]}]"
-        )
+    check_start(start, box, "x0")
     if max_nfev is not None and not (isinstance(max_nfev, Real) and float(max_nfev) > 0):
         raise ValueError(f"max_nfev must be None or a positive integer, but is {max_nfev!r}")
     if verbose not in (0, 1, 2):
@@ -169,7 +152,7 @@ def solve_fit(
     sparsity = None if callable(jac) else _read_sparsity(jac_sparsity)
 
     is_default = method is None or (isinstance(method, str) and method in SCIPY_METHODS)
-    solver = _FitSolver(read_method("squid" if is_default else method).__name__)
+    solver = FitSolver(read_method("squid" if is_default else method).__name__)
     settings = {"verbose": int(verbose), "workers": workers}
     if diff_step is not None:
         diff_step = np.abs(broadcast(diff_step, start.size, "diff_step"))
@@ -191,9 +174,19 @@ def solve_fit(
     return solver.run, result
 
 
+def check_start(start: Array, box: Bounds | None, name: str) -> None:
+    if not is_finite(start):
+        raise ValueError(f"{name} must be finite, but is {start}")
+    if box is not None and (outside := np.flatnonzero((start < box.lb) | (start > box.ub))).size:
+        j = outside[0]
+        raise ValueError(
+            f"Initial guess is outside of provided bounds: {name}[{j}] is {start[j]}, not in [{box.lb[j]}, {box.ub[j]}]"
+        )
+
+
 def read_fit_bounds(bounds: Any, n: int) -> Bounds | None:
     """From a `Bounds` or the pair (lower, upper). None if there is no finite bound."""
-    if bounds is None:
+    if bounds is None or bounds is NO_BOUNDS:
         return None
     if not isinstance(bounds, Bounds):
         try:

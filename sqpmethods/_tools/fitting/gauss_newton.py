@@ -13,7 +13,16 @@ from typing import Any
 import numpy as np
 from scipy.linalg import cholesky, null_space, solve_triangular, svd
 
-from ..._core.linalg.arrays import EPS, Array, is_finite, norm_inf, pseudorandom_vector, scaled, transposed_product
+from ..._core.linalg.arrays import (
+    EPS,
+    Array,
+    inner,
+    is_finite,
+    norm_inf,
+    pseudorandom_vector,
+    scaled,
+    transposed_product,
+)
 from ..._core.point import Point
 from ..._core.qp.problem import Step
 from ..._large.hessian.models import SparseModel
@@ -29,6 +38,7 @@ from ..._safeguards.problem import GuardedProblem
 from .factored_qp import FactoredQPSolver
 from .residuals import Cost, Linearisation, triangular_factor
 
+ERROR_MARGIN = 10.0  # The bound on the error of the Jacobian, relative to its estimate.
 FIRST_TRUST_RADIUS = 1.0  # The root mean square of the first step at most, relative to the typical x.
 MIN_RESUMED_RADIUS = 0.1  # A resumed run gets at least this, since rounding may have shrunk the radius at its end.
 POOR_AGREEMENT = 0.25  # The trust region shrinks after a step that achieved less than this of the predicted decrease.
@@ -57,6 +67,19 @@ def jacobian_error(problem: GuardedProblem, point: Point) -> float:
     if problem.user.objective.jac is not None:
         return 0.0
     return point.difference_step**2 if problem.accuracy.central else point.difference_step
+
+
+def column_errors(problem: GuardedProblem, point: Point) -> Array:
+    """A bound on the norm of the error in each column of the residuals' Jacobian, in the user's units."""
+    cost, linearisation, typical_x = _cost(problem), _linearisation(problem, point), problem.user_typical_x(point)
+    norms, residual_norm = linearisation.column_norms, sqrt(2 * abs(point.f) / problem.scales.f)
+    error = cost.precision * (residual_norm + inner(norms, np.minimum(np.abs(point.user_x), typical_x)))
+    if problem.noise and residual_norm:  # that of the cost, to which each residual adds its own times itself
+        error += problem.noise / problem.scales.f / residual_norm
+    truncation = jacobian_error(problem, point)
+    steps = point.difference_step * typical_x if truncation else typical_x
+    errors = ERROR_MARGIN * ((truncation or problem.n * EPS) * norms + error / steps)
+    return np.where(errors > 0, errors, 1.0)  # any positive error suits a column of zeros
 
 
 def _cost(problem: GuardedProblem) -> Cost:

@@ -62,14 +62,24 @@ class Linearisation:
         return R
 
     @cached_property
+    def column_norms(self) -> Array:
+        J = self.jacobian
+        if type(J) is np.ndarray:
+            return np.hypot.reduce(self.factor, initial=0.0)
+        return np.sqrt(np.bincount(J.indices, J.data**2, J.shape[1]))
+
+    @cached_property
     def sparse_terms(self) -> tuple[Matrix, Array]:
-        """(S, V) with JᵀJ = S + VᵀV, where V holds the few rows that would make a sparse S dense."""
-        J = sparsified(self.jacobian)
-        is_dense = np.diff(J.indptr).astype(float) ** 2 > MAX_OUTER_PRODUCT_ENTRIES
-        if not 0 < np.count_nonzero(is_dense) <= MAX_RANK_ONE_ROWS:
-            return sp.csr_array(J.T @ J), np.zeros((0, J.shape[1]))
-        rest = J[~is_dense]
-        return sp.csr_array(rest.T @ rest), dense(J[is_dense])
+        return split_normal_matrix(sparsified(self.jacobian))
+
+
+def split_normal_matrix(J: Matrix) -> tuple[Matrix, Array]:
+    """(S, V) with JᵀJ = S + VᵀV, where V holds the few rows that would make a sparse S dense."""
+    is_dense = np.diff(J.indptr).astype(float) ** 2 > MAX_OUTER_PRODUCT_ENTRIES
+    if not 0 < np.count_nonzero(is_dense) <= MAX_RANK_ONE_ROWS:
+        return sp.csr_array(J.T @ J), np.zeros((0, J.shape[1]))
+    rest = J[~is_dense]
+    return sp.csr_array(rest.T @ rest), dense(J[is_dense])
 
 
 def triangular_factor(*blocks: Array) -> Array:

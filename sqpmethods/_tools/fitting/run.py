@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Callable
 from contextlib import suppress
 from math import nan
@@ -12,18 +13,21 @@ from scipy.optimize import OptimizeResult
 
 from ..._core.linalg.arrays import Array, dense, scaled
 from ..._core.output.callbacks import Callback
-from ..._core.output.result import Result
+from ..._core.output.result import LINE_WIDTH, Result
 from ..._core.point import Point
 from ..._core.run import Finish
-from ..._core.status import Status, Stop
+from ..._core.status import Stop
 from ..._large.user_problem import MAX_JACOBIAN_ENTRIES
 from ..._methods.common.hessian.quasi_newton import QuasiNewtonModel
 from ..._safeguards.run import GuardedRun
+from ..._solve import Solver
 from ..report import Report
-from ..solution.active_set import Solution
+from ..solution.active_set import ActiveSet, Solution, find_active_set
+from .differences import FitDifferences
 from .factored_qp import FactoredQPSolver
-from .gauss_newton import fit_model, jacobian_error
-from .residuals import FitProblem
+from .gauss_newton import column_errors, fit_model
+from .residuals import FitProblem, Linearisation
+from .uncertainty import Uncertainty, describe_undetermined, name_parameters, undetermined_if_sparse
 
 ACTIVE_BOUND_DISTANCE = 1e-6  # A variable with a multiplier is on its bound within this, relative to its size.
 
@@ -71,8 +75,14 @@ class FitRun(GuardedRun):
         is_given_sparse = cost.residuals.has_sparse_jac or cost.residuals.sparsity is not None
         if not is_given_sparse and (cost.jac is not None or size * cost.n <= MAX_JACOBIAN_ENTRIES):
             jacobian = dense(jacobian)
+        fields = {
+            "fun": residuals.copy(),
+            "cost": result.fun,
+            "jac": jacobian,
+            "active_mask": self._active_mask(result),
+        }
         return Result(
-            result, fun=residuals.copy(), cost=result.fun, jac=jacobian, active_mask=self._active_mask(result)
+            {"undetermined": np.zeros(0, dtype=int), "pressed_bounds": np.zeros(0, dtype=int)}, **result | fields
         )
 
     def _active_mask(self, result: OptimizeResult) -> Array:
@@ -83,18 +93,45 @@ class FitRun(GuardedRun):
             mask[x - user.xl <= np.where(z < 0, tolerance, 0.0)] = -1
         return mask
 
-    def difference_error(self) -> float:
-        """The relative error that finite differences have left in the last Jacobian of the residuals."""
-        assert self.final_point is not None
-        return jacobian_error(self.problem, self.final_point)
+    @np.errstate(all="ignore")
+    def uncertainty(self, result: OptimizeResult, is_variance_known: bool = False) -> Uncertainty:
+        """At the end of a successful run."""
+        return Uncertainty(*self._first_order_model(result), result.fun, is_variance_known)
 
-    def solution(self, result: OptimizeResult) -> Solution:
-        """The first-order information at the end of a successful run."""
+    @np.errstate(all="ignore")
+    def final_result(self, result: OptimizeResult, uncertainty: Uncertainty | None = None) -> OptimizeResult:
+        """`fit_result`, with what the Jacobian says of the parameters if the run has succeeded."""
+        fit = self.fit_result(result)
+        if result.success and self.user.sparse and uncertainty is None:
+            fit.undetermined = undetermined_if_sparse(*self._first_order_model(result))
+        elif result.success:
+            uncertainty = uncertainty or self.uncertainty(result)
+            fit.undetermined, fit.pressed_bounds = uncertainty.undetermined, uncertainty.pressed_bounds
+        if fit.undetermined.size:
+            fit.message += f" {describe_undetermined(fit.undetermined)}"
+        return fit
+
+    def _first_order_model(self, result: OptimizeResult) -> tuple[Linearisation, Array, ActiveSet | None]:
+        """The residuals' linearisation, the errors of its columns, and the active set if there can be one."""
         problem, point, scales = self.problem, self.final_point, self.problem.scales
-        assert point is not None and result.status == Status.SUCCESS
+        assert point is not None
+        linearisation, errors = self.user.objective.linearisation_at(result.x), column_errors(problem, point)
+        if not (self.user.has_bounds or problem.m):
+            return linearisation, errors, None
         J = scaled(point.J, None if scales.c is None else 1 / scales.c, None if scales.x is None else 1 / scales.x)
-        gradient = self.user.objective.linearisation_at(result.x).gradient
-        return Solution.of(self.user, result, problem.user_typical_x(point), gradient, J)
+        solution = Solution.of(self.user, result, problem.user_typical_x(point), linearisation.gradient, J)
+        return linearisation, errors, find_active_set(solution, linearisation.column_norms**2)
+
+
+class FitSolver(Solver):
+    """Keeps its run, from which the result takes the residuals and their Jacobian."""
+
+    differences_class = FitDifferences
+    run: FitRun
+
+    def run_class(self, *args: Any) -> FitRun:  # type: ignore[override]
+        self.run = FitRun(*args)
+        return self.run
 
 
 class _FitCallback(Callback):
@@ -113,3 +150,10 @@ class FitReport(Report):
 
     def objective(self) -> float:
         return self.result["cost"]
+
+    def solution_lines(self) -> list[str]:
+        lines = super().solution_lines()
+        if len(pressed := self.result.get("pressed_bounds", ())):
+            text = f"The data press against the bounds of {name_parameters(pressed)}, so pcov has no variance there."
+            lines += ["", *textwrap.wrap(text, LINE_WIDTH)]
+        return lines

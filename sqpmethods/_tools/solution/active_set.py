@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf
 
 import numpy as np
@@ -17,6 +17,7 @@ from ..._safeguards.diagnostics.reduced_hessian import RANK_TOLERANCE
 
 ACTIVITY_TOLERANCE = 1e-6  # A relative distance to a bound, or a relative multiplier, up to this counts as zero.
 MIN_DIRECTION_SHARE = 1e-4  # A variable takes part in a direction if its scaled entry is this much of the largest.
+PRESSING_MULTIPLIER = 3.0  # An inequality removes variance if its multiplier exceeds this many of its standard errors.
 MAX_NAMED_ITEMS = 5  # The most constraints, or variables, that a warning names.
 
 
@@ -78,6 +79,32 @@ class ActiveSet:
         Z = np.zeros((n, basis.shape[1]))
         Z[~self.is_active[:n]] = basis
         return self.scales[:, None] * Z
+
+    @property
+    def inequalities(self) -> Array:
+        """A mask of the active bounds and constraints that are not equalities."""
+        return self.is_active & ~self.solution.user.equal
+
+    def squared_scores(self, H: Matrix, covariance: Array) -> Array:
+        """The square of each active multiplier over its standard error, and zero for the others.
+
+        H is the Hessian of a negative log-likelihood, and `covariance` its inverse on the null space. Each column of W
+        is the step that moves one active constraint by one unit, with the free variables following at least cost. The
+        slope along it is the multiplier, and the curvature is that multiplier's variance (Silvey, Ann. Math. Statist.
+        30, 1959). The score is also twice the decrease that dropping the constraint would bring.
+        """
+        solution, n = self.solution, self.scales.size
+        normals = np.vstack([np.eye(n)[self.is_active[:n]], dense(solution.J[self.is_active[n:]])]) * self.scales
+        normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), np.finfo(float).tiny)
+        Y = self.scales[:, None] * np.linalg.pinv(normals, RANK_TOLERANCE)
+        W = Y - covariance @ (H @ Y)
+        variances, scores = np.sum(W * (H @ W), axis=0), np.zeros(self.is_active.size)
+        scores[self.is_active] = np.where(variances > 0, (solution.gradient @ W) ** 2 / variances, inf)
+        return scores
+
+    def pressed(self, squared_scores: Array) -> ActiveSet:
+        """With only the equalities, and the inequalities that the data press against."""
+        return replace(self, is_active=self.solution.user.equal | (squared_scores > PRESSING_MULTIPLIER**2))
 
     def names(self, indices: Array) -> str:
         user, names = self.solution.user, []

@@ -60,7 +60,7 @@ class Analysis:
         typical_x = np.maximum(np.abs(offset), 1.0 if scales.x is None else scales.x)
         y = np.concatenate([np.zeros(0), *result["v"][:count]])
 
-        steps, difference_errors = second_difference_steps(user, x, typical_x, y)
+        steps, self._difference_errors = second_difference_steps(user, x, typical_x, y)
         self.derivatives = Derivatives(user, steps)
         gradient, parts = self.derivatives.at(x)
         J = user.jacobian(parts)
@@ -68,19 +68,41 @@ class Analysis:
             raise ValueError("fun or a constraint has a derivative at result.x that is NaN or infinite")
         typical_x = np.minimum(typical_x, steps / SECOND_DIFFERENCE_STEP)
         self.solution = Solution.of(user, result, typical_x, gradient, J)
-        self.hessian: MeasuredHessian = lagrangian_hessian(self.derivatives, x, y, difference_errors)
+        self.hessian: MeasuredHessian = lagrangian_hessian(self.derivatives, x, y, self._difference_errors)
         curvatures = np.abs(self.hessian.matrix.diagonal())
         self.active_set: ActiveSet = find_active_set(self.solution, curvatures)
         self._check_values(result, curvatures)
 
     def reduced_hessian(self) -> ReducedHessian:
-        Z, solution = self.active_set.null_space(), self.solution
-        curvatures, vectors = np.linalg.eigh(Z.T @ (dense(self.hessian.matrix) @ Z))
+        return self._reduced(self.hessian, self.active_set)
+
+    def reduced_information(self) -> ReducedHessian:
+        """The same, but without the active inequalities that the data do not press against."""
+        active_set = self.active_set
+        if not active_set.inequalities.any():
+            return self.reduced_hessian()
+        unconstrained = self._hessian_with(self.solution.user.equal)
+        scores = active_set.squared_scores(unconstrained.matrix, self._reduced(unconstrained, active_set).inverse())
+        pressed = active_set.pressed(scores)
+        return self._reduced(self._hessian_with(pressed.is_active), pressed)
+
+    def _hessian_with(self, is_kept: Array) -> MeasuredHessian:
+        """Of the Lagrangian that has only these bounds and constraints."""
+        solution = self.solution
+        is_dropped = ~is_kept[solution.x.size :] & solution.user.is_nonlinear()
+        if not solution.y[is_dropped].any():
+            return self.hessian
+        y = np.where(is_dropped, 0.0, solution.y)
+        return lagrangian_hessian(self.derivatives, solution.x, y, self._difference_errors)
+
+    def _reduced(self, hessian: MeasuredHessian, active_set: ActiveSet) -> ReducedHessian:
+        Z, solution = active_set.null_space(), self.solution
+        curvatures, vectors = np.linalg.eigh(Z.T @ (dense(hessian.matrix) @ Z))
         directions = Z @ vectors
-        errors = (self.hessian.errors @ np.abs(directions)) ** 2 + 1e-14 * norm_inf(curvatures)
+        errors = (hessian.errors @ np.abs(directions)) ** 2 + 1e-14 * norm_inf(curvatures)
         # Beside a curved line of solutions, the gradient that is left gives that line a curvature of its own size.
         relative_gradient = np.abs(self._stationarity()) / solution.typical_x
-        errors += 4 * np.where(self.active_set.is_active[: len(Z)], 0.0, relative_gradient) @ directions**2
+        errors += 4 * np.where(active_set.is_active[: len(Z)], 0.0, relative_gradient) @ directions**2
         return ReducedHessian(directions, curvatures, curvatures > errors)
 
     def describe_singularity(self, direction: Array) -> str:

@@ -66,9 +66,26 @@ def test_the_constraints_curvature_counts(order, keep_feasible):
     assert not keep_feasible or max(x @ x for x in fun.points) <= 1
 
 
-def test_a_variable_on_its_bound_has_no_variance_and_is_never_moved_across():
+@pytest.mark.parametrize("score", [0.5, 2.9, 3.1])
+@pytest.mark.parametrize("as_bound", [False, True])
+def test_an_inequality_removes_variance_beyond_three_standard_errors_of_its_multiplier(score, as_bound):
+    """Without it, the estimate of x[0] would lie `score` standard errors below zero."""
+    free = np.array([[4.0, 3], [3, 9]])
+    H, centre = np.linalg.inv(free), np.array([-2 * score, 1])
+    limit = {"bounds": [(0, 99), (-99, 99)]} if as_bound else {"constraints": LinearConstraint([7, 0], 0)}
+    matrix = covariance(**solved([1, 1], fun=lambda x: 0.5 * (x - centre) @ H @ (x - centre), **limit))
+    assert_allclose(matrix, np.diag([0, 1 / H[1, 1]]) if score > 3 else free, atol=1e-4)
+
+
+def test_a_curved_inequality_that_is_hardly_pressed_adds_no_curvature():
+    disc = NonlinearConstraint(lambda x: x @ x, -np.inf, 1)
+    problem = solved([0, 0], fun=lambda x: 0.5 * np.sum((x - [1.2, 1.6]) ** 2), constraints=disc)
+    assert_allclose(covariance(**problem), np.eye(2), atol=1e-5)
+
+
+def test_a_variable_pressed_against_its_bound_has_no_variance_and_is_never_moved_across():
     H = np.array([[2.0, 1, 0], [1, 3, 1], [0, 1, 4]])
-    fun = Spy(lambda x: 0.5 * x @ H @ x + x[0] + x[1])
+    fun = Spy(lambda x: 0.5 * x @ H @ x + 9 * x[0] + x[1])
     problem = solved([1, 1, 1], fun=fun, bounds=[(0, 9), (-9, 9), (-9, 9)])
     matrix = covariance(**problem)
     assert_allclose(matrix, np.pad(np.linalg.inv(H[1:, 1:]), (1, 0)), rtol=1e-6)

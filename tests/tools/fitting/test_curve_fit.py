@@ -8,7 +8,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint, NonlinearConstraint, OptimizeWarning
 
-from sqpmethods import curve_fit
+from sqpmethods import curve_fit, report
 from tests.tools.fitting.models import DATA, NOISE, TIMES, decay, decay_jacobian
 
 TIGHT = {"ftol": 1e-14, "xtol": 1e-14}
@@ -92,16 +92,35 @@ def test_an_ill_conditioned_covariance_is_accurate():
     assert_allclose(pcov, np.linalg.pinv(A) @ np.linalg.pinv(A).T, rtol=1e-5)
 
 
-def test_parameters_that_the_data_do_not_separate_are_named():
-    with pytest.warns(OptimizeWarning, match=r"could not be estimated.*p\[0\]: 1, p\[1\]: -1\)"):
-        popt, pcov = curve_fit(lambda t, a, b, c: (a + b) * t + c, TIMES, DATA)
-    assert_allclose([popt[0] + popt[1], popt[2]], np.polyfit(TIMES, DATA, 1), rtol=1e-6)
-    assert np.all(pcov.diagonal()[:2] > 1e8)
+@pytest.mark.parametrize("jac", [None, lambda t, *p: np.c_[t, t, np.ones(t.size)]], ids=["differenced", "given"])
+def test_parameters_that_the_data_do_not_separate_are_named_and_the_others_keep_their_errors(jac):
+    with pytest.warns(OptimizeWarning, match=r"could not be estimated.*x\[0\], x\[1\], so"):
+        popt, pcov = curve_fit(lambda t, a, b, c: (a + b) * t + c, TIMES, DATA, jac=jac)
+    line, line_covariance = np.polyfit(TIMES, DATA, 1, cov=True)
+    assert_allclose([popt[0] + popt[1], popt[2]], line, rtol=1e-6)
+    assert_allclose(pcov, np.pad(line_covariance[1:, 1:], (2, 0), constant_values=np.inf), rtol=1e-5)
 
 
-def test_a_parameter_that_the_model_ignores_makes_the_covariance_infinite_as_in_scipy():
-    with pytest.warns(OptimizeWarning, match=r"could not be estimated.*\(p\[1\]: 1\)"):
-        assert np.isinf(curve_fit(lambda t, a, b: a * t, TIMES, DATA)[1]).all()
+def test_a_parameter_that_the_model_ignores_is_named():
+    with pytest.warns(OptimizeWarning, match=r"could not be estimated.*determine x\[1\], so"):
+        pcov = curve_fit(lambda t, a, b: a * t, TIMES, DATA, absolute_sigma=True)[1]
+    assert_allclose(pcov, [[1 / (TIMES @ TIMES), np.inf], [np.inf, np.inf]], rtol=1e-6)
+
+
+@pytest.mark.parametrize("score", [0.5, 2.9, 3.1, 30])
+@pytest.mark.parametrize("absolute_sigma", [False, True])
+def test_a_bound_removes_variance_only_where_the_data_press_against_it(score, absolute_sigma):
+    """The bound on a line's intercept lies `score` standard errors above the free estimate."""
+    arguments = {"xdata": TIMES[:8], "ydata": DATA[:8], "absolute_sigma": absolute_sigma}
+    (intercept, _), free = scipy.optimize.curve_fit(lambda t, a, b: a + b * t, **arguments)
+    bounds = ([intercept + score * free[0, 0] ** 0.5, -np.inf], np.inf)
+    _, pcov, info, *_ = curve_fit(lambda t, a, b: a + b * t, **arguments, bounds=bounds, full_output=True)
+    if score > 3:
+        expected = np.pad(scipy.optimize.curve_fit(lambda t, b: bounds[0][0] + b * t, **arguments)[1], (1, 0))
+    else:
+        expected = scipy.optimize.curve_fit(lambda t, a, b: a + b * t, **arguments, bounds=bounds)[1]
+    assert_allclose(pcov, expected, rtol=1e-5)
+    assert ("bounds of x[0], so pcov has no variance" in report(info["result"])) == (score > 3)
 
 
 def test_a_constraint_makes_up_for_a_missing_data_point():

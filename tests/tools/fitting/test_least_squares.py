@@ -37,6 +37,7 @@ def test_has_scipys_fields_and_answer(method, jac):
     assert_allclose(result.jac, jacobian(result.x), atol=1e-6)
     assert_allclose(result.grad, result.jac.T @ result.fun, atol=1e-12)
     assert_array_equal(result.active_mask, 0)
+    assert result.undetermined.size == 0
     assert set(BEST) <= set(result)
 
 
@@ -185,6 +186,27 @@ def test_scipys_arguments_by_position_with_args_and_kwargs():
 
 def test_a_scalar_problem():
     assert_allclose(least_squares(lambda x: x[0] ** 2 - 2, 3).x, [2**0.5])
+
+
+@pytest.mark.parametrize("n", [12, 600])
+@pytest.mark.parametrize("has_jac", [False, True])
+@pytest.mark.parametrize("anchor", [None, "constraint", "bound"])
+def test_heights_known_only_by_their_differences_are_undetermined_without_an_anchor(n, has_jac, anchor):
+    """Only the last third of the heights is also measured directly, and no difference joins it to the rest."""
+    loose = 2 * n // 3
+    differences = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(loose - 1, n))
+    A = sp.vstack([differences, 2 * differences, sp.eye_array(n - loose, n, k=loose)], format="csr")
+    data, first = np.random.default_rng(0).normal(size=A.shape[0]), np.arange(n) == 0
+    result = least_squares(
+        lambda x: A @ x - data,
+        np.ones(n),
+        (lambda x: A) if has_jac else "2-point",
+        Bounds(np.where(first, 1, -np.inf), np.where(first, 1, np.inf)) if anchor == "bound" else None,
+        constraints=LinearConstraint(sp.eye_array(1, n), 1, 1) if anchor == "constraint" else (),
+    )
+    assert result.success
+    assert_array_equal(result.undetermined, np.arange(0 if anchor else loose))
+    assert ("x[0], x[1]" in result.message) == (anchor is None)
 
 
 def test_fewer_residuals_than_variables(method):
