@@ -106,8 +106,9 @@ class Solver:
 
 def _within_budget(run: Callable[[Budget], OptimizeResult], options: Options) -> OptimizeResult:
     maxfev, maxtime = options.maxfev, options.maxtime
+    budget = Budget(inf if maxfev is None else maxfev, inf if maxtime is None else maxtime)  # in the caller's errstate
     with np.errstate(all="ignore"), _ErrorTranslation():
-        result = run(Budget(inf if maxfev is None else maxfev, inf if maxtime is None else maxtime))
+        result = run(budget)
     if options.verbose >= 1:
         print_summary(result)
     return result

@@ -26,8 +26,8 @@ class ParallelBatch(SparseBatch):
     def with_functions(self, functions: Sequence[Function]) -> ParallelBatch:
         return type(self)(self.user, functions, self.workers)
 
-    def ready(self, points: Iterable[Array]) -> Iterable[Array]:
-        return points if self.workers is None else self._in_parallel(points, self.workers)
+    def sample(self, points: Iterable[Array]) -> Array:
+        return super().sample(points if self.workers is None else self._in_parallel(points, self.workers))
 
     def _in_parallel(self, points: Iterable[Array], workers: Workers) -> Iterator[Array]:
         """Yields each point once the workers have cached its values, in chunks small enough to stay in the caches."""
@@ -46,13 +46,8 @@ class ParallelDifferences(SparseDifferences):
     def __init__(
         self, user: SparseAwareProblem, *steps: Any, workers: Workers | None = None, detects: bool = True
     ) -> None:
-        super().__init__(user, *steps, detects=detects)
         self.workers = workers
+        super().__init__(user, *steps, detects=detects)
 
-    def batch(self, functions: Sequence[Function]) -> ParallelBatch:
+    def _new_batch(self, functions: Sequence[Function]) -> ParallelBatch:
         return ParallelBatch(self.user, functions, self.workers)
-
-    def _values(self, batch: Sequence[Function], points: list[Array]) -> list[Any]:
-        if self.workers is not None:
-            self.workers.evaluate(batch, points)
-        return super()._values(batch, points)

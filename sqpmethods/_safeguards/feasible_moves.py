@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.optimize import nnls
 
-from .._core.differences.formulas import interior_direction
 from .._core.linalg.arrays import Array, bound_violation, dense, norm_1, norm_inf
 from .._core.point import Point
 from .problem import GuardedProblem
 
 MAX_NEARBY_CONSTRAINTS = 200  # With more bounds and constraints near the point, no interior direction is sought.
+
+MIN_CONE_RESIDUAL = 1e-8  # The squared NNLS residual below which a cone of directions is taken to have no interior.
 
 
 def move_within_bounds(problem: GuardedProblem, point: Point, d: Array) -> tuple[Array, Array]:
@@ -64,3 +66,19 @@ def _normals(point: Point, indices: Array) -> Array:
     """The gradients of these bounds and constraints."""
     n = point.x.size
     return np.vstack([indices[indices < n, None] == np.arange(n), dense(point.J[indices[indices >= n] - n])])
+
+
+def interior_direction(normals: Array) -> Array | None:
+    """The shortest p with normals @ p <= -1, or None if there is none.
+
+    This least-distance problem is solved by Lawson and Hanson's reduction to nonnegative least squares (NNLS).
+    """
+    if not normals.size:
+        return None
+    matrix = np.vstack([-normals.T, np.ones(len(normals))])
+    target = np.append(np.zeros(normals.shape[1]), 1.0)
+    try:
+        residual = matrix @ nnls(matrix, target)[0] - target
+    except RuntimeError:  # its iteration limit
+        return None
+    return -residual[:-1] / residual[-1] if residual[-1] < -MIN_CONE_RESIDUAL else None

@@ -62,7 +62,8 @@ def first_diagonal(problem: GuardedProblem, point: Point, guess: float) -> Array
     movable = steps.nonzero()[0]
     x, ends = point.user_x, (point.x + steps) * (1.0 if problem.scales.x is None else problem.scales.x)
     batch, rises = ParallelBatch(problem.user, [problem.user.objective], problem.differences.workers), np.zeros(n)
-    values = batch.sample((np.where(np.arange(n) == j, ends, x) for j in movable), problem.accuracy.undefined)
+    batch.undefined = problem.accuracy.undefined
+    values = batch.sample(np.where(np.arange(n) == j, ends, x) for j in movable)
     rises[movable] = values[:, 0] * problem.scales.f - point.f - (point.g * steps)[movable]
     errors = problem.least_significant_decrease(point) + point.gradient_error * np.abs(steps / point.typical_x)
     is_curved = (np.abs(rises) > SIGNIFICANT_RISE * errors) & np.isfinite(rises)

@@ -85,10 +85,10 @@ class GuardedProblem(LargeProblem):
         known = dict(zip((self.user.objective, *self.user.functions), (gradient, *jacobians), strict=True))
         for function in () if self.user.sparse else known:
             if function.jac is not None and np.isinf(entries := dense(known[function])).any():
-                estimate = self.differences.differentiate_batch(
-                    [function], point.user_x, point.key, self.stencil(point), known
-                )[0]
-                known[function] = np.where(np.isfinite(entries), entries, estimate)
+                self.differences.differentiate(
+                    self.differences.batch([function]), point.user_x, self.stencil(point), known
+                )
+                known[function] = np.where(np.isfinite(entries), entries, known[function])
         gradient, *jacobians = known.values()
         return gradient, jacobians
 

@@ -1,22 +1,18 @@
-"""Chooses how each function without a `jac` is differenced, and computes small dense Jacobians itself."""
+"""Chooses the steps of each function without a `jac`, and which functions share their points."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import repeat
-from operator import sub, truediv
-from typing import Any
+from operator import attrgetter
 
 import numpy as np
 
-from ..linalg.arrays import EPS, Array, Matrix, is_finite, norm_inf
+from ..linalg.arrays import EPS, Array, Matrix, dense, norm_inf
 from ..user.functions import Function
 from ..user.problem import UserProblem
-from .batch import Batch
-from .by_column import ColumnDifferences
+from .batch import Batch, Known
 from .formulas import Stencil
 
-MAX_SMALL_CASE_VARIABLES = 100  # Up to this size, a loop in Python is faster than the vectorised differences.
 MIN_GIVEN_STEP = 4 * EPS  # A step of the user's is raised to this, relative to the variable, so that x changes at all.
 
 
@@ -39,29 +35,27 @@ class Differences:
         self.starts_central = False
         self.has_real_steps = False  # whether any difference has a real step, and so a cancellation error
         self.has_given_steps = absolute_step is not None or relative_step is not None
-        self.batches: list[list[Function]] = []  # functions that share their points
-        self._by_column: dict[Function, ColumnDifferences] = {}  # by a batch's first function
+        groups: list[list[Function]] = []
         shared: list[Function] = []
         for function in self.functions:
             function.scheme = function.scheme or scheme or user.objective.scheme
             self.starts_central |= function.scheme == "3-point"
             self.has_real_steps |= function.scheme != "cs"
             self.has_given_steps |= function.relative_step is not None
-            if function.scheme == "cs" or function.sparsity is not None or function.relative_step is not None:
-                self.batches.append([function])
+            if function.scheme == "cs" or function.relative_step is not None:
+                groups.append([function])
             else:
                 shared.append(function)
         if shared and shared[0] is user.objective and user.keep_feasible is not None:
-            self.batches.append([shared.pop(0)])
-        if shared:
-            self.batches.append(shared)
-        # The objective comes last, since differences along feasible directions need the constraints' Jacobians.
-        self.batches.sort(key=lambda batch: batch[0] is user.objective)
-        self._is_small_case = (
-            user.n <= MAX_SMALL_CASE_VARIABLES and self.batches == [shared] and user.keep_feasible is None
-        )
-        self._is_one_batch = self._is_small_case and len(shared) > len(user.functions)  # it holds every function
-        self._bounds = (user.xl.tolist(), user.xu.tolist()) if self._is_small_case else ([], [])
+            groups.append([shared.pop(0)])
+        self.set_batches([self.batch(group) for group in (*groups, shared) if group])
+
+    def batch(self, functions: Sequence[Function]) -> Batch:
+        return Batch(self.user, functions)
+
+    def set_batches(self, batches: list[Batch]) -> None:
+        """The objective comes last, since differences within keep_feasible constraints need their Jacobians."""
+        self.batches = sorted(batches, key=attrgetter("has_objective"))
 
     def difference_step(self, stencil: Stencil) -> float:
         """The longest step, relative to the variables' typical magnitudes."""
@@ -77,69 +71,26 @@ class Differences:
         The given ones are evaluated first, while a model that keeps state is still at x.
         """
         user = self.user
-        if self._is_one_batch and objective:
-            gradient, *parts = self.differentiate_batch(self.functions, x, key, stencil, {})
-            return gradient, parts
-        wanted = (user.objective, *user.functions) if objective else user.functions
-        known = {function: function.derivative(x, key) for function in wanted if function.jac is not None}
+        known = {}
+        for function in (user.objective, *user.functions) if objective else user.functions:
+            if function.jac is not None:
+                known[function] = function.derivative(x, key)
         for batch in self.batches:
-            if objective or batch != [user.objective]:
-                known.update(zip(batch, self.differentiate_batch(batch, x, key, stencil, known), strict=True))
+            if objective or not batch.has_objective or len(batch.functions) > 1:
+                self.differentiate(batch, x, stencil, known)
         return known[user.objective] if objective else np.zeros(x.size), [known[each] for each in user.functions]
 
-    def differentiate_batch(
-        self, batch: Sequence[Function], x: Array, key: bytes, stencil: Stencil, known: dict[Function, Matrix]
-    ) -> list[Matrix]:
-        """The derivatives of functions that share their points."""
-        first = batch[0]
-        steps = self._steps(first, stencil)
-        if (parts := self._shortcut(batch, x, key, steps, stencil)) is None:
-            if first not in self._by_column:
-                self._by_column[first] = self._new_columns(batch)
-            parts = self._by_column[first].derivatives(x, steps, stencil, known)
-        for function in batch:
+    def differentiate(self, batch: Batch, x: Array, stencil: Stencil, known: Known) -> None:
+        """Adds the derivatives of a batch's functions to `known`."""
+        batch.undefined = stencil.accuracy.undefined
+        jacobians = batch.jacobians(x, self.steps_at(batch.functions[0], x, stencil), stencil, known)
+        for function, jacobian in zip(batch.functions, jacobians, strict=True):
             function.njev += 1
-        return parts
+            known[function] = dense(jacobian)[0] if function is self.user.objective else jacobian
 
-    def _new_columns(self, functions: Sequence[Function]) -> ColumnDifferences:
-        return ColumnDifferences(Batch(self.user, functions))
-
-    def _values(self, batch: Sequence[Function], points: list[Array]) -> list[Any]:
-        keys = map(np.ndarray.tobytes, points)
-        return [function.value(point, key) for point, key in zip(points, keys, strict=True) for function in batch]
-
-    def _shortcut(
-        self, batch: Sequence[Function], x: Array, key: bytes, steps: Array, stencil: Stencil
-    ) -> list[Matrix] | None:
-        """Small dense Jacobians, with few calls of NumPy. None if a bound or the edge of a domain is in the way."""
-        if not self._is_small_case or stencil.accuracy.undefined is not None:
-            return None
-        points, offsets, central = [], [], stencil.accuracy.central
-        for j, (value, step, lower, upper) in enumerate(zip(x.tolist(), steps.tolist(), *self._bounds, strict=True)):
-            ahead, behind = value + step, value - step
-            if ahead > upper and not central:
-                ahead = behind
-            if not lower <= (behind if central else ahead) <= ahead <= upper:
-                return None
-            offsets.append(ahead - (behind if central else value))
-            points.append(point := x.copy())
-            point[j] = ahead
-            if central:
-                points.append(point := x.copy())
-                point[j] = behind
-        table, parts = self._values(batch, points), []
-        for index, function in enumerate(batch):
-            values = table[index :: len(batch)]
-            ends, starts = (values[::2], values[1::2]) if central else (values, function.value(x, key))
-            if function is self.user.objective:
-                changes = map(sub, ends, starts if central else repeat(starts))
-                part = np.array(list(map(truediv, changes, offsets)))
-            else:
-                part = np.divide((np.concatenate(ends).reshape(x.size, -1) - starts).T, offsets, order="C")
-            if not is_finite(part):
-                return None
-            parts.append(part)
-        return parts
+    def steps_at(self, function: Function, x: Array, stencil: Stencil) -> Array:
+        """The step along each variable."""
+        return self._steps(function, stencil)
 
     def _steps(self, function: Function, stencil: Stencil) -> Array:
         typical_x = stencil.typical_x

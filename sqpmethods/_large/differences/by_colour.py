@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeWarning
 
+from ..._core.differences.batch import Known
 from ..._core.differences.formulas import Stencil, difference_quotient, perturbed_values
 from ..._core.linalg.arrays import Array, Matrix, is_finite, norm_inf, pseudorandom_vector
 from ..linalg.stacking import entry_rows
@@ -33,7 +34,7 @@ CURVATURE_DIRECTIONS = 3  # The number of directions along which a mismatch is c
 
 
 class ColouredDifferences:
-    """Differences a batch of constraints with a sparsity pattern.
+    """Differences a batch with a sparsity pattern.
 
     One more call checks each Jacobian against the change along a pseudorandom direction. The rows that fail are
     searched for missing entries, which are added to the pattern.
@@ -84,17 +85,27 @@ class ColouredDifferences:
             "widenings": self.widenings,
         }
 
-    def derivatives(self, x: Array, steps: Array, stencil: Stencil, is_strict: bool = False) -> list[Matrix] | None:
+    def jacobians(
+        self, x: Array, steps: Array, stencil: Stencil, known: Known, is_strict: bool = False
+    ) -> list[Matrix] | None:
         """Each function's Jacobian. None at the edge of a domain, if the variables cannot all move the same way."""
-        base = self.batch.sample([x])[0]
+        central = stencil.accuracy.central
+
+        def estimate(at: Array, steps: Array, central: bool = False, one_sided: bool = False) -> list[Matrix]:
+            base, targets = self.batch.sample([at])[0], perturbed_values(self.user, at, steps, central, one_sided)
+            while True:
+                entries = self._entries(at, base, targets)
+                mismatched = self._mismatched_rows(at, base, targets[0], entries, stencil, is_strict)
+                if not self._widen_pattern(at, targets, stencil.typical_x, mismatched):
+                    return self._split(entries)
+
         for sign, one_sided in ((1.0, False), (-1.0, True), (1.0, True)):
             with suppress(Undefined):
-                targets = perturbed_values(self.user, x, sign * steps, stencil.accuracy.central, one_sided)
-                while True:
-                    entries = self._entries(x, base, targets)
-                    mismatched = self._mismatched_rows(x, base, targets[0], entries, stencil, is_strict)
-                    if not self._widen_pattern(x, targets, stencil.typical_x, mismatched):
-                        return self._split(entries)
+                return estimate(x, sign * steps, central, one_sided)
+        if self.batch.must_stay_feasible and not is_strict:
+            with suppress(Undefined):
+                inside = self.batch.from_inside(lambda *args: estimate(*args)[0], _row_sums, x, steps, central, known)
+                return None if inside is None else [inside]
         return None
 
     def _entries(self, x: Array, base: Array, targets: list[Array]) -> Array:
@@ -182,8 +193,12 @@ class ColouredDifferences:
         return True
 
 
+def _row_sums(matrix: Matrix) -> Array:
+    return abs(matrix).sum(axis=1)
+
+
 def _with_dense_rows(batch: SparseBatch, pattern: Matrix, is_dense: Array) -> Matrix:
-    rows, columns = is_dense.nonzero()[0], (batch.user.xl < batch.user.xu).nonzero()[0]
+    rows, columns = is_dense.nonzero()[0], batch.free
     refuse_if_too_large(batch.largest, 8 * rows.size * columns.size)  # each entry takes about eight stored numbers
     return pattern + pattern_of(rows.repeat(columns.size), np.tile(columns, rows.size), pattern.shape)
 
@@ -191,7 +206,7 @@ def _with_dense_rows(batch: SparseBatch, pattern: Matrix, is_dense: Array) -> Ma
 def detect_and_colour(
     batch: SparseBatch, x: Array, typical_x: Array, may_read_objective: bool
 ) -> ColouredDifferences | None:
-    """Coloured differences for those constraints of the batch that are sparse, if that at least halves the calls.
+    """Coloured differences for those functions of the batch that are sparse, if that at least halves the calls.
 
     With `may_read_objective`, the constraints that read state left by the objective are found and left out, since
     they must be differenced at the objective's points.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from math import inf, nan
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,12 +14,11 @@ from ..._core.differences.formulas import Stencil, perturbed_values
 from ..._core.linalg.arrays import EPS, Array, Matrix, dense, is_finite, sparsified, transposed_product
 from ..._core.user.budget import Budget
 from ..._core.user.functions import Function
+from ..._large.differences.batch import SparseBatch
 from ..._large.differences.by_colour import detect_and_colour
-from ..._large.differences.by_column import LargeColumnDifferences
 from ..._large.differences.hessian import NotSparse, SparseCurvature
 from ..._large.user_problem import SparseAwareProblem
 from ..._parallel.differences import ParallelDifferences
-from ..fitting.differences import ObjectiveLikeBatch
 
 SECOND_DIFFERENCE_STEP = EPS**0.25  # The best relative step of a central second difference, for a well-scaled function.
 FIRST_DIFFERENCE_STEP = EPS ** (1 / 3)  # The same for a central first difference.
@@ -172,11 +171,9 @@ def _differenced_gradient(derivatives: Derivatives, weights: dict[Function, Arra
     function = Function("the gradient's {}", gradient, (), None, None, x.size, Budget())
     function.value(x, x.tobytes())
     steps = derivatives.steps * (FIRST_DIFFERENCE_STEP / SECOND_DIFFERENCE_STEP if is_exact else 1.0)
-    stencil, batch = derivatives.stencil(steps), ObjectiveLikeBatch(user, [function], None)
-    parts: Any = None
+    stencil, batch = derivatives.stencil(steps), SparseBatch(user, [function])
     if user.sparse:
         function.precision = EPS if is_exact else EPS / SECOND_DIFFERENCE_STEP
-        coloured = detect_and_colour(batch, x, stencil.typical_x, False)
-        parts = coloured and coloured.derivatives(x, steps, stencil)
+        batch.coloured = detect_and_colour(batch, x, stencil.typical_x, False)
     known = dict(zip(user.functions, derivatives.at(x, False)[1], strict=True))
-    return (parts or LargeColumnDifferences(batch).derivatives(x, steps, stencil, known))[0]
+    return batch.jacobians(x, steps, stencil, known)[0]

@@ -8,12 +8,13 @@ from scipy.optimize import NonlinearConstraint
 from sqpmethods._core.differences.formulas import (
     complex_step_partials,
     difference_quotient,
-    interior_direction,
     partials_along_axes,
-    partials_along_feasible_directions,
     perturbed_values,
 )
-from tests.core.differences.setups import batch_of, problem_of
+from sqpmethods._core.differences.jacobian import Differences
+from sqpmethods._safeguards.feasible_moves import interior_direction
+from tests.core.differences.setups import batch_of, problem_of, stencil_of
+from tests.spies import Spy
 
 
 @pytest.mark.parametrize("offsets", [(0.5, -0.5), (0.25, 0.5), (-1.0, -3.0), (0.1, -0.7)])
@@ -62,18 +63,11 @@ def test_opposite_normals_leave_no_interior_direction():
     assert interior_direction(np.array([[1.0, 2.0], [-1.0, -2.0]])) is None
 
 
-@pytest.mark.parametrize(("central", "step", "tolerance"), [(False, 1e-8, 1e-5), (True, 1e-5, 1e-7)])
-def test_the_gradient_at_the_tip_of_a_cone_in_which_no_axis_lies(central, step, tolerance):
-    normals, x, points = np.array([[1.0, -2.0], [-2.0, 1.0]]), np.zeros(2), []
-    cone = NonlinearConstraint(lambda x: normals @ x, -np.inf, 0, keep_feasible=True)
-    user = problem_of(x, constraints=cone)
-
-    def sample(at):
-        points.extend(at)
-        return np.exp(at @ [[2.0], [-3.0]])
-
-    partials = partials_along_feasible_directions(
-        user, sample, central, np.ones(1), x, np.arange(2), np.full(2, step), {user.functions[0]: normals}
-    )
-    assert_allclose(partials.ravel(), [2, -3], atol=tolerance)
-    assert_array_equal(np.array(points) @ normals.T <= 0, True)
+@pytest.mark.parametrize(("central", "tolerance"), [(False, 1e-5), (True, 1e-7)])
+def test_the_gradient_at_the_tip_of_a_cone_in_which_no_axis_lies(central, tolerance):
+    normals, x = np.array([[1.0, -2.0], [-2.0, 1.0]]), np.zeros(2)
+    cost = Spy(lambda x: np.exp(2 * x[0] - 3 * x[1]))
+    user = problem_of(x, cost, NonlinearConstraint(lambda x: normals @ x, -np.inf, 0, keep_feasible=True))
+    gradient, _ = Differences(user).gradient_and_jacobians(x, x.tobytes(), stencil_of(2, central), True)
+    assert_allclose(gradient, [2, -3], atol=tolerance)
+    assert_array_equal(np.array(cost.points) @ normals.T <= 0, True)

@@ -1,4 +1,4 @@
-"""Jacobians by column, by colour and by the loop for small problems, each alone against the analytic one."""
+"""Jacobians by column and by colour, each alone against the analytic one."""
 
 import numpy as np
 import pytest
@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import NonlinearConstraint, OptimizeWarning
 
 from sqpmethods._large.differences.by_colour import ColouredDifferences, detect_and_colour
-from sqpmethods._large.differences.by_column import LargeColumnDifferences
 from sqpmethods._parallel.differences import ParallelBatch, ParallelDifferences
 from tests.core.differences.setups import SineSums, batch_of, problem_of, stencil_of
 from tests.spies import Spy
@@ -23,18 +22,18 @@ each_scheme = pytest.mark.parametrize(
 
 def by_column(differences, x, central=False):
     stencil = stencil_of(x.size, central)
-    return differences.derivatives(x, np.full(x.size, stencil.step), stencil, {})[0]
+    return differences.jacobians(x, np.full(x.size, stencil.step), stencil, {})[0]
 
 
 def by_colour(differences, x, central=False):
     stencil = stencil_of(x.size, central)
-    return differences.derivatives(x, np.full(x.size, stencil.step), stencil)[0].toarray()
+    return differences.jacobians(x, np.full(x.size, stencil.step), stencil, {})[0].toarray()
 
 
 @each_scheme
 def test_by_column_takes_one_or_two_calls_for_each_variable_within_the_bounds(central, tolerance):
     function = Spy(SineSums(TRIDIAGONAL))
-    jacobian = by_column(LargeColumnDifferences(batch_of(function, X, BOX)), X, central)
+    jacobian = by_column(batch_of(function, X, BOX), X, central)
     assert_allclose(jacobian, function.function.jacobian(X), atol=tolerance)
     assert len(function.points) == 1 + (2 * N if central else N)
     assert np.abs(function.points).max() <= 1
@@ -44,12 +43,13 @@ def test_by_column_takes_one_or_two_calls_for_each_variable_within_the_bounds(ce
 def test_by_column_turns_back_at_the_edges_of_a_domain(central, tolerance):
     x = np.array([1.0, 2.0])
     batch = batch_of(lambda x: [x[0] ** 2 * x[1] if x[0] <= 1 and x[1] >= 2 else np.nan], x)
-    assert_allclose(by_column(LargeColumnDifferences(batch), x, central), [[4, 1]], atol=tolerance)
+    assert_allclose(by_column(batch, x, central), [[4, 1]], atol=tolerance)
 
 
 def test_by_column_checks_unused_variables_with_one_call_until_one_is_used():
     function = Spy(lambda x: [x[0] + max(x[0], 0) * x[-1]])
-    differences = LargeColumnDifferences(batch_of(function, X), skips_unused=True)
+    differences = batch_of(function, X)
+    differences.skips_unused = True
     by_column(differences, X)
     before = len(function.points)
     assert_allclose(by_column(differences, X / 2), np.eye(1, N), atol=1e-7)
@@ -89,12 +89,11 @@ def test_a_dense_jacobian_is_not_coloured():
 
 
 @each_scheme
-def test_the_loop_for_small_problems_gives_the_gradient_and_the_jacobian_from_shared_points(central, tolerance):
+def test_the_gradient_and_the_jacobian_come_from_shared_points(central, tolerance):
     x, cost, constraint = X[:4], Spy(lambda x: np.exp(x).sum()), Spy(SineSums(TRIDIAGONAL[:3, :4]))
     user = problem_of(x, cost, NonlinearConstraint(constraint, -np.inf, 0))
-    stencil, functions = stencil_of(4, central), [user.objective, *user.functions]
-    gradient, jacobian = ParallelDifferences(user)._shortcut(
-        functions, x, x.tobytes(), np.full(4, stencil.step), stencil
+    gradient, (jacobian,) = ParallelDifferences(user).gradient_and_jacobians(
+        x, x.tobytes(), stencil_of(4, central), True
     )
     assert_allclose(gradient, np.exp(x), atol=tolerance)
     assert_allclose(jacobian, constraint.function.jacobian(x), atol=tolerance)
