@@ -7,7 +7,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint, approx_fprime,
 
 from sqpmethods._large.qp.solver import LargeQPSolver
 from sqpmethods._methods.fisqp.acceptance import Direction, cauchy_decrease
-from sqpmethods._methods.stabilized.curvature import find_negative_curvature
+from sqpmethods._methods.stabilized.measures import least_curvature_estimate
 from sqpmethods._methods.stabilized.merit import AugmentedLagrangian
 from tests.methods.common.scaled import problem_at
 
@@ -66,7 +66,8 @@ def test_the_stabilized_subproblem_solves_the_regularised_kkt_system():
 def test_the_least_curvature_is_that_of_the_penalised_hessian(mu, expected):
     """Along x[0] it is -2 + 1 / μ."""
     _, point = problem_at([0.0, 0.0], constraints=LinearConstraint([1, 0], 0, 0))
-    found = find_negative_curvature(LargeQPSolver(), point, np.diag([-2.0, 3]), np.array([0, 0, 1.0]), mu)
+    H, is_active = np.diag([-2.0, 3]), np.array([False, False, True])
+    found = least_curvature_estimate(point, H, is_active, mu, LargeQPSolver().kkt(H))
     assert (found.xi if found else 0.0) == pytest.approx(expected, rel=1e-2)
     assert found is None or abs(found.u[0]) == pytest.approx(1, abs=1e-2)
 

@@ -4,6 +4,7 @@ Gill, Kungurtsev and Robinson, IMA Journal of Numerical Analysis 37 (2017). Equa
 paper's. Its multipliers have the opposite sign to ours.
 """
 
-from .algorithm import Stabilized
+from .departures import DefaultStabilized
+from .paper import Stabilized
 
-PUBLISHED = DEFAULT = Stabilized
+PUBLISHED, DEFAULT = Stabilized, DefaultStabilized

@@ -6,14 +6,13 @@ from ..._core.constants import PaperConstants, constant
 
 
 class Constants(PaperConstants):
-    initial_regularization: float = constant(1e-10, "μᴿ₀", "(2.15)", "initial regularisation parameter")
-    min_regularization: float = constant(1e-20, "μᴿ_min", "(2.19)", "least regularisation parameter")
+    initial_regularization: float = constant(1e-4, "μᴿ₀", "(2.15)", "initial regularisation parameter")
     initial_mu: float = constant(1.0, "μ₀", "(2.27)", "initial penalty parameter of the line search")
-    y_max: float = constant(1e12, "y_max", "(2.18)", "bound on the multiplier estimate")
+    y_max: float = constant(1e6, "y_max", "(2.18)", "bound on the multiplier estimate")
     phi_max: float = constant(1e3, "φ_max", "(2.14)", "initial bound on the two measures of progress")
     beta: float = constant(1e-5, "β", "(2.14)", "weight of the lesser term in each measure of progress", high=1)
     epsilon_a: float = constant(1e-6, "ε_a", "(2.1)", "greatest distance at which a bound is ε-active", high=1)
-    gamma: float = constant(0.75, "γ", "(2.15)", "power of the KKT residual that bounds ε and μᴿ", high=1)
+    gamma: float = constant(0.5, "γ", "(2.15)", "power of the KKT residual that bounds ε and μᴿ", high=1)
     lambda_: float = constant(
         0.2, "λ", "(2.22)", "power of the KKT residual that bounds a wrong-signed multiplier", high=1
     )

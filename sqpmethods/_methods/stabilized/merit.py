@@ -5,7 +5,7 @@ The slacks of inequalities are never stored. Each is taken at the value that min
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,8 +14,7 @@ from ..._core.point import Point
 from ..._core.qp.problem import QP, Step
 
 
-@dataclass(slots=True, eq=False, repr=False)
-class AugmentedLagrangian:
+class AugmentedLagrangian(NamedTuple):
     """M(x, y) = f + r @ yᴱ + ‖r‖² / (2 μ) + ‖r - μ (y - yᴱ)‖² / (2 μ), where r = c(x) - slacks, (1.8)."""
 
     estimate: Array  # yᴱ
@@ -26,7 +25,7 @@ class AugmentedLagrangian:
         """M for any penalty parameter, with its last square multiplied out."""
         if not y.size:
             return point.f
-        gap = self._slack_gap(point, y, mu)
+        gap = self.slack_gap(point, y, mu)
         value = point.f - inner(gap, self.estimate) + inner(gap, gap) / mu
         if y is self.estimate:
             return value
@@ -35,7 +34,7 @@ class AugmentedLagrangian:
 
     def gradient(self, point: Point, y: Array) -> tuple[Array, Array]:
         """(1.9), with respect to x and to y. π is the first-order multiplier estimate."""
-        pi = self.estimate - self._slack_gap(point, y, self.regularization) / self.regularization
+        pi = self.estimate - self.slack_gap(point, y, self.regularization) / self.regularization
         return point.g + transposed_product(point.J, 2 * pi - y), self.regularization * (y - pi)
 
     def slope(self, point: Point, y: Array, p: Array, q: Array) -> float:
@@ -52,7 +51,7 @@ class AugmentedLagrangian:
         """By how much the regularisation lets a step of the subproblem miss each linearised constraint."""
         return self.regularization * (step.y - self.estimate)
 
-    def _slack_gap(self, point: Point, y: Array, mu: float) -> Array:
+    def slack_gap(self, point: Point, y: Array, mu: float) -> Array:
         """slacks - c(x), for the slacks that minimise M."""
         n = point.x.size
         if not self.has_slacks:
