@@ -1,0 +1,59 @@
+"""The measurement of departures."""
+
+import pytest
+from scipy.optimize import minimize
+
+pytest.importorskip("casadi")
+pytest.importorskip("optiprofiler")
+
+from .comparison import Timeout, time_limit
+from .departures import departures, main, without
+
+ROSENBROCK = {"fun": lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2, "x0": [-1.2, 1]}
+
+
+def test_it_finds_replaced_steps_and_changed_constants():
+    found = departures("stabilized")
+    assert {"trial_points", "initial_regularization"} <= set(found)
+    assert not {"iterate", "line_search", "beta", "min_regularization", "Constants"} & set(found)
+
+
+def test_with_nothing_set_back_it_is_the_default(method):
+    ours, default = (minimize(**ROSENBROCK, method=each) for each in (without(method.__name__, []), method))
+    assert (ours.nfev, list(ours.x)) == (default.nfev, list(default.x))
+
+
+@pytest.mark.parametrize(
+    ("undone", "expected"), [([], 1e-8), (["regularization"], 1e-10), (["initial_regularization"], 1e-4)]
+)
+def test_a_step_or_a_constant_is_really_set_back(undone, expected):
+    """Only the default's update of μᴿ has a floor."""
+    options = {"history": True, "min_regularization": 1e-8}
+    assert minimize(**ROSENBROCK, method=without("stabilized", undone), options=options).history[0]["mu"] == expected
+
+
+def test_the_table(capsys):
+    main(["stabilized", "y_max", "--runs", "hs:1", "--only", "HS6", "HS71"])
+    assert "| none | 2 of 2 |\n| `y_max` | same |" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("words", "expected"),
+    [
+        (["iterate"], "no departure iterate"),
+        (["--runs", "hs"], "SET:ORDER"),
+        (["--runs", "sh:1"], "no set is named 'sh'"),
+        (["--only", "HS0"], "no problem HS0"),
+        (["--limit", "0"], "--limit"),
+    ],
+)
+def test_bad_arguments_are_named(words, expected, capsys):
+    with pytest.raises(SystemExit):
+        main(["stabilized", *words])
+    assert expected in capsys.readouterr().err.splitlines()[-1]
+
+
+def test_the_time_limit_ends_a_loop():
+    with pytest.raises(Timeout), time_limit(0.01):
+        while True:
+            pass
