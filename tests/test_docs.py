@@ -22,6 +22,7 @@ import sqpmethods
 from sqpmethods._core.options import DECLARED_OPTIONS
 from sqpmethods._safeguards import termination
 from sqpmethods._safeguards.restarts import STRATEGIES
+from tests.processes import run_python
 
 ROOT = Path(__file__).resolve().parents[1]
 EXAMPLES = ROOT / "docs" / "examples"
@@ -117,6 +118,7 @@ def test_the_architecture_page_cites_what_exists():
 def test_ci_runs_the_readmes_test_command():
     (command,) = re.findall(r"\.venv/bin/(pytest.*)", (ROOT / "README.md").read_text(encoding="utf-8"))
     assert f"/bin/{command}\n" in (ROOT / ".ci" / "run").read_text(encoding="utf-8")
+    assert f"run: {command}\n" in (ROOT / ".github" / "workflows" / "tests.yml").read_text(encoding="utf-8")
 
 
 def test_every_example_has_its_answer_checked():
@@ -217,6 +219,22 @@ def test_optimal_control(run_example):
     assert_allclose(result.fun, effort, rtol=1e-5)
     assert_allclose(result.x.reshape(3, -1), [state[0], state[1], torque(state)], atol=5e-3)
     assert f"Effort {effort:.3f}" in printed
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(find_spec("jax") is None, reason="JAX is not installed, as beside the oldest NumPy")
+def test_jax_derivatives():
+    """Against the balance of forces: each link is steeper than the one before by a joint's weight over the tension."""
+    printed = run_python("import runpy; runpy.run_path('docs/examples/jax_derivatives.py')").decode()
+    links, length, span = 20, 3.0, 2.0
+
+    def angles(tension):
+        return np.arctan((np.arange(links // 2) + 0.5) / tension)
+
+    tension = brentq(lambda tension: length * np.cos(angles(tension)).mean() - span, 0.1, 100)
+    sag, values, gradients, hessians = map(float, re.findall(r"\d+(?:\.\d+)?", printed))
+    assert_allclose(sag, length / links * np.sin(angles(tension)).sum(), atol=2e-5)
+    assert min(values, gradients, hessians) > 0
 
 
 @pytest.mark.slow
