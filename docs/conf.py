@@ -40,7 +40,7 @@ myst_heading_anchors = 6
 smartquotes = False
 default_role = "code"
 autodoc_typehints = "none"
-napoleon_use_rtype = False
+napoleon_use_param = napoleon_use_rtype = False
 
 html_theme = "furo"
 html_title = f"sqpmethods {release}"
