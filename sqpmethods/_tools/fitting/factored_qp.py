@@ -5,13 +5,18 @@ from __future__ import annotations
 from math import inf
 
 import numpy as np
-from scipy.linalg.lapack import dtrtri
+from scipy.linalg.lapack import dlange, dpotrs, dtrtri
 
 from ..._core.linalg.arrays import Array
 from ..._core.qp.problem import QP, Step
 from ..._large.qp.solver import LargeQPSolver
 
 MAX_SQUARED_CONDITION = 1e4  # Up to this condition number of R, forming RᵀR leaves the step half of its digits.
+
+
+def is_fit_to_square(R: Array) -> bool:
+    """For a nonsingular upper triangular R."""
+    return bool(dlange("1", R) * dlange("1", dtrtri(R)[0]) <= MAX_SQUARED_CONDITION)
 
 
 class FactoredQPSolver(LargeQPSolver):
@@ -22,28 +27,36 @@ class FactoredQPSolver(LargeQPSolver):
 
     def __init__(self, backend: str | None = None) -> None:
         super().__init__(backend)
-        self._matrix: Array | None = None
-        self._inverse_factor = np.zeros((0, 0))
+        self._matrix = self._factor = np.zeros((0, 0))
         self._transformed_solver = LargeQPSolver(backend)
 
     def matrix_of(self, R: Array) -> Array:
         """RᵀR, for a nonsingular upper triangular R. A subproblem that has this very array as its H is solved by R."""
-        matrix, inverse = R.T @ R, dtrtri(R)[0]
-        if np.abs(R).sum(axis=0).max() * np.abs(inverse).sum(axis=0).max() > MAX_SQUARED_CONDITION:
-            self._matrix, self._inverse_factor = matrix, inverse
-        return matrix
+        self._matrix, self._factor = R.T.dot(R), R
+        return self._matrix
 
     def solve(self, qp: QP, guess: Array | None = None) -> Step | None:
         # Dual regularisation would apply to the bounds too, once they are general constraints.
         if qp.H is not self._matrix or qp.dual_regularization:
             return super().solve(qp, guess)
-        if (step := self._solve_transformed(qp, guess)) is None:
+        if (step := self._solve_unconstrained(qp) or self._solve_transformed(qp, guess)) is None:
             return super().solve(qp, guess)
         self.count += 1
         return step
 
+    def _solve_unconstrained(self, qp: QP) -> Step | None:
+        """None if a bound or a constraint is in the way."""
+        d = dpotrs(self._factor, -qp.g)[0]
+        values = np.concatenate([d, qp.J.dot(d)])
+        if np.count_nonzero((qp.lower < values) & (values < qp.upper)) < values.size:
+            return None
+        return Step(d, np.zeros(values.size))
+
     def _solve_transformed(self, qp: QP, guess: Array | None) -> Step | None:
-        T, n, m = self._inverse_factor, qp.g.size, len(qp.J)
+        """None if the squared form is accurate enough."""
+        if is_fit_to_square(self._factor):
+            return None
+        T, n, m = dtrtri(self._factor)[0], qp.g.size, len(qp.J)
         bounded = np.flatnonzero((qp.lower[:n] > -inf) | (qp.upper[:n] < inf))
         rows, free = np.concatenate([bounded, n + np.arange(m)]), np.full(n, inf)
         transformed = QP(

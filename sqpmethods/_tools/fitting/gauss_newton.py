@@ -7,24 +7,30 @@ matrix is added so that the step stays within a trust region, as in the Levenber
 
 from __future__ import annotations
 
+from functools import cache, partial
 from math import inf, sqrt
 from typing import Any
 
 import numpy as np
-from scipy.linalg import cholesky, null_space, solve_triangular, svd
+from scipy.linalg.blas import dnrm2
+from scipy.linalg.lapack import dpotrf, dpotrs, dtrtri
 
 from ..._core.linalg.arrays import (
     EPS,
     Array,
     inner,
     is_finite,
+    magnitude,
     norm_inf,
     pseudorandom_vector,
+    row_maxima,
     scaled,
     transposed_product,
 )
+from ..._core.linalg.kkt import Factorisation
 from ..._core.point import Point
 from ..._core.qp.problem import Step
+from ..._core.user.functions import Function
 from ..._large.hessian.models import SparseModel
 from ..._large.hessian.terms import has_hessian
 from ..._large.linalg.sparse_plus_low_rank import SparsePlusLowRank
@@ -36,18 +42,16 @@ from ..._safeguards.feasible_moves import move_within
 from ..._safeguards.hessian import new_hessian
 from ..._safeguards.problem import GuardedProblem
 from .factored_qp import FactoredQPSolver
-from .residuals import Cost, Linearisation, triangular_factor
+from .residuals import Cost, Linearisation, with_rows
+from .trust_region import Inverse, TrustRegion
 
 ERROR_MARGIN = 10.0  # The bound on the error of the Jacobian, relative to its estimate.
-FIRST_TRUST_RADIUS = 1.0  # The root mean square of the first step at most, relative to the typical x.
 MIN_RESUMED_RADIUS = 0.1  # A resumed run gets at least this, since rounding may have shrunk the radius at its end.
-POOR_AGREEMENT = 0.25  # The trust region shrinks after a step that achieved less than this of the predicted decrease.
-GOOD_AGREEMENT = 0.75  # The trust region grows after a step that achieved more than this of the predicted decrease.
-MIN_RADIUS_FACTOR = 0.1  # After a step that the line search shortened, the least radius relative to the full step.
+MIN_GAUSS_NEWTON_ERROR = 0.05  # The secant term is left out after a step whose decrease was predicted this well.
 SMALL_RESIDUAL_DECREASE = 0.2  # The secant term is left out after a step that removes this fraction of the cost.
 ORTHOGONAL_COSINE = 1e-4  # Up to this, the residuals count as orthogonal to a column of their Jacobian.
 MAX_JACOBIAN_MISMATCH = 0.1  # The relative error with which a differenced Jacobian must predict nearby residuals.
-MAX_COLUMN_REGULARIZATION = 1e-7  # The most that is added to a column of the Jacobian for its error, relative to it.
+HELD_WEIGHT = 1e6  # Of a constraint that a step is to keep, relative to the largest entry of the factor.
 
 
 def fit_model(problem: GuardedProblem, solver: FactoredQPSolver) -> QuasiNewtonModel:
@@ -58,7 +62,7 @@ def fit_model(problem: GuardedProblem, solver: FactoredQPSolver) -> QuasiNewtonM
     """
     general = new_hessian(problem, solver)
     if isinstance(general, SparseModel):
-        return SparseGaussNewtonModel(problem, solver, 1.0, general.given)
+        return SparseGaussNewtonModel(problem, solver, general.given)
     return general if problem.user.sparse else GaussNewtonModel(problem, solver)
 
 
@@ -70,16 +74,45 @@ def jacobian_error(problem: GuardedProblem, point: Point) -> float:
 
 
 def column_errors(problem: GuardedProblem, point: Point) -> Array:
-    """A bound on the norm of the error in each column of the residuals' Jacobian, in the user's units."""
-    cost, linearisation, typical_x = _cost(problem), _linearisation(problem, point), problem.user_typical_x(point)
+    """A positive bound on the norm of the error in each column of the residuals' Jacobian, in the user's units."""
+    linearisation, typical_x = _linearisation(problem, point), problem.user_typical_x(point)
     norms, residual_norm = linearisation.column_norms, sqrt(2 * abs(point.f) / problem.scales.f)
-    error = cost.precision * (residual_norm + inner(norms, np.minimum(np.abs(point.user_x), typical_x)))
+    terms = norms * np.minimum(np.abs(point.user_x), typical_x)
+    error = _cost(problem).precision * (residual_norm + dnrm2(terms)) or EPS  # the norm of the residuals' errors
     if problem.noise and residual_norm:  # that of the cost, to which each residual adds its own times itself
         error += problem.noise / problem.scales.f / residual_norm
-    truncation = jacobian_error(problem, point)
-    steps = point.difference_step * typical_x if truncation else typical_x
-    errors = ERROR_MARGIN * ((truncation or problem.n * EPS) * norms + error / steps)
-    return np.where(errors > 0, errors, 1.0)  # any positive error suits a column of zeros
+    error *= linearisation.coverage**0.5
+    if truncation := jacobian_error(problem, point):
+        return ERROR_MARGIN * truncation * norms + ERROR_MARGIN * error / point.difference_step / typical_x
+    return ERROR_MARGIN * np.where(norms > 0, problem.n * EPS * norms, error / typical_x)
+
+
+def _scaled_columns(problem: GuardedProblem, columns: Array) -> Array:
+    """From the user's units, for anything that has an entry for each column of the residuals' Jacobian."""
+    scales = problem.scales
+    return columns * (sqrt(scales.f) if scales.x is None else sqrt(scales.f) * scales.x)
+
+
+def _flat_curvatures(problem: GuardedProblem, point: Point, errors: Array) -> Array:
+    """A diagonal with which the error of the gradient cannot carry a step beyond the typical x."""
+    return errors * (errors + np.sqrt(2 * abs(point.f) * _linearisation(problem, point).coverage) / point.typical_x)
+
+
+def _working_set(problem: GuardedProblem, point: Point, multipliers: Array | None) -> Array:
+    """The last step's, or at first the equalities and the bounds that the gradient presses on."""
+    if multipliers is not None:
+        return problem.equal | (multipliers != 0)
+    working_set, n = problem.equal.copy(), problem.n
+    working_set[:n] |= np.where(point.g > 0, point.lower[:n], point.upper[:n]) == 0
+    return working_set
+
+
+def _shortfall(problem: GuardedProblem, old: Point, new: Point, predicted: float, curvature_term: float) -> float:
+    """The fraction by which the cost has fallen short of its predicted change, beyond its errors.
+
+    A step towards the constraints may be meant to change the cost little, so its curvature term counts too.
+    """
+    return (new.f - old.f - predicted - problem.merit_error(old, 0.0)) / (max(abs(predicted), curvature_term) or inf)
 
 
 def _cost(problem: GuardedProblem) -> Cost:
@@ -92,10 +125,39 @@ def _linearisation(problem: GuardedProblem, point: Point) -> Linearisation:
 
 
 class SparseGaussNewtonModel(SparseModel):
-    """Adds the rank-one terms of the Jacobian's dense rows, which the cost leaves out of its sparse Hessian."""
+    """It has no secant term. The rank-one terms of dense rows, which the cost's sparse Hessian lacks, are added."""
 
     problem: GuardedProblem
     _complete: tuple[Any, Any] = (None, None)
+
+    def __init__(self, problem: GuardedProblem, solver: FactoredQPSolver, given: list[Function]) -> None:
+        super().__init__(problem, solver, 1.0, given)
+        self.region = TrustRegion(problem.n)
+
+    def for_subproblem(self, point: Point, y: Array | None = None) -> SparsePlusLowRank:
+        problem, H = self.problem, self.exact(point, y)
+        self.region.move_to(point, _linearisation(problem, point).coverage)
+        floor = _flat_curvatures(problem, point, _scaled_columns(problem, column_errors(problem, point)))
+        working_set, kkt = _working_set(problem, point, self.multipliers), self.solver.kkt(H)
+
+        @cache
+        def damped(shift: float) -> SparsePlusLowRank:
+            return H.plus_diagonal(floor + shift * self.region.metric, definite=not problem.user.functions)
+
+        def inverse_for(shift: float) -> Inverse:
+            kkt.factor(damped(shift), point.J, working_set, 0.0)
+            return partial(_solve_for_step, kkt, problem.m)
+
+        self.damping.level = self.region.shift(point.g, inverse_for)
+        return damped(self.damping.level)
+
+    def update(self, old: Point, new: Point, step: Step, length: float) -> None:
+        d = length * step.d
+        Jd = _linearisation(self.problem, old).jacobian @ _scaled_columns(self.problem, d)
+        curvature_term = 0.5 * inner(Jd, Jd)
+        shortfall = _shortfall(self.problem, old, new, inner(old.g, d) + curvature_term, curvature_term)
+        self.region.update(d, length, shortfall)
+        super().update(old, new, step, length)
 
     def exact(self, point: Point, y: Array | None = None) -> SparsePlusLowRank:
         H, scales = super().exact(point, y), self.problem.scales
@@ -107,6 +169,12 @@ class SparseGaussNewtonModel(SparseModel):
             weights = np.append(H.weights, np.full(len(rows), scales.f))
             self._complete = H, SparsePlusLowRank(H.matrix, vectors, weights, definite=False)
         return self._complete[1]
+
+
+def _solve_for_step(kkt: Factorisation, m: int, vector: Array) -> Array:
+    """Zero if the matrix is singular. The QP solver then regularises it."""
+    solution = kkt.solve(np.append(vector, np.zeros(m)))
+    return np.zeros(vector.size) if solution is None else solution[: vector.size]
 
 
 class GaussNewtonModel(QuasiNewtonModel):
@@ -124,13 +192,12 @@ class GaussNewtonModel(QuasiNewtonModel):
         self.constraints = DenseModel(problem, solver, 0.0, given)
         self.y = np.zeros(problem.m)
         self.secant_term, self.uses_secant_term = np.zeros((n, n)), False
-        self.radius = FIRST_TRUST_RADIUS * sqrt(n)
+        self.region = TrustRegion(n)
         self._last: tuple[Any, Any, Any] = (None, None, None)
 
     def factor(self, point: Point) -> Array:
         """R with RᵀR = JᵀJ, in scaled units."""
-        scales = self.problem.scales
-        return sqrt(scales.f) * scaled(_linearisation(self.problem, point).factor, None, scales.x)
+        return _scaled_columns(self.problem, _linearisation(self.problem, point).factor)
 
     def gauss_newton_factor(self, point: Point, y: Array) -> tuple[Array, Array] | None:
         if y[self.problem.user.is_nonlinear()].any():  # these constraints' curvature counts, and R lacks it
@@ -140,7 +207,11 @@ class GaussNewtonModel(QuasiNewtonModel):
         error = jacobian_error(self.problem, point)
         # Residuals that are not yet orthogonal to the columns can pass only as negligible beside them. Noise feigns
         # that, since it makes a differenced Jacobian huge.
-        slopes = np.where(self._working_set(point)[: R.shape[1]], 0.0, point.g + transposed_product(point.J, y))
+        slopes = np.where(
+            _working_set(self.problem, point, self.multipliers)[: R.shape[1]],
+            0.0,
+            point.g + transposed_product(point.J, y),
+        )
         is_orthogonal = np.all(np.abs(slopes) <= ORTHOGONAL_COSINE * residual_norm * column_norms)
         if error and not is_orthogonal and not self._is_jacobian_confirmed(point, column_norms):
             return None
@@ -163,33 +234,43 @@ class GaussNewtonModel(QuasiNewtonModel):
 
     def for_subproblem(self, point: Point, y: Array | None = None) -> Array:
         if point is not self._last[0] or y is not self._last[1]:
-            working_set = self._working_set(point)
-            R = convexified_factor(
-                self._regular_factor(point), self._second_order_terms(point, y), point.J, working_set
-            )
-            shift = levenberg_marquardt_shift(R, point, working_set, self.radius)
-            self.damping.level = shift
-            if shift:
-                R = triangular_factor(R, np.diag(sqrt(shift) / point.typical_x))
-            self._last = point, y, self.solver.matrix_of(R)
+            self._last = point, y, self.solver.matrix_of(self._damped_factor(point, self.y if y is None else y))
         return self._last[2]
+
+    def _damped_factor(self, point: Point, y: Array) -> Array:
+        R, working_set = self._regular_factor(point), _working_set(self.problem, point, self.multipliers)
+        if self.problem.user.functions or self.uses_secant_term:
+            terms = self.constraints.exact(point, y)
+            R = convexified_factor(
+                R, terms + self.secant_term if self.uses_secant_term else terms, point.J, working_set
+            )
+        self.region.move_to(point, _linearisation(self.problem, point).coverage)
+        self.damping.level = shift = levenberg_marquardt_shift(R, point, working_set, self.region)
+        return _shifted_factor(R, self.region.metric, shift)
+
+    def _regular_factor(self, point: Point) -> Array:
+        """The factor, with some curvature for each column that depends on those before it, to within its error."""
+        R, errors = self.factor(point), _scaled_columns(self.problem, column_errors(self.problem, point))
+        if not np.count_nonzero(is_dependent := np.abs(R.diagonal()) <= errors):
+            return R
+        return with_rows(R, np.diag(np.sqrt(_flat_curvatures(self.problem, point, errors)))[is_dependent])
 
     def update(self, old: Point, new: Point, step: Step, length: float) -> None:
         """The models are judged by what they predicted for the step, whatever correction was then added to it."""
         self.multipliers = step.multipliers
         self.y = self.y + length * (step.y - self.y)
         d = length * step.d
-        Rd = self.factor(old) @ d
-        gauss_newton_change = float(old.g @ d + 0.5 * Rd @ Rd)
-        with_secant_term = gauss_newton_change + 0.5 * float(d @ self.secant_term @ d)
+        Rd = self.factor(old).dot(d)
+        curvature_term = 0.5 * inner(Rd, Rd)
+        gauss_newton_change = inner(old.g, d) + curvature_term
+        with_secant_term = gauss_newton_change + 0.5 * inner(d, self.secant_term.dot(d))
         predicted, actual = with_secant_term if self.uses_secant_term else gauss_newton_change, new.f - old.f
-
-        # A step towards the constraints may be meant to change the cost little, so its curvature term counts too.
-        scale = max(abs(predicted), 0.5 * float(Rd @ Rd))
-        shortfall = actual - predicted - 10 * EPS * abs(old.f) - 2 * self.problem.noise
-        self._update_radius(float(np.linalg.norm(d / old.typical_x)), length, shortfall, scale)
-        predicts_better = abs(actual - with_secant_term) < abs(actual - gauss_newton_change)
-        self.uses_secant_term = predicts_better and abs(actual) < SMALL_RESIDUAL_DECREASE * old.f
+        self.region.update(d, length, _shortfall(self.problem, old, new, predicted, curvature_term))
+        error = abs(actual - gauss_newton_change)
+        is_large_residual = (
+            error > MIN_GAUSS_NEWTON_ERROR * abs(actual) and abs(actual) < SMALL_RESIDUAL_DECREASE * old.f
+        )
+        self.uses_secant_term = is_large_residual and abs(actual - with_secant_term) < error
         self.learn(old, new, step.y)
 
     def learn(self, old: Point, new: Point, y: Array) -> None:
@@ -201,54 +282,26 @@ class GaussNewtonModel(QuasiNewtonModel):
         change = scales.f * (after.gradient - transposed_product(before.unweighted_jacobian, after.cost_derivatives))
         if scales.x is not None:
             change *= scales.x
-        self.secant_term = sized_secant_update(self.secant_term, s, change, R.T @ (R @ s) + change)
+        self.secant_term = sized_secant_update(self.secant_term, s, change, R.dot(s).dot(R) + change)
 
     def adopt(self, multipliers: Array) -> None:
         self.multipliers, self.y = multipliers, multipliers[self.problem.n :]
 
     def save(self) -> dict[str, Any]:
-        own = {"radius": self.radius, "secant_term": self.secant_term, "uses_secant_term": bool(self.uses_secant_term)}
+        own = {
+            "radius": self.region.radius,
+            "secant_term": self.secant_term,
+            "uses_secant_term": bool(self.uses_secant_term),
+        }
         return {**self.constraints.save(), **super().save(), **own}
 
     def load(self, saved: dict[str, Any]) -> None:
         self.constraints.load(saved)
-        self.radius = max(saved.get("radius", self.radius), MIN_RESUMED_RADIUS)
+        self.region.radius = max(saved.get("radius", self.region.radius), MIN_RESUMED_RADIUS)
         self.secant_term = saved.get("secant_term", self.secant_term)
         self.uses_secant_term = saved.get("uses_secant_term", False)
         if saved["multipliers"] is not None:
             self.adopt(saved["multipliers"])
-
-    def _second_order_terms(self, point: Point, y: Array | None) -> Array:
-        terms = self.constraints.exact(point, self.y if y is None else y)
-        return terms + self.secant_term if self.uses_secant_term else terms
-
-    def _regular_factor(self, point: Point) -> Array:
-        """The factor of JᵀJ with each column of J given an independent part, a little below its error."""
-        R = self.factor(point)
-        error = jacobian_error(self.problem, point)
-        norms = np.linalg.norm(R, axis=0)
-        norms = np.where(norms > 0, norms, (norm_inf(norms * point.typical_x) or 1.0) / point.typical_x)
-        return triangular_factor(R, np.diag(max(min(0.1 * error, MAX_COLUMN_REGULARIZATION), 10 * EPS) * norms))
-
-    def _working_set(self, point: Point) -> Array:
-        """The last step's, or at first the equalities and the bounds that the gradient presses on."""
-        problem, n = self.problem, self.problem.n
-        if self.multipliers is not None:
-            return problem.equal | (self.multipliers != 0)
-        working_set = problem.equal.copy()
-        working_set[:n] |= np.where(point.g > 0, point.lower[:n], point.upper[:n]) == 0
-        return working_set
-
-    def _update_radius(self, distance: float, length: float, shortfall: float, scale: float) -> None:
-        """After a move of this `distance`, whose decrease fell short of a prediction of about the size `scale`."""
-        if not distance:
-            return
-        if length < 1:
-            self.radius = max(distance, MIN_RADIUS_FACTOR * distance / length)
-        elif shortfall > (1 - POOR_AGREEMENT) * scale:
-            self.radius = 0.5 * distance
-        elif shortfall < (1 - GOOD_AGREEMENT) * scale:
-            self.radius = max(self.radius, 2 * distance)
 
 
 def sized_secant_update(S: Array, s: Array, change: Array, gradient_change: Array) -> Array:
@@ -273,48 +326,35 @@ def convexified_factor(R: Array, C: Array, J: Array, working_set: Array) -> Arra
     n, norms = len(R), np.sqrt(np.einsum("ij,ij->j", R, R) + np.abs(C.diagonal()))
     values, vectors = np.linalg.eigh(C / norms / norms[:, None])
     roots = np.sqrt(np.abs(values))[:, None] * vectors.T * norms
-    L = triangular_factor(R, roots)  # of RᵀR + |C|
+    L = with_rows(R, roots)  # of RᵀR + |C|
     if values[0] >= 0:
         return L
     # In the variables L d the matrix is I - 2 NᵀN, whose eigenvalues lie between -1 and 1.
-    T = solve_triangular(L, np.eye(n), check_finite=False)
+    T = dtrtri(L)[0]
     N = roots[values < 0] @ T
     normals = np.vstack([T, J @ T])
     in_working_set = np.concatenate([np.zeros(n, dtype=bool), working_set])
     M = convexify_dense(np.eye(n) - 2 * N.T @ N, normals, in_working_set, 1e-6, 1e-3, 1e4)
-    try:
-        return cholesky(M, check_finite=False) @ L
-    except np.linalg.LinAlgError:
-        return L
+    factor, has_failed = dpotrf(M)
+    return L if has_failed else factor @ L
 
 
-def levenberg_marquardt_shift(R: Array, point: Point, working_set: Array, radius: float) -> float:
-    """The least λ for which RᵀR + λ diag(typical_x)⁻² gives a step within the radius, along the working set.
+def levenberg_marquardt_shift(R: Array, point: Point, working_set: Array, region: TrustRegion) -> float:
+    """For the step along the working set, whose constraints are held by heavy weights (Lawson and Hanson, Ch. 22)."""
+    if np.count_nonzero(working_set):
+        normals = np.vstack([np.eye(len(R)), point.J])[working_set]
+        lengths = row_maxima(normals * point.typical_x)
+        weight = HELD_WEIGHT * max(
+            magnitude(R * point.typical_x), sqrt(norm_inf(point.g * point.typical_x) / region.radius)
+        )
+        R = with_rows(R, scaled(normals, weight / np.where(lengths > 0, lengths, 1.0), None))
 
-    The step's length is ‖d / typical_x‖. The part of it that is needed to reach the working set does not count.
-    """
-    n, typical_x = point.x.size, point.typical_x
-    R, g = R * typical_x, point.g * typical_x
-    if working_set.any():
-        normals = np.vstack([np.eye(n), point.J])[working_set] * typical_x
-        lengths = np.maximum(np.linalg.norm(normals, axis=1), 1e-300)
-        gaps = np.where(np.abs(point.lower) < np.abs(point.upper), point.lower, point.upper)[working_set]
-        normals = normals / lengths[:, None]
-        normal_step = np.linalg.lstsq(normals, np.nan_to_num(gaps, posinf=0, neginf=0) / lengths, rcond=1e-8)[0]
-        Z = null_space(normals, rcond=1e-8)
-        if not Z.size:
-            return 0.0
-        R, g = R @ Z, (g + R.T @ (R @ normal_step)) @ Z
-    if not (is_finite(R) and is_finite(g)):
-        return 0.0
-    _, singular_values, Vt = svd(R, full_matrices=False, check_finite=False, lapack_driver="gesvd")
-    squares, g = singular_values**2, Vt @ g
-    # Newton's method on 1 / ‖d(λ)‖ = 1 / radius converges from below (Nocedal and Wright, Algorithm 4.3).
-    shift = max(0.0, float(np.max(np.abs(g) / radius - squares)))
-    for _ in range(20):
-        denominators = np.maximum(squares + shift, 1e-300)
-        d = g / denominators
-        if not (norm := float(np.linalg.norm(d))) > 1.05 * radius:
-            break
-        shift += (norm / radius - 1) * norm**2 / float(d @ (d / denominators))
-    return shift
+    def inverse_for(shift: float) -> Inverse:
+        factor = _shifted_factor(R, region.metric, shift)
+        return lambda vector: dpotrs(factor, vector)[0]
+
+    return region.shift(point.g, inverse_for)
+
+
+def _shifted_factor(R: Array, metric: Array, shift: float) -> Array:
+    return with_rows(R, np.diag(np.sqrt(shift * metric))) if shift else R

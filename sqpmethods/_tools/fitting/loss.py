@@ -11,6 +11,8 @@ import numpy as np
 
 from ..._core.linalg.arrays import EPS, Array
 
+FULL_REWEIGHTING_CHANGE = 0.5  # A residual that has changed by this fraction of itself gets the curvature ρ′.
+
 # Each takes the squared residuals z, and returns ρ(z) with its first and second derivatives.
 Rho = Callable[[Array], Any]
 
@@ -61,17 +63,21 @@ class Loss:
             return 0.5 * float(residuals.dot(residuals))
         return 0.5 * self.scale**2 * float(self._evaluate(residuals)[0].sum())
 
-    def derivatives(self, residuals: Array) -> tuple[Array, Array | None]:
-        """The cost's first derivative by each residual, and the root of its second. None stands for ones.
+    def derivatives(self, residuals: Array, previous: Array | None) -> tuple[Array, Array | None]:
+        """The cost's first derivative by each residual, and the root of its curvature. None stands for ones.
 
-        A second derivative that is not positive is raised to the machine precision, as in scipy. See Triggs,
-        McLauchlan, Hartley and Fitzgibbon, Bundle Adjustment: A Modern Synthesis (2000), Section 4.3.
+        Where a residual has kept its `previous` value, the curvature is the second derivative, raised to the machine
+        precision as in scipy (Triggs, McLauchlan, Hartley and Fitzgibbon, Bundle Adjustment: A Modern Synthesis, 2000,
+        Section 4.3). That is next to nothing for an outlier, and invites a step far past zero. So the more a residual
+        has changed, the nearer its curvature is to ρ′, with which the model lies above the cost. With no `previous`
+        values it is ρ′, as in iteratively reweighted least squares.
         """
         if self.rho is None:
             return residuals, None
         _, first, second = self._evaluate(residuals)
-        curvatures = first + 2 * second * (residuals / self.scale) ** 2
-        return first * residuals, np.sqrt(np.maximum(curvatures, EPS))
+        curvatures = np.maximum(first + 2 * second * (residuals / self.scale) ** 2, EPS)
+        change = 1.0 if previous is None else np.fmin(np.abs(previous / residuals - 1) / FULL_REWEIGHTING_CHANGE, 1.0)
+        return first * residuals, np.sqrt(curvatures + change * np.maximum(first - curvatures, 0.0))
 
     def _evaluate(self, residuals: Array) -> Array:
         assert self.rho is not None

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import qr
+from scipy.linalg.lapack import dpotrf, dtpqrt
 from scipy.sparse.linalg import LinearOperator
 
 from ..._core.linalg.arrays import Array, Matrix, dense, is_finite, scaled, sparsified, transposed_product
@@ -19,9 +19,11 @@ from ..._core.user.budget import Budget
 from ..._core.user.functions import CACHE_BYTES, Function, Objective
 from ..._core.user.parse import read_jac
 from ..._large.user_problem import SparseAwareProblem
+from .factored_qp import is_fit_to_square
 from .loss import Loss
 
 JACOBIAN_BLOCK_ENTRIES = 2**20  # A large Jacobian is factored, or formed from an operator, this many entries at a time.
+QR_PANEL_COLUMNS = 16  # The block size of LAPACK's QR factorisation.
 MAX_STORED_LINEARISATIONS = 50  # Besides the limit on their memory. Only those of recent points are asked for again.
 MAX_OUTER_PRODUCT_ENTRIES = 10**6  # A row of a sparse Jacobian that would add more to JᵀJ is kept as a rank-one term.
 MAX_RANK_ONE_ROWS = 50  # The most rows that are kept so.
@@ -30,9 +32,9 @@ MAX_RANK_ONE_ROWS = 50  # The most rows that are kept so.
 class Linearisation:
     """The residuals and their Jacobian at one point. With a robust loss, `jacobian` has its rows weighted."""
 
-    def __init__(self, residuals: Array, jacobian: Matrix, loss: Loss) -> None:
-        self.residuals, self.unweighted_jacobian = residuals, jacobian
-        self.cost_derivatives, self._weights = loss.derivatives(residuals)
+    def __init__(self, residuals: Array, jacobian: Matrix, loss: Loss, previous: Array | None = None) -> None:
+        self.residuals, self.unweighted_jacobian, self._loss = residuals, jacobian, loss
+        self.cost_derivatives, self._weights = loss.derivatives(residuals, previous)
         self.gradient = transposed_product(jacobian, self.cost_derivatives)
 
     @property
@@ -40,6 +42,12 @@ class Linearisation:
         """The J for which JᵀJ is the Gauss-Newton matrix."""
         J = self.unweighted_jacobian
         return J if self._weights is None else scaled(J, self._weights, None)
+
+    def settled(self) -> Linearisation:
+        """With the weights of scipy's `result.jac`, which do not depend on the last step."""
+        if self._weights is None:
+            return self
+        return Linearisation(self.residuals, self.unweighted_jacobian, self._loss, self.residuals)
 
     def error(self, d: Array, residuals_after: Array) -> Array:
         """By how much the residuals after a step d differ from their linearisation, weighted as `jacobian` is."""
@@ -53,12 +61,19 @@ class Linearisation:
 
     @cached_property
     def factor(self) -> Array:
-        """An upper triangular R with RᵀR = JᵀJ, from the QR factorisation of J, so that nothing is squared."""
+        """An upper triangular R with RᵀR = JᵀJ, by the QR factorisation of J.
+
+        For a sparse J, Cholesky's factorisation of JᵀJ is far cheaper, and serves where it is accurate.
+        """
         J = self.jacobian
         m, n = J.shape
-        R, block_rows = np.zeros((0, n)), max(n, JACOBIAN_BLOCK_ENTRIES // n)
+        if type(J) is not np.ndarray:
+            R, has_failed = dpotrf(dense(J.T @ J))
+            if not has_failed and is_fit_to_square(R / self.column_norms):
+                return R
+        R, block_rows = np.zeros((n, n)), max(n, JACOBIAN_BLOCK_ENTRIES // n)
         for first in range(0, m, block_rows):
-            R = triangular_factor(R, dense(J[first : first + block_rows]))
+            R = with_rows(R, dense(J[first : first + block_rows]))
         return R
 
     @cached_property
@@ -67,6 +82,12 @@ class Linearisation:
         if type(J) is np.ndarray:
             return np.hypot.reduce(self.factor, initial=0.0)
         return np.sqrt(np.bincount(J.indices, J.data**2, J.shape[1]))
+
+    @cached_property
+    def coverage(self) -> Array | float:
+        """The fraction of the residuals that each variable enters."""
+        J = self.unweighted_jacobian
+        return 1.0 if type(J) is np.ndarray else np.maximum(np.bincount(J.indices, None, J.shape[1]), 1) / J.shape[0]
 
     @cached_property
     def sparse_terms(self) -> tuple[Matrix, Array]:
@@ -82,12 +103,9 @@ def split_normal_matrix(J: Matrix) -> tuple[Matrix, Array]:
     return sp.csr_array(rest.T @ rest), dense(J[is_dense])
 
 
-def triangular_factor(*blocks: Array) -> Array:
-    """The square, upper triangular R of the QR factorisation of the blocks, stacked."""
-    stack = np.vstack(blocks)
-    n = stack.shape[1]
-    R = qr(stack, mode="r", overwrite_a=True, check_finite=False)[0][:n]
-    return R if len(R) == n else np.vstack([R, np.zeros((n - len(R), n))])
+def with_rows(R: Array, rows: Array) -> Array:
+    """The upper triangular factor of RᵀR + rowsᵀ rows, by updating the QR factorisation."""
+    return dtpqrt(0, min(len(R), QR_PANEL_COLUMNS), R, rows)[0]
 
 
 class Residuals(Function):
@@ -139,6 +157,8 @@ class Cost(Objective):
     """The objective of a fit. Its gradient and its Gauss-Newton matrix come from the residuals' Jacobian."""
 
     diff_step: Array | None = None  # relative to |x|, and zero where the default is wanted
+    _latest: tuple[bytes, Array | None] = (b"", None)  # the key and the residuals of the last point linearised
+    _previous: Array | None = None  # the residuals at the one before it
 
     def __init__(
         self,
@@ -193,7 +213,9 @@ class Cost(Objective):
     def linearise(self, key: bytes, residuals: Array, jacobian: Matrix) -> Array:
         """Stores the linearisation at a point, and returns the gradient."""
         self._capacity = min(max(2, CACHE_BYTES // (64 * jacobian.size + 1)), MAX_STORED_LINEARISATIONS)
-        linearisation = Linearisation(residuals, jacobian, self.loss)
+        if key != self._latest[0]:
+            self._latest, self._previous = (key, residuals), self._latest[1]
+        linearisation = Linearisation(residuals, jacobian, self.loss, self._previous)
         if is_finite(linearisation.gradient):
             self.linearisations.pop(key, None)
             self.linearisations[key] = linearisation

@@ -49,6 +49,10 @@ class FitRun(GuardedRun):
     def first_hessian(self) -> QuasiNewtonModel:
         return fit_model(self.problem, self.solver)
 
+    def may_use_interior_point(self) -> bool:
+        """Without a bound or a constraint, that phase would only take undamped steps."""
+        return super().may_use_interior_point() and bool(self.user.has_bounds or self.user.m)
+
     def finish(self, finish: Finish) -> OptimizeResult:
         """The Jacobian at the answer is secured first, since the closing calls must leave the user's model there."""
         point = (self.problem.best or self.point) if finish.problem is None else finish.point
@@ -66,7 +70,7 @@ class FitRun(GuardedRun):
         cost, key = self.user.objective, result.x.tobytes()
         size = cost.residuals.size if cost.nfev else 0
         if key in cost.linearisations:
-            residuals, jacobian = cost.linearisations[key].residuals, cost.linearisations[key].jacobian
+            residuals, jacobian = cost.linearisations[key].residuals, cost.linearisations[key].settled().jacobian
         else:
             residuals = cost.residuals.values.get(key, np.full(size, nan))
             jacobian = np.broadcast_to(nan, (size, cost.n))
@@ -115,7 +119,7 @@ class FitRun(GuardedRun):
         """The residuals' linearisation, the errors of its columns, and the active set if there can be one."""
         problem, point, scales = self.problem, self.final_point, self.problem.scales
         assert point is not None
-        linearisation, errors = self.user.objective.linearisation_at(result.x), column_errors(problem, point)
+        linearisation, errors = self.user.objective.linearisation_at(result.x).settled(), column_errors(problem, point)
         if not (self.user.has_bounds or problem.m):
             return linearisation, errors, None
         J = scaled(point.J, None if scales.c is None else 1 / scales.c, None if scales.x is None else 1 / scales.x)

@@ -12,6 +12,7 @@ from sqpmethods._tools.fitting.factored_qp import FactoredQPSolver
 from sqpmethods._tools.fitting.gauss_newton import convexified_factor, levenberg_marquardt_shift, sized_secant_update
 from sqpmethods._tools.fitting.loss import LOSSES, Loss
 from sqpmethods._tools.fitting.residuals import Linearisation
+from sqpmethods._tools.fitting.trust_region import TrustRegion
 from tests.methods.common.scaled import problem_at
 
 SQUARES = Loss("linear", 1)
@@ -25,10 +26,19 @@ def rng():
 @pytest.mark.parametrize("name", LOSSES)
 def test_a_loss_has_the_derivatives_of_its_cost(name):
     loss, residuals = Loss(name, 2.0), np.array([-5.0, -0.7, 0.1, 1.1, 3.0])
-    first, roots = loss.derivatives(residuals)
+    first, roots = loss.derivatives(residuals, residuals)
     assert_allclose(first, approx_fprime(residuals, loss.cost), atol=1e-6)
-    second = approx_fprime(residuals, lambda r: loss.derivatives(r)[0]).diagonal()
+    second = approx_fprime(residuals, lambda r: loss.derivatives(r, r)[0]).diagonal()
     assert_allclose(1.0 if roots is None else roots**2, np.maximum(second, 0), atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["soft_l1", "huber", "cauchy", "arctan"])
+@pytest.mark.parametrize("previous", [None, -50.0])
+def test_the_model_of_a_residual_that_is_still_moving_lies_above_its_cost(name, previous):
+    loss, residual = Loss(name, 2.0), np.array([5.0])
+    (slope,), (root,) = loss.derivatives(residual, previous)
+    for move in np.linspace(-20, 20, 41):
+        assert loss.cost(residual + move) <= loss.cost(residual) + slope * move + 0.5 * (root * move) ** 2 + 1e-12
 
 
 @pytest.mark.parametrize("wrap", [np.asarray, sp.csr_array])
@@ -68,7 +78,9 @@ def test_an_indefinite_sum_keeps_its_curvature_along_the_working_set():
 def test_the_shift_brings_the_step_to_the_radius(radius, is_constrained, rng):
     R, g, normal = np.triu(rng.normal(size=(4, 4))) * [1, 0.1, 1e-2, 1e-3], rng.normal(size=4), np.ones((1, 4))
     _, point = problem_at(np.zeros(4), lambda x: g @ x, lambda x: g, constraints=LinearConstraint(normal, 0, 0))
-    shift = levenberg_marquardt_shift(R, point, np.array([False] * 4 + [is_constrained]), radius)
+    region = TrustRegion(4)
+    region.radius = radius
+    shift = levenberg_marquardt_shift(R, point, np.array([False] * 4 + [is_constrained]), region)
     Z = null_space(normal) if is_constrained else np.eye(4)
     length = np.linalg.norm(np.linalg.solve(Z.T @ (R.T @ R + shift * np.eye(4)) @ Z, Z.T @ g))
     assert length <= 1.05 * radius

@@ -143,6 +143,24 @@ def test_a_robust_loss_is_scipys(loss):
     assert_allclose(ours.jac, theirs.jac, atol=1e-3)
 
 
+@pytest.mark.parametrize("loss", ["linear", "soft_l1", "cauchy"])
+@pytest.mark.parametrize("curves", [10, 300])
+def test_a_global_fit_takes_few_iterations_whatever_its_loss_and_its_number_of_curves(loss, curves):
+    """All curves share two lifetimes, and each has its own two amplitudes."""
+    rng, t = np.random.default_rng(1), np.linspace(0, 10, 30)
+
+    def model(z):
+        return (z[2:].reshape(curves, 2) @ np.exp(-t / z[:2, None])).ravel()
+
+    data = model(np.r_[0.7, 3, rng.uniform(1, 5, 2 * curves)]) + rng.normal(0, 0.05, t.size * curves)
+    pattern = sp.hstack([np.ones((data.size, 2)), sp.kron(sp.eye_array(curves), np.ones((t.size, 2)))])
+    start = np.r_[0.5, 5, np.ones(2 * curves)]
+    result = least_squares(lambda z: model(z) - data, start, jac_sparsity=pattern, loss=loss, f_scale=0.1)
+    assert result.success
+    assert_allclose(np.sort(result.x[:2]), [0.7, 3], rtol=0.03)
+    assert result.nit <= 20
+
+
 @pytest.mark.parametrize(
     "bounds",
     [
