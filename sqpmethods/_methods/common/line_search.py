@@ -6,6 +6,7 @@ Optimization (2006), Sections 15.4 to 15.6.
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from math import inf
 
@@ -23,6 +24,7 @@ from .kkt_error import NEGLIGIBLE_INFEASIBILITY
 MAX_RELATIVE_STEP = 10.0  # The longest move of one iteration, relative to the typical x.
 MIN_RELATIVE_STEP = 1e-13  # The shortest move that is worth a trial, relative to the typical x.
 SIGNIFICANT_VIOLATION = 1e-3  # Above this scaled violation, whether a step halves it shows how good the step is.
+VIOLATION_ARMIJO_FRACTION = 1e-4  # Of the predicted decrease, in a search on the violation alone.
 MAX_SECOND_ORDER_CORRECTIONS = 3  # Of one step. Each must halve the violation for the next to be tried.
 MAX_RESIDUAL_CORRECTION = 0.5  # The longest correction for the curvature of residuals, relative to the step.
 MIN_CORRECTION_GAIN = 0.25  # What such a correction must promise, relative to the decrease that the step has made.
@@ -45,38 +47,74 @@ def backtrack(
     predicted_decrease: float,
     armijo_fraction: float,
 ) -> Accepted | None:
-    """The first point along `step`, the solution of `qp`, that meets the Armijo condition. None if there is none.
-
-    If the constraints' curvature spoils the full step, the search follows the arc through its second-order correction.
-    """
-    d, correction = snap_to_bounds(problem, point, step), None
-    alpha, min_alpha = step_length_range(problem, point, d, step.norm)
+    """The first of the `trial_points` along `step`, the solution of `qp`, that meets the Armijo condition, if any."""
     merit = point.f + penalty * point.v
+
+    def shorten(alpha: float, trial: Point) -> float:
+        return backtracked_length(alpha, predicted_decrease, trial.f + penalty * trial.v - merit)
+
+    d = snap_to_bounds(problem, point, step)
+    for trial, alpha, is_corrected in trial_points(problem, solver, qp, point, step, d, shorten):
+        margin = -armijo_fraction * alpha * predicted_decrease - (trial.f + penalty * trial.v - merit)
+        if margin >= 0 or margin + problem.merit_error(point, penalty) >= 0:
+            if alpha == 1 and not is_corrected and _is_worth_refining(problem, step):
+                trial = refine_full_step(problem, solver, qp, point, trial, step, penalty)
+            if problem.differentiate(trial):
+                return Accepted(trial, alpha)
+    return None
+
+
+def decrease_violation(problem: Problem, solver: QPSolver, qp: QP, point: Point, step: Step) -> Accepted | None:
+    """As `backtrack`, on the violation alone. The objective is called, where that is allowed, once a point passes."""
+    d, predicted = snap_to_bounds(problem, point, step), max(point.v - step.violation, 0.0)
+
+    def shorten(alpha: float, trial: Point) -> float:
+        return backtracked_length(alpha, predicted, trial.v - point.v)
+
+    for trial, alpha, _ in trial_points(problem, solver, qp, point, step, d, shorten, with_objective=False):
+        is_sufficient = trial.v < point.v - VIOLATION_ARMIJO_FRACTION * alpha * predicted
+        if is_sufficient and problem.differentiate(problem.complete(trial)):
+            return Accepted(trial, alpha)
+    return None
+
+
+def trial_points(
+    problem: Problem,
+    solver: QPSolver,
+    qp: QP,
+    point: Point,
+    step: Step,
+    d: Array,
+    shorten: Callable[[float, Point], float],
+    with_objective: bool = True,
+) -> Iterator[tuple[Point, float, bool]]:
+    """The points of a search along d, each with its step length and whether it was corrected. The caller judges them.
+
+    If the constraints' curvature spoils the full step, the search follows the arc through the second-order correction
+    of `step`, the solution of `qp`. `shorten` gives the step length that follows a rejected one and its point.
+    """
+    alpha, min_alpha = step_length_range(problem, point, d)
     corrections_left = MAX_SECOND_ORDER_CORRECTIONS if alpha == 1 and problem.user.functions else 0
-    uncorrected_violation = inf
+    correction, uncorrected_violation = None, inf
     while alpha >= min_alpha:
         trial = locate_keeping_feasible(problem, solver, point, along_arc(d, correction, alpha))
         if trial.key == point.key:
-            return None
-        trial = problem.evaluate_trial(trial)
-        if correction is None and (better := corrected_for_residuals(problem, solver, qp, point, trial, step, alpha)):
-            trial, correction = better, better.x - point.x - d
-        change = trial.f + penalty * trial.v - merit
-        margin = -armijo_fraction * alpha * predicted_decrease - change
-        is_sufficient = margin >= 0 or margin + problem.merit_error(point, penalty) >= 0
-        if is_sufficient and alpha == 1 and correction is None and _is_worth_refining(problem, step):
-            trial = refine_full_step(problem, solver, qp, point, trial, step, penalty)
-        if is_sufficient and problem.differentiate(trial):
-            return Accepted(trial, alpha)
+            return
+        if with_objective:
+            trial = problem.evaluate_trial(trial)
+            if correction is None and (
+                better := corrected_for_residuals(problem, solver, qp, point, trial, step, alpha)
+            ):
+                trial, correction = better, better.x - point.x - d
+        yield trial, alpha, correction is not None
         corrected = None
         if corrections_left and step.violation + 1e-12 < trial.v < 0.5 * uncorrected_violation:
             corrected = second_order_correction(solver, qp, point, trial, step.multipliers)
         if corrected is None:
-            alpha, corrections_left = backtracked_length(alpha, predicted_decrease, change), 0
+            alpha, corrections_left = shorten(alpha, trial), 0
         else:
-            correction, uncorrected_violation = corrected.d - d, trial.v
+            correction, uncorrected_violation = corrected.d - step.d, trial.v
             corrections_left -= 1
-    return None
 
 
 def _is_worth_refining(problem: Problem, step: Step) -> bool:
