@@ -3,6 +3,7 @@
 Byrd, López-Calva and Nocedal, Mathematical Programming 133 (2012). Equation and step numbers are the paper's.
 """
 
-from .algorithm import Steering
+from .departures import DefaultSteering
+from .paper import Steering
 
-PUBLISHED = DEFAULT = Steering
+PUBLISHED, DEFAULT = Steering, DefaultSteering
