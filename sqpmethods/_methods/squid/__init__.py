@@ -1,9 +1,10 @@
 """SQuID, SQP with rapid infeasibility detection.
 
 Burke, Curtis and Wang, SIAM Journal on Optimization 24 (2014). Equation and step numbers are the paper's. The paper
-weighs the objective by ρ. Here the violation is weighed by `penalty` = 1 / ρ, as in the other methods.
+weighs the objective by ρ. The line search and the stored state weigh the violation by `penalty` = 1 / ρ instead.
 """
 
-from .algorithm import Squid
+from .departures import DefaultSquid
+from .paper import Squid
 
-PUBLISHED = DEFAULT = Squid
+PUBLISHED, DEFAULT = Squid, DefaultSquid
