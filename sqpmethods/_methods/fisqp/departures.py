@@ -17,30 +17,28 @@ from ..common.line_search import (
     MAX_RELATIVE_STEP,
     along_arc,
     corrected_for_residuals,
+    halves_violation,
     second_order_correction,
     snap_to_bounds,
     step_length_range,
 )
 from ..common.penalty import certificate_among, consistent_step, decreased_penalty
-from .acceptance import Direction, FilterEntry, Trial
+from .acceptance import Direction, Trial
 from .paper import Fisqp, Steps
 
-FIRST_FILTER_VIOLATION = 10.0  # The filter admits no violation above this, or above this many times the first.
 MIN_PREDICTOR_DECREASE = 0.5  # σ rises tenfold while the predictor makes less than this of the steering decrease.
 MAX_ACCELERATOR_VIOLATION = 0.1  # The accelerator is a local step, and may not raise the scaled violation above this.
 
 
 class DefaultFisqp(Fisqp):
-    def first_filter(self, point: Point) -> list[FilterEntry]:
-        """A pair that bounds the violation, as in the authors' code."""
-        return [FilterEntry(FIRST_FILTER_VIOLATION * max(1.0, point.v), -inf)]
-
     def subproblems(self, point: Point, B: HessianModel, penalty: float, radius: float) -> Steps | None:
-        """(2.12a) first. If its step lies within the radius, it solves the steering LP too."""
+        """(2.12a) first. Its step solves the steering LP too, if it lies within the radius or proves to be good."""
         problem, solver = self.problem, self.solver
         qp, predictor = consistent_step(solver, point, B)
-        if point.v <= NEGLIGIBLE_INFEASIBILITY or (predictor is not None and predictor.norm <= radius):
+        if point.v <= NEGLIGIBLE_INFEASIBILITY:
             return None if predictor is None else Steps(predictor, predictor, qp)
+        if predictor is not None and (predictor.norm <= radius or halves_violation(problem, point, predictor.d)):
+            return Steps(predictor, predictor, qp)
         if (steering := least_violation_step(problem, solver, point, radius)) is None:
             return None
         if steering.violation or predictor is None:

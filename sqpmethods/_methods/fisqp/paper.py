@@ -44,7 +44,8 @@ class Fisqp(Method):
         hessian, constants = self.hessian, self.constants
         B = self.new_hessian(may_be_exact=False) if constants.bfgs_predictor and hessian.is_exact else hessian
         penalty, radius = self.state.penalty or constants.initial_penalty, constants.max_radius
-        entries, in_penalty_mode, kind = self.first_filter(point), False, None  # line 3
+        entries: list[FilterEntry] = []  # line 3
+        in_penalty_mode, kind = False, None
         while True:
             steps = self.subproblems(point, B, penalty, radius)  # lines 5 and 8
             if steps is None:
@@ -74,9 +75,6 @@ class Fisqp(Method):
             if B is not hessian:
                 B.update(point, trial, predictor, alpha)
             point = trial  # line 36
-
-    def first_filter(self, point: Point) -> list[FilterEntry]:
-        return []
 
     def subproblems(self, point: Point, B: HessianModel, penalty: float, radius: float) -> Steps | None:
         """(2.10) and (2.12). At a feasible point a step of zero solves the LP."""

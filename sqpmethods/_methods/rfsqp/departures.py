@@ -114,7 +114,7 @@ class DefaultRfsqp(Rfsqp):
         return extra * (allowed / cost) if cost > allowed else extra
 
     def arc_search(self, point: Point, direction: Direction, arc: Arc, penalty: float) -> ArcPoint | None:
-        """A trial point outside is projected inside, and the step length is interpolated."""
+        """A trial point outside is projected inside before the step is shortened."""
         problem, solver, constants = self.problem, self.solver, self.constants
         predicted, blocking = max(0.0, penalty * point.v - inner(point.g, arc.d)), None
         t, min_t = step_length_range(problem, point, arc.d)
@@ -135,8 +135,7 @@ class DefaultRfsqp(Rfsqp):
             is_sufficient = change <= -constants.alpha * t * predicted and not self._breaks_monotonicity(point, trial)
             if is_sufficient and problem.differentiate(trial):
                 return ArcPoint(trial, t, blocking)
-            interpolated = backtracked_length(t, predicted, change) if change < inf else inf
-            t = min(constants.beta * t, interpolated)
+            t *= constants.beta
         return None
 
     def _breaks_monotonicity(self, point: Point, trial: Point) -> bool:
