@@ -12,7 +12,7 @@ from ..._core.point import Point
 from ..._core.qp.problem import QP, Step
 
 TAU = 0.5  # The factor by which Step 6 shortens a step.
-LP_ACCURACY = 1e-12  # In (2.10), a smaller decrease counts as none. It is relative to the violation.
+LP_ACCURACY = 1e-8  # In (2.10), a smaller decrease counts as none. It is relative to a violation below one.
 
 
 class Constants(PaperConstants):
@@ -80,7 +80,8 @@ class Steering(Method):
     def infeasibility_certificate(self, point: Point, step: Step, lp_step: Step, penalty: float) -> Array | None:
         """The LP's multipliers if (2.10) holds: the point is infeasible, and the LP lowers the violation no further."""
         is_infeasible = norm_inf(point.signed_violation) > self.tolerance
-        return lp_step.y if is_infeasible and point.v - lp_step.violation <= LP_ACCURACY * point.v else None
+        is_stationary = point.v - lp_step.violation <= LP_ACCURACY * min(point.v, 1.0)
+        return lp_step.y if is_infeasible and is_stationary else None
 
     def line_search(self, point: Point, qp: QP, step: Step, penalty: float, predicted: float) -> Accepted | None:
         """(2.14), where `predicted` is the model's decrease at the full step."""
