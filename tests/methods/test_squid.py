@@ -6,8 +6,9 @@ from numpy.testing import assert_allclose
 from scipy.optimize import NonlinearConstraint, minimize
 
 from sqpmethods import METHODS, Status, squid
+from sqpmethods._methods.squid.paper import convexified
 from tests.checks import assert_solved, assert_status, assert_superlinear, distances
-from tests.problems import DISC, HS71, ISOLATED, NACTIVE, UNIQUE
+from tests.problems import DISC, HS71, ISOLATED, NACTIVE, UNIQUE, Problem
 from tests.published import TABLE_1
 
 each_problem = pytest.mark.parametrize("problem", [UNIQUE, ISOLATED, NACTIVE], ids=["unique", "isolated", "nactive"])
@@ -85,3 +86,62 @@ def test_needs_at_most_three_subproblems_an_iteration_in_all(problem):
     """That counts the corrections, and those of the final checks."""
     result = problem.solve(squid, 2)
     assert result.nqp <= 3 * result.nit
+
+
+@each_problem
+def test_as_published_it_ends_at_the_least_violation(problem, order):
+    result = problem.solve(squid, order, as_published=True, history=True)
+    assert_status(result, Status.INFEASIBLE)
+    assert_allclose(result.x, problem.solution, atol=1e-3)
+    *rows, _ = result.history
+    assert {row["QPs"] for row in rows} == {2}
+    weights = [row["rho"] for row in rows]
+    assert weights == sorted(weights, reverse=True)
+
+
+def test_as_published_the_feasibility_qp_is_skipped_only_at_nearly_feasible_points():
+    result = HS71.solve(squid, 2, as_published=True, history=True, tol=1e-10)
+    assert_solved(result, HS71.solution)
+    threshold = 1e-8 * result.history[0]["violation"]
+    counts = [row["QPs"] for row in result.history]
+    assert counts == [2 if row["violation"] > threshold else 1 for row in result.history]
+    assert set(counts) == {1, 2}
+
+
+@pytest.mark.parametrize(
+    ("least", "mu", "shift", "next_mu"),
+    [(0.5, 7.0, 0, 1e-4), (-1.0, 1e-4, 2**14 * 1e-4, 2**14 * 1e-5), (-1.0, 3.0, 3.0, 0.3), (5e-5, 1e-4, 1e-4, 1e-4)],
+)
+def test_the_published_shift_doubles_until_it_is_enough(least, mu, shift, next_mu):
+    H = np.diag([least, 4.0])
+    found = convexified(H, mu)
+    assert_allclose(found[0], H + shift * np.eye(2))
+    assert found[1] == pytest.approx(next_mu)
+
+
+@pytest.mark.parametrize("rho", [0.1, 0.5])
+def test_as_published_the_shift_applies_to_the_weighted_hessian(rho):
+    """A linear objective has no curvature, so (3.9) has 2e-4 I, and its step is -ρ g / 2e-4."""
+    line = Problem(lambda x: 1e-3 * x[0], [0], bounds=[(-9, 9)])
+    _, iterates = line.trace(squid, 2, as_published=True, initial_rho=rho, maxiter=1)
+    assert iterates[1, 0] == pytest.approx(-5 * rho)
+
+
+@pytest.mark.parametrize(("slope", "expected"), [(50.0, 0.1), (150.0, 0.05), (1000.0, 0.0099)])
+def test_as_published_rho_falls_once_its_product_with_the_weighted_multiplier_exceeds_one(slope, expected):
+    """(3.18). The constraint's multiplier is `slope`, so λ̂ is a tenth of that."""
+    wall = Problem(lambda x: slope * x[0] + (x[1] - 1) ** 2, [0, 0], ineq=lambda x: [x[0]])
+    assert wall.solve(squid, 2, as_published=True, history=True).history[1]["rho"] == pytest.approx(expected)
+
+
+def test_as_published_rho_falls_with_the_square_of_the_infeasibility_residual():
+    """(3.13). For x² + 1 <= 0, λ̄ is one from the second iterate on, and then R_inf is |2 x|."""
+    bowl = Problem(lambda x: x[0], [0.2], ineq=lambda x: [-(x[0] ** 2) - 1])
+    result, iterates = bowl.trace(squid, 2, as_published=True, history=True)
+    assert_status(result, Status.INFEASIBLE)
+    weights = np.array([row["rho"] for row in result.history[:-1]])
+    bounds = 10 * (2 * iterates[:-1, 0]) ** 2
+    is_near = (bounds < 1e-2) & (bounds > 1e-19)
+    assert is_near.any()
+    assert np.all(weights[is_near] <= bounds[is_near] * (1 + 1e-9))
+    assert np.isclose(weights[is_near], bounds[is_near], rtol=1e-9, atol=0).any()
