@@ -36,7 +36,7 @@ from .._core.user.parse import read_bounds
 from .._large.linalg.kkt_sparse import SparseKKT
 from .._large.linalg.sparse_plus_low_rank import SparsePlusLowRank
 from .._large.user_problem import SparseAwareProblem
-from .._safeguards.diagnostics.reduced_hessian import RANK_TOLERANCE
+from .._safeguards.examination.neighbourhood import RANK_TOLERANCE
 from .._tools.solution.active_set import MIN_DIRECTION_SHARE
 from .._tools.solution.analysis import Analysis, read_problem, read_result
 from .._tools.solution.curvature import FIRST_DIFFERENCE_STEP, SECOND_DIFFERENCE_STEP, Derivatives

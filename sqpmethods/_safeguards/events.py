@@ -12,8 +12,8 @@ from .._core.method import Iterate, MethodExit, MethodState
 from .._core.point import Point
 from .._core.termination import Verdict
 from .._large.qp.solver import LargeQPSolver
-from .diagnostics.first_order import FirstOrderError
 from .diagnostics.noise import Roughness, measure_roughness
+from .examination.first_order import FirstOrderError
 from .problem import GuardedProblem
 
 # An auxiliary solver that runs before the method. It returns the point where the method begins, or an exit.
@@ -26,10 +26,8 @@ class Trigger(Enum):
     CONVERGED = auto()  # the point passes the first-order test, or that of the bundle method
     LOCALLY_INFEASIBLE = auto()  # the method has found a stationary point of the violation
     METHOD_STOPPED = auto()  # the method gets no further, and neither of the above holds
-    SHORT_STEPS = auto()  # its own steps would pass the Newton test, while the first-order test is out of reach
     SLOW_PROGRESS = auto()  # the line search keeps backtracking
     POOR_MODEL = auto()  # it has done so for long, or the run is very long
-    LARGE_MULTIPLIERS = auto()  # the multipliers dwarf the objective's gradient
     SCALING_OUTDATED = auto()  # the run has left the range for which it was scaled
 
 
@@ -70,10 +68,7 @@ class Reason(Enum):
     NOISE_LEVEL = auto()
     BUNDLE_METHOD = auto()
     CENTRAL_DIFFERENCES = auto()
-    NEWTON_STEP = auto()
-    SHORT_NEWTON_STEP = auto()
-    DESCENT_DIRECTION = auto()
-    FLAT_VARIABLE = auto()
+    LOWER_POINT = auto()
     PLATEAU = auto()
     LESS_VIOLATION = auto()
     POOR_MODEL = auto()

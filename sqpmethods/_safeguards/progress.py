@@ -1,79 +1,87 @@
-"""Reads a method's iterates, and raises an event when they have converged, stopped or gone astray."""
+"""Reads a method's iterates, and raises an event when they have converged, stopped gaining or gone astray."""
 
 from __future__ import annotations
 
 from math import inf, isfinite
 
-import numpy as np
-
-from .._core.linalg.arrays import EPS, inner, norm_inf, transposed_product
+from .._core.linalg.arrays import EPS, inner, norm_inf
 from .._core.method import Iterate, MethodExit
 from .._core.point import Point
 from .._core.run import MAX_FEASIBLE_VIOLATION
 from .._methods.common.projection import restore_feasibility
-from .diagnostics.first_order import FirstOrderError
-from .diagnostics.reduced_hessian import MAX_MEASURED_DIRECTIONS
 from .events import Event, Trigger
+from .examination.first_order import FirstOrderError
 from .run import GuardedRun
 from .scaling.rescale import MAX_DRIFT, has_drifted
-from .termination import DEFAULT_FEASTOL
 
-REFINING_ITERATIONS = 8  # Those that a point which passes is given to meet the user's absolute tolerances.
-LONG_RUN = 40  # From this iteration on acceptable points are remembered, and given as many again to improve.
-VERY_LONG_RUN = 100  # Iterations from one start, after which a slow run starts again.
+MAX_IDLE_STEPS = 5  # Steps in a row that gain nothing, after which the method has stopped.
+MAX_IDLE_UPDATES = 25  # The same for a method that stays at one point, since it is changing its parameters.
+IDLE_ROUNDINGS = 30.0  # A change of fewer roundings of the objective is no gain.
+IDLE_VIOLATION_SHARE = 1e-9  # Nor is a change of the violation by a smaller share.
 PROGRESS_WINDOW = 20  # Iterations between looks at the progress over a longer stretch.
-MAX_IDLE_STEPS = 5  # Steps in a row that change neither the objective nor the violation beyond their errors.
-MAX_SHORT_STEPS = 3  # Steps in a row that would pass the Newton test, before the curvature is measured.
-MAX_BACKTRACKS = 4  # Steps of a window that the line search shortens, before the model counts as poor.
-LARGE_MULTIPLIER_RATIO = 100.0  # A multiplier is large if it exceeds the objective's gradient by this factor.
-DIVERGING_MULTIPLIER_RATIO = 1e8  # No solution would have one that exceeds it by this factor.
-UNRESOLVED_ROUNDINGS = 30.0  # A decrease of fewer roundings of the objective cannot be seen by differences.
-WINDOW_ROUNDINGS = 1e3  # Roundings of the objective by which a window must change it, if not the violation.
-STEP_VIOLATION_SHARE = 1e-12  # The share of the violation that one step must change, to count as progress.
-WINDOW_VIOLATION_SHARE = 1e-6  # The same for a whole window.
-WINDOW_DECREASE = 1e-8  # The least change of a feasible objective over a window, relative to its gradient.
-VALLEY_DECREASE = 0.1  # Below this relative decrease over a window, a very long run gets measured curvature.
-WINDOW_MOVE = 1e-5  # The least move over a window, relative to the typical x, unless the violation halves.
-CONVERGED_VIOLATION = 1e-10  # A scaled violation that the next step need not reduce.
-LASTING_VIOLATION = 1e-3  # A scaled violation that a sound run does not keep for long.
+MIN_WINDOW_MOVE = 1e-5  # The least move over a window, relative to the typical x, unless the violation halves.
+MAX_BACKTRACKS = 4  # Steps of a window that the line search may shorten much, in a sound run.
+LONG_RUN = 100  # Iterations from one start, after which any run counts as slow.
 MIN_RESTART_SPACING = 0.3  # The share of the run that a start must have lasted, so that restarts grow rarer.
+CONVERGED_VIOLATION = 1e-10  # A scaled violation that the next step need not reduce.
 
 
 class ProgressMonitor:
-    """Over the iterates from one start of the method."""
+    """Over the iterates from one start of the method. `read` alone changes its state.
+
+    An iterate gains if it changes the objective or the violation by more than their errors, with a step that is not
+    negligible. Near a solution, where the objective hardly changes, it gains if it halves the KKT error.
+    """
 
     def __init__(self, run: GuardedRun, start: Point) -> None:
-        self.run, self.problem, self.start = run, run.problem, start
+        self.run, self.problem, self.tests = run, run.problem, run.tests
         self.count = 0  # of iterates, the start included
         self.candidate: FirstOrderError | None = None  # the best point that could be the solution
-        self._record: FirstOrderError | None = None  # the last candidate that was clearly better than those before
-        self._patience = self._idle = self._unresolved = self._short = self._backtracks = self._backtracks_lately = 0
-        self._next_multiplier_check = self._next_curvature_check = 0
-        self._last = self._last_changed = self._window_start = self._earlier = start
+        self._idle = self._backtracks = 0
+        self._last = self._last_gain = self._window_start = start
+        self._record = inf  # the KKT error at the last gain
 
     def read(self, iterate: Iterate) -> Event | None:
-        run, tests, point = self.run, self.run.tests, iterate.point
-        self.count += 1
-        is_hard = run.nit >= LONG_RUN or run.solver.is_degenerate
-        kkt = self._screened(iterate, tests.acceptable_tolerance if is_hard else tests.tolerance)
-        if kkt is not None and kkt.ratio <= tests.tolerance and self._is_as_requested(iterate, kkt):
-            if (verdict := tests.first_order(kkt)) is None:  # the gradient is not accurate enough to tell
-                return Event(Trigger.METHOD_STOPPED, self.problem, point, kkt, MethodExit(point))
-            return Event(Trigger.CONVERGED, self.problem, point, kkt, verdict=verdict, is_as_requested=True)
-        if (kkt or self.candidate) and self._is_out_of_patience(point, kkt):
+        run, tests, point, step = self.run, self.tests, iterate.point, iterate.step
+        promised = abs(inner(point.g, step.d)) + step.multiplier_norm * point.v
+        last, self._last, self.count = self._last, point, self.count + 1
+        if (kkt := self._first_order_error(iterate, promised, last)) is not None:
+            verdict = tests.first_order(kkt) or tests.requested_decrease(kkt, promised, last, run.start_f)
+            if verdict is not None and tests.is_as_requested(kkt, promised):
+                return Event(Trigger.CONVERGED, self.problem, point, kkt, verdict=verdict, is_as_requested=True)
+            if kkt.ratio <= tests.acceptable_tolerance and (
+                self.candidate is None or kkt.ratio <= max(self.candidate.ratio, tests.tolerance)
+            ):
+                self.candidate = kkt
+        if self.candidate is not None and self._refutes(point, self.candidate):
+            self.candidate, self._record = None, inf
+        is_negligible = iterate.may_stop and self._is_negligible(iterate, promised)
+        if kkt is not None and kkt is self.candidate and kkt.error + point.v < 0.5 * self._record:
+            self._idle, self._record = 0, kkt.error + point.v
+        elif self.candidate is None and not is_negligible and self._differ(point, self._last_gain):
+            self._idle, self._last_gain = 0, point
+        else:
+            self._idle += 1
+        if self._idle > self._patience(point is last) or (
+            is_negligible and self._is_beyond_first_order(iterate, promised, kkt)
+        ):
             return self.on_exit(MethodExit(point))
-        if self.count > 1 and self._has_stopped(iterate):
-            return self.on_exit(MethodExit(point))
-        if self.count >= self._next_curvature_check and (self._needs_curvature(iterate) or self._is_in_valley(iterate)):
-            self._next_curvature_check = 2 * self.count + PROGRESS_WINDOW
-            kkt = run.recent.first_order_error(point, iterate.step.multipliers, tests.tolerance, self._is_one_sided)
-            return Event(Trigger.SHORT_STEPS, self.problem, point, kkt)
-        trigger = self._trouble(iterate) if self.count > 1 and self.candidate is None else None
-        return None if trigger is None else Event(trigger, self.problem, point)
+        if self.candidate is not None:
+            return (
+                self.on_exit(MethodExit(point))
+                if run.nit >= run.maxiter and tests.first_order(self.candidate)
+                else None
+            )
+        if self.count % PROGRESS_WINDOW == 0:
+            event = self._over_window(iterate)
+            self._window_start, self._backtracks = point, run.hessian.short_steps
+            if event is not None:
+                return event
+        return Event(Trigger.SCALING_OUTDATED, self.problem, point) if self._is_out_of_range(point) else None
 
     def on_exit(self, method_exit: MethodExit) -> Event:
         """The final event: at the best candidate, or else where the method ended."""
-        run, problem, tests, kkt = self.run, self.problem, self.run.tests, self.candidate
+        run, problem, tests, kkt = self.run, self.problem, self.tests, self.candidate
         if kkt is not None and (verdict := tests.first_order(kkt)):
             return Event(Trigger.CONVERGED, problem, kkt.point, kkt, verdict=verdict)
         if kkt is None and method_exit.certificate is not None:
@@ -81,215 +89,101 @@ class ProgressMonitor:
         point, known = method_exit.point, run.multipliers if run.multiplier_problem is problem else None
         if kkt is not None:
             point, known = kkt.point, kkt.multipliers
-        if problem.violation_noise or not (self._is_feasible(point) and point.v <= CONVERGED_VIOLATION):
+        if problem.violation_noise or not (run.is_feasible(point) and point.v <= CONVERGED_VIOLATION):
             point = restore_feasibility(problem, run.solver, point)
-        if not self._is_feasible(point):
+        if not run.is_feasible(point):
             return Event(Trigger.METHOD_STOPPED, problem, point, None, method_exit)
-        kkt = run.recent.best_first_order_error(
-            point, known, run.solver, tests.acceptable_tolerance, self._is_one_sided
-        )
+        kkt = run.recent.best_first_order_error(point, known, run.solver, tests.acceptable_tolerance)
         verdict = tests.first_order(kkt)
         if verdict is None and (aggregate := method_exit.aggregate) and aggregate.multipliers is not None:
             verdict, kkt.multipliers = tests.bundle(aggregate.error), aggregate.multipliers
         trigger = Trigger.METHOD_STOPPED if verdict is None else Trigger.CONVERGED
         return Event(trigger, problem, point, kkt, method_exit, verdict)
 
-    def _is_feasible(self, point: Point) -> bool:
-        return isfinite(point.f) and self.run.tests.is_feasible(point)
-
-    @property
-    def _is_one_sided(self) -> bool:
-        """With a `feastol` from the user, a constraint that is beyond its bound adds nothing to the KKT error."""
-        return bool(self.run.options.feastol)
-
-    # Convergence
-
-    def _screened(self, iterate: Iterate, tolerance: float) -> FirstOrderError | None:
-        """The KKT error of an iterate that is within `tolerance`. None, and usually at little cost, for any other."""
-        point, step, n = iterate.point, iterate.step, self.problem.n
-        if not self._may_be_feasible(iterate):
-            return None
-        bound = tolerance * max(point.gradient_norm * point.typical_norm, abs(point.f))
-        if abs(inner(point.g, step.d)) > bound * (n * step.norm + 1) + step.multiplier_norm * point.v:
-            return None
-        if not self.problem.user.has_bounds:
-            residual = point.g + transposed_product(point.J, step.y) if step.multiplier_norm else point.g
-            if min(norm_inf(residual), point.gradient_norm) > bound:
-                return None
-        kkt = self.run.recent.first_order_error(point, step.multipliers, tolerance, self._is_one_sided)
-        return kkt if kkt.ratio <= tolerance and self.run.tests.is_feasible(point) else None
-
-    def _may_be_feasible(self, iterate: Iterate) -> bool:
-        point = iterate.point
-        is_close = point.v <= MAX_FEASIBLE_VIOLATION * self.problem.m * point.typical_norm or self._is_one_sided
-        return is_close and iterate.may_stop and isfinite(point.f)
-
-    def _needs_curvature(self, iterate: Iterate) -> bool:
-        """Whether the method's own step would pass the Newton test, while the first-order test is out of reach."""
-        point, step, shortest = iterate.point, iterate.step, 0.1 * self.run.tests.step_tolerance
-        decrease = abs(inner(point.g, step.d))
-        is_short = step.norm <= shortest * point.typical_norm and norm_inf(step.d / point.typical_x) <= shortest
-        if not is_short and not (point.difference_step and decrease <= 100 * shortest**2 * abs(point.f)):
-            self._short = 0
-            return False
-        if not (self._may_be_feasible(iterate) and self._is_as_requested(iterate, None) and self._is_feasible(point)):
-            return False
-        self._short += 1
-        is_near_zero = decrease - step.multiplier_norm * point.v > shortest * abs(point.f)
-        goes_on = self.run.hessian.damping.level or self.run.refines_near_zero
-        # From values alone, the measurement costs as much as n / 2 iterations, any of which may make it needless.
-        cost = min(self.problem.n, MAX_MEASURED_DIRECTIONS) // 2 if point.difference_step else 0
-        return self._short >= max(MAX_SHORT_STEPS, cost) or (is_near_zero and not goes_on)
-
-    def _is_in_valley(self, iterate: Iterate) -> bool:
-        """Whether a long run on a small problem has gained little over a window, as it does in a curved valley."""
-        point, earlier = iterate.point, self._earlier
-        if self.count % PROGRESS_WINDOW != 1 or self.count == 1 or self.run.nit < VERY_LONG_RUN:
-            return False
-        is_slow = abs(earlier.f - point.f) < VALLEY_DECREASE * abs(point.f)
-        is_small = self.problem.n <= MAX_MEASURED_DIRECTIONS
-        return is_slow and is_small and self._may_be_feasible(iterate) and self._is_feasible(point)
-
-    def _is_as_requested(self, iterate: Iterate, kkt: FirstOrderError | None) -> bool:
-        """Whether the user's absolute tolerances are met. They decide when to stop, and never the success."""
-        problem, options, point, step = self.problem, self.run.options, iterate.point, iterate.step
-        if not self._is_violation_as_requested(point):
-            return False
-        if options.ftol is not None:
-            decrease = abs(inner(point.g, step.d)) + inner(np.abs(step.multipliers), np.abs(point.signed_violation))
-            if decrease > max(options.ftol * problem.scales.f, problem.value_error(point)):
-                return False
-        multipliers = step.multipliers if kkt is None else kkt.multipliers
-        return options.gtol is None or norm_inf(problem.user_residual(point, multipliers)) <= options.gtol
-
-    def _is_violation_as_requested(self, point: Point) -> bool:
-        options = self.run.options
-        requested = [given for given in (options.ftol, options.gtol) if given is not None]
-        goal = options.feastol or min([DEFAULT_FEASTOL, *requested])
-        if not point.v or (self.problem.scales.c is None and point.v <= goal):
-            return True
-        return norm_inf(self.problem.user_violation(point)) <= goal
-
-    def _is_out_of_patience(self, point: Point, kkt: FirstOrderError | None) -> bool:
-        """Takes in the next iterate. True once no better candidate is to be expected."""
-        run, tolerance = self.run, self.run.tests.tolerance
-        if self.candidate is not None and self._is_much_lower(point, self.candidate):
-            self.candidate = self._record = None
-        if kkt is not None:
-            passes, record = kkt.ratio <= tolerance, self._record
-            if self.candidate is None or passes or kkt.ratio < self.candidate.ratio:
-                self.candidate = kkt
-            if record is None or kkt.ratio < 0.5 * record.ratio or (passes and point.v < 0.5 * record.point.v):
-                self._record = kkt
-                has_finer_differences = point.difference_step and not self.problem.accuracy.central
-                is_brief = self._is_violation_as_requested(point) and (passes or has_finer_differences)
-                self._patience = run.nit // 4 + (REFINING_ITERATIONS if is_brief else LONG_RUN)
-        if self.candidate is None:
-            return False
-        self._patience -= 1
-        return self._patience <= 0 or (run.nit >= run.maxiter and self.candidate.ratio <= tolerance)
-
-    def _is_much_lower(self, point: Point, candidate: FirstOrderError) -> bool:
-        """Whether `point` refutes the candidate, with its own violation counted against it."""
-        if point.v > MAX_FEASIBLE_VIOLATION:
-            return False
-        allowed = 3 * candidate.error + self.problem.least_significant_decrease(candidate.point)
-        return point.f + 10 * norm_inf(candidate.multipliers) * point.v < candidate.point.f - allowed
-
-    # Lack of progress
-
-    def _has_stopped(self, iterate: Iterate) -> bool:
-        point, last, self._last = iterate.point, self._last, iterate.point
-        roundings = UNRESOLVED_ROUNDINGS if point.difference_step else 4.0
-        if self._differ(point, self._last_changed, roundings, STEP_VIOLATION_SHARE):
-            self._idle, self._last_changed = 0, point
-        else:  # a method that stays at one point is changing its parameters, and is given longer
-            self._idle += 1
-            if self._idle >= (5 * MAX_IDLE_STEPS if point is last else MAX_IDLE_STEPS):
-                return True
-        is_differenced = point.difference_step and point.v <= CONVERGED_VIOLATION and point is not last
-        if is_differenced and self._is_unresolved(iterate):
-            return True
-        if self.run.options.xtol and self._is_within_xtol(iterate):
-            return True
-        return self.count % PROGRESS_WINDOW == 1 and self._is_crawling(point)
-
-    def _is_unresolved(self, iterate: Iterate) -> bool:
-        """Differences cannot lead to a step shorter than forward ones, or twice to a decrease that is not seen."""
-        point, step = iterate.point, iterate.step
-        if not iterate.may_stop:
-            return False
-        decrease = abs(inner(point.g, step.d)) + step.multiplier_norm * point.v
-        self._unresolved = self._unresolved + 1 if decrease < UNRESOLVED_ROUNDINGS * EPS * abs(point.f) else 0
-        is_too_short = not self.problem.accuracy.central and step.norm < point.difference_step * point.typical_norm
-        is_still_gaining = self.run.refines_near_zero and decrease > abs(point.f)
-        return self._unresolved >= 2 or (is_too_short and not is_still_gaining)
-
-    def _is_crawling(self, point: Point) -> bool:
-        """Whether a whole window has brought next to nothing: in the objective, in x, or beyond the errors."""
-        earlier = self._earlier = self._window_start
-        self._window_start = point
-        least_decrease = WINDOW_DECREASE * norm_inf(point.g * point.typical_x)
-        if max(point.v, earlier.v) < 0.1 * MAX_FEASIBLE_VIOLATION and abs(point.f - earlier.f) < least_decrease:
-            return True
-        if norm_inf((point.x - earlier.x) / point.typical_x) < WINDOW_MOVE and point.v > 0.5 * earlier.v - 1e-12:
-            return True
-        return not self._differ(point, earlier, WINDOW_ROUNDINGS, WINDOW_VIOLATION_SHARE)
-
-    def _differ(self, point: Point, other: Point, roundings: float, share: float) -> bool:
-        """Whether the objective has changed by so many roundings, or the violation by this share, or by the noise."""
-        problem, df, dv = self.problem, abs(point.f - other.f), abs(point.v - other.v)
-        if problem.accuracy.relative_noise and point.gradient_norm and self.run.multipliers is not None:
-            weight = max(point.gradient_norm, norm_inf(self.run.multipliers[problem.n :]))
-            return not df + weight * dv <= 2 * (problem.value_error(point) + weight * problem.violation_noise)
-        if dv > share * point.v + 1e-14 + problem.violation_noise or point.v == inf:
-            return True
-        return df > roundings * problem.value_error(point)
-
-    def _is_within_xtol(self, iterate: Iterate) -> bool:
-        step, x_scales = iterate.step, self.problem.scales.x
-        is_short = norm_inf(step.d if x_scales is None else step.d * x_scales) < (self.run.options.xtol or 0.0)
-        return is_short and step.norm < 0.1 * self.run.tests.step_tolerance * iterate.point.typical_norm
-
-    # Trouble, though the method could go on
-
-    def _trouble(self, iterate: Iterate) -> Trigger | None:
-        run, point = self.run, iterate.point
-        is_large = iterate.step.multiplier_norm > LARGE_MULTIPLIER_RATIO * point.gradient_norm
-        if is_large and self.count >= self._next_multiplier_check and point.v < 0.1 * point.typical_norm:
-            self._next_multiplier_check = 2 * self.count + 1
-            return Trigger.LARGE_MULTIPLIERS
-        if self.count % PROGRESS_WINDOW == PROGRESS_WINDOW - MAX_BACKTRACKS:
-            self._backtracks_lately = run.hessian.short_steps
-        is_due = self.count % PROGRESS_WINDOW == 1
-        if is_due and (trigger := self._slowness(point)) is not None:
-            return trigger
-        if not run.options.scaling:
-            return None
-        is_far = max(point.typical_norm, point.gradient_norm / 10) > MAX_DRIFT**2
-        if (is_due or is_far) and has_drifted(self.problem, point, run.scaled_at):
-            return Trigger.SCALING_OUTDATED
-        if self.start.f != self.start.f and isfinite(point.f):  # the objective had no say in the scaling
-            return Trigger.SCALING_OUTDATED
+    def _first_order_error(self, iterate: Iterate, promised: float, last: Point) -> FirstOrderError | None:
+        """That of a feasible iterate whose step promises little. None, and at little cost, for any other."""
+        point, tests = iterate.point, self.tests
+        scale = max(point.gradient_norm * point.typical_norm, abs(point.f))
+        is_close = promised <= tests.tolerance * scale * (self.problem.n * iterate.step.norm + 1)
+        if (
+            iterate.may_stop
+            and (is_close or promised <= tests.scaled_ftol)
+            and isfinite(point.f)
+            and tests.is_feasible(point)
+        ):
+            return self.run.recent.first_order_error(point, iterate.step.multipliers, tests.acceptable_tolerance)
         return None
 
-    def _slowness(self, point: Point) -> Trigger | None:
-        """A quasi-Newton run may rightly take long, but not while infeasible or with diverging multipliers."""
-        hessian = self.run.hessian
-        backtracks, self._backtracks = hessian.short_steps - self._backtracks, hessian.short_steps
-        if self.count < MIN_RESTART_SPACING * self.run.nit:
+    def _refutes(self, point: Point, candidate: FirstOrderError) -> bool:
+        """Whether `point` is clearly lower, with its own violation counted against it."""
+        allowed = 2 * candidate.error + self.problem.least_significant_decrease(candidate.point)
+        merit = point.f + 2 * norm_inf(candidate.multipliers) * point.v
+        return point.v <= MAX_FEASIBLE_VIOLATION and merit < candidate.point.f - allowed
+
+    def _differ(self, point: Point, other: Point) -> bool:
+        """Whether the objective or the violation has changed by more than its errors."""
+        problem = self.problem
+        if (
+            not abs(point.v - other.v)
+            <= IDLE_VIOLATION_SHARE * point.v + 2 * problem.violation_noise + IDLE_ROUNDINGS * EPS
+        ):
+            return True
+        return (
+            abs(point.f - other.f) > IDLE_ROUNDINGS * (problem.value_error(point) - problem.noise) + 2 * problem.noise
+        )
+
+    def _is_negligible(self, iterate: Iterate, promised: float) -> bool:
+        """Whether a feasible point's step is too short for the Newton test to mind, or for differences to see."""
+        point, step = iterate.point, iterate.step
+        shortest = (
+            self.tests.shortest_step
+            if self.problem.accuracy.central
+            else max(self.tests.shortest_step, point.difference_step)
+        )
+        if step.norm > shortest * point.typical_norm or not self.run.is_feasible(point):
+            return False
+        is_unseen = not self.problem.accuracy.central and step.norm < point.difference_step * point.typical_norm
+        return is_unseen or (
+            norm_inf(step.d / self.run.recent.lengths(point)) <= shortest
+            and self.tests.is_step_as_requested(point, step, promised)
+        )
+
+    def _is_beyond_first_order(self, iterate: Iterate, promised: float, kkt: FirstOrderError | None) -> bool:
+        """Whether no further step can pass the first-order test: f tends to zero, or the differences are too coarse."""
+        point, step, run = iterate.point, iterate.step, self.run
+        if kkt is not None and kkt.ratio <= self.tests.tolerance:
+            return kkt.worst_error > self.tests.tolerance * kkt.reference
+        is_near_zero = promised - step.multiplier_norm * point.v > self.tests.shortest_step * abs(point.f)
+        if run.refines_near_zero and promised > abs(point.f):
+            return False
+        is_unseen = not self.problem.accuracy.central and step.norm < point.difference_step * point.typical_norm
+        return is_unseen or (is_near_zero and not run.hessian.damping.level)
+
+    def _patience(self, is_at_rest: bool) -> int:
+        """A long run converges slowly, and is given longer."""
+        return MAX_IDLE_UPDATES if is_at_rest else MAX_IDLE_STEPS + (0 if self.candidate is None else self.run.nit // 4)
+
+    def _over_window(self, iterate: Iterate) -> Event | None:
+        run, point, earlier = self.run, iterate.point, self._window_start
+        is_converging = point.v < 0.5 * earlier.v - CONVERGED_VIOLATION
+        if norm_inf((point.x - earlier.x) / point.typical_x) < MIN_WINDOW_MOVE and not is_converging:
+            return self.on_exit(MethodExit(point))
+        # A quasi-Newton matrix learns from each shortened step, and may rightly take long.
+        backtracks, is_exact = run.hessian.short_steps - self._backtracks, run.hessian.is_exact
+        is_long, is_infeasible = self.count >= LONG_RUN, point.v > MAX_FEASIBLE_VIOLATION and not is_converging
+        if self.count < MIN_RESTART_SPACING * run.nit or not (is_long or backtracks > MAX_BACKTRACKS):
             return None
-        multipliers = hessian.multipliers
-        is_diverging = multipliers is None or norm_inf(multipliers) > DIVERGING_MULTIPLIER_RATIO * point.gradient_norm
-        is_constant = abs(point.v - self._earlier.v) < WINDOW_VIOLATION_SHARE * point.v
-        is_infeasible = point.v > (MAX_FEASIBLE_VIOLATION if is_constant else LASTING_VIOLATION)
-        if self.count >= VERY_LONG_RUN and (hessian.is_exact or is_infeasible or is_diverging):
-            return Trigger.POOR_MODEL
-        # A quasi-Newton matrix learns from each such step, so it is allowed more of them.
-        if backtracks > MAX_BACKTRACKS * (1 if hessian.is_exact else 3):
-            return Trigger.POOR_MODEL
-        # Beside the differences of a whole window, a look for noise costs little.
-        if point.difference_step and 2 * self.problem.n >= PROGRESS_WINDOW:
-            return Trigger.SLOW_PROGRESS if backtracks else None
-        is_still_backtracking = hessian.short_steps > self._backtracks_lately
-        return Trigger.SLOW_PROGRESS if backtracks > MAX_BACKTRACKS and is_still_backtracking else None
+        is_poor = is_exact or (is_long and is_infeasible) or 2 * backtracks > PROGRESS_WINDOW
+        kkt = None
+        if is_long and run.is_feasible(point) and 2 * self.problem.n < self.count:
+            kkt = run.recent.first_order_error(point, iterate.step.multipliers, self.tests.tolerance)
+        return Event(Trigger.POOR_MODEL if is_poor else Trigger.SLOW_PROGRESS, self.problem, point, kkt)
+
+    def _is_out_of_range(self, point: Point) -> bool:
+        run = self.run
+        if not run.options.scaling:
+            return False
+        is_far = max(point.typical_norm, point.gradient_norm / 10) > MAX_DRIFT**2
+        if (is_far or self.count % PROGRESS_WINDOW == 0) and has_drifted(self.problem, point, run.scaled_at):
+            return True
+        return run.scaled_at.f != run.scaled_at.f and isfinite(point.f)  # the objective had no say in the scaling

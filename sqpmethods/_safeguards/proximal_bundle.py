@@ -13,7 +13,7 @@ from math import inf
 import numpy as np
 
 from .._core.keep_feasible import locate_keeping_feasible
-from .._core.linalg.arrays import EPS, Array, dense, norm_1, norm_inf, pseudorandom_vector
+from .._core.linalg.arrays import Array, dense, norm_1, norm_inf, pseudorandom_vector
 from .._core.method import AggregateSubgradient, ExitReason, Iterate, MethodExit, MethodState
 from .._core.point import Point
 from .._core.qp.problem import QP, Step
@@ -21,18 +21,19 @@ from .._large.qp.solver import LargeQPSolver
 from .problem import GuardedProblem
 
 MAX_BUNDLE_VARIABLES = 200  # The most variables for the bundle method, whose subproblem is dense.
-MAX_BUNDLE_NOISE = 1e-11  # With more noise, relative to a function's change, differences smooth the kinks over.
+MAX_BUNDLE_STEP = 3e-3  # Differences with longer steps, relative to the typical x, smooth the kinks over.
 MAX_BUNDLE_VIOLATION = 1e-2  # The largest scaled violation from which the bundle method starts.
 INTERIOR_MARGIN = 3e-6  # Steps aim this far inside an inequality, relative to its change, since its planes are inexact.
 LOCALITY_WEIGHT = 1e-2  # The linearisation error of a cutting plane from distance r counts as at least this * r**2.
 SAMPLE_OFFSET = 100  # Gradients are differenced this many difference steps from a trial point, which may be on a kink.
+MAX_SAMPLE_OFFSET = 1e-2  # The same at most, relative to the typical x.
 FIRST_PLANES_RADIUS = 0.1  # Earlier iterates within this distance, relative to the typical x, give the first planes.
 SERIOUS_STEP_SHARE = 0.1  # The share of the predicted decrease that a step must achieve to move the centre.
 MAX_SUBGRADIENT_RATIO = 1e3  # The stationarity error is relative to |f|, but to no less than the subgradients / this.
 
 
 def can_use_bundle(problem: GuardedProblem, point: Point) -> bool:
-    is_smooth_enough = problem.accuracy.relative_noise <= MAX_BUNDLE_NOISE
+    is_smooth_enough = not point.difference_step or problem.accuracy.relative_noise <= MAX_BUNDLE_STEP**2
     return problem.n <= MAX_BUNDLE_VARIABLES and point.v <= MAX_BUNDLE_VIOLATION and is_smooth_enough
 
 
@@ -77,7 +78,7 @@ class Bundle:
     def __init__(self, problem: GuardedProblem, solver: LargeQPSolver, centre: Point, recent: Sequence[Point]) -> None:
         self.problem, self.solver, self.centre, n = problem, solver, centre, problem.n
         self.has_planes = problem.user.is_nonlinear() & ~problem.equal[n:]  # the others are only linearised
-        self.offset = SAMPLE_OFFSET * problem.accuracy.step(EPS) if centre.difference_step else 0.0
+        self.offset = min(SAMPLE_OFFSET * centre.difference_step, MAX_SAMPLE_OFFSET)
         self.samples = [other for other in recent if other.f < inf and self._is_near(other)]
         # At a slight kink in a curved function, the change of the gradient nearby stands in for the gradient.
         self.min_gradient_norm = 0.01 * max((norm_inf(other.g - centre.g) for other in self.samples), default=0.0)
@@ -87,6 +88,7 @@ class Bundle:
         changes, widths = abs(centre.J).dot(centre.typical_x), (centre.upper - centre.lower)[n:]
         margins = np.minimum(INTERIOR_MARGIN * changes, 0.25 * widths)
         self.margins = np.where(self.has_planes, margins, 0.0)
+        self.value_errors = np.append(problem.value_error(centre), problem.errors()[1:][self.has_planes])
         self.invalid_sample: Point | None = None
         self.sample(centre, 0)
 
@@ -106,7 +108,7 @@ class Bundle:
     def error(self, qp: QP, step: Step, weights: Array, tolerance: float) -> float:
         """The aggregate subgradient and its linearisation error, relative to min(the planes' gradients, |f|)."""
         centre = self.centre
-        if centre.v > 1e-9:
+        if centre.v > 1e-9 + 2 * self.problem.violation_noise:
             return inf
         used = [each for each, weight in zip(self.samples, weights, strict=True) if weight]
         gradient_norm = max(min(norm_inf(each.g * centre.typical_x) for each in used), self.min_gradient_norm) or 1.0
@@ -174,6 +176,7 @@ class Bundle:
             normals = np.vstack([sample.g, dense(sample.J)[has_planes]])
             errors = np.abs(np.append(centre.f - sample.f, (centre.c - sample.c)[has_planes]) - normals @ to_centre)
             changes = np.abs(normals) @ centre.typical_x
+            errors -= 2 * self.value_errors
             errors = np.maximum(errors, LOCALITY_WEIGHT * changes * norm_inf(to_centre / centre.typical_x) ** 2)
             # The second term keeps the step feasible in spite of rounding.
             errors[1:] -= self.margins[has_planes] + 1e-10 * changes[1:]

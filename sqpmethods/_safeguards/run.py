@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from math import isfinite
+from math import inf, isfinite
 from typing import Any
 
 from scipy.optimize import OptimizeResult
@@ -20,8 +20,8 @@ from .._large.qp.solver import LargeQPSolver
 from .._large.user_problem import SparseAwareProblem
 from .._methods.common.hessian.quasi_newton import QuasiNewtonModel
 from .._parallel.differences import ParallelDifferences
-from .diagnostics.first_order import RecentIterates
 from .events import Reason, Restart
+from .examination.first_order import RecentIterates
 from .hessian import new_hessian
 from .problem import GuardedProblem
 from .scaling.variable_scaling import guess_scales
@@ -44,6 +44,7 @@ class GuardedRun(Run):
     scaled_at: Point  # where the method last started without a saved state
     first_typical_x: Array  # the typical magnitudes at the start, in the user's units
     solver_class = LargeQPSolver
+    names_flat_variables = False  # whether the result does, so that a plateau need not end the run as stalled
     refines_near_zero = False  # whether a few extra steps are taken while the objective tends to zero
 
     def __init__(self, method: type[Method], differences: ParallelDifferences, options: Options, callback: Any) -> None:
@@ -76,8 +77,9 @@ class GuardedRun(Run):
             raise Stop(Status.ITERATION_LIMIT, messages.iteration_limit(self.maxiter))
         resumes = restart.saved_state is not None and bool(self.restarts)
         problem.max_violation = restart.max_violation or MAX_VIOLATION_GROWTH * max(point.v, 1.0)
-        self.tests = TerminationTests(problem, self.options, self.first_typical_x)
-        self.recent = RecentIterates(problem, self.recent.points if resumes else ())
+        first_x = self.start_x if self.warm is None or self.warm.first_x is None else self.warm.first_x
+        self.recent = RecentIterates(problem, first_x, self.recent.points if resumes else ())
+        self.tests = TerminationTests(self.recent, self.options)
         self.problem = problem
         self.hessian = self.first_hessian()
         self.method_state = MethodState(self.hessian)
@@ -89,7 +91,7 @@ class GuardedRun(Run):
         self.restarts.append(restart)
 
     def _has_restarted_too_often(self) -> bool:
-        newton_steps = self.count(Reason.NEWTON_STEP)
+        newton_steps = self.count(Reason.LOWER_POINT)
         return newton_steps > MAX_NEWTON_RESTARTS or len(self.restarts) - newton_steps > MAX_RESTARTS
 
     def start_in(self, problem: GuardedProblem) -> Point:
@@ -124,12 +126,17 @@ class GuardedRun(Run):
                 return is_lower or (now < 0.9 * before and point.v > 1e-9)
         return True
 
+    def is_new_low(self, problem: GuardedProblem, point: Point) -> bool:
+        """A run that climbs back after each restart at a lower point would otherwise go round for ever."""
+        earlier = (each.point.f / each.problem.scales.f for each in self.restarts if each.reason is Reason.LOWER_POINT)
+        return point.f / problem.scales.f < min(earlier, default=inf)
+
     def count(self, reason: Reason) -> int:
         return sum(restart.reason == reason for restart in self.restarts)
 
     def is_feasible(self, point: Point) -> bool:
         """The feasibility test for any evaluated point, which is differentiated first if need be."""
-        if point.v > MAX_FEASIBLE_VIOLATION or not isfinite(point.f):
+        if not isfinite(point.f) or (point.J is None and point.v > MAX_FEASIBLE_VIOLATION):
             return False
         return (point.J is not None or self.problem.differentiate(point)) and self.tests.is_feasible(point)
 

@@ -9,13 +9,14 @@ from math import inf
 
 import numpy as np
 
-from .._core.linalg.arrays import Array, norm_inf
+from .._core.linalg.arrays import EPS, Array, norm_inf
 from .._core.options import Options
 from .._core.point import Point
+from .._core.qp.problem import Step
+from .._core.run import MAX_FEASIBLE_VIOLATION
 from .._core.termination import Test, Verdict
-from .diagnostics.first_order import FirstOrderError
-from .diagnostics.newton_step import NewtonStep
-from .problem import GuardedProblem
+from .examination.first_order import FirstOrderError, RecentIterates
+from .examination.newton_step import ACCUMULATED_ROUNDINGS, NewtonStep
 
 DEFAULT_TOLERANCE = 1e-6  # The relative tolerance of the first-order test, unless the user asks for a looser one.
 LOOSEST_TOLERANCE = 1e-2  # The loosest that `ftol` or `gtol` can make it.
@@ -26,6 +27,7 @@ NEWTON_STEP_FACTOR = 10.0  # The relative length that a Newton step may still ha
 MAX_RELATIVE_NOISE = 0.05  # Noise above this share of a function's change leaves nothing that can be tested.
 DEFAULT_FEASTOL = 1e-6  # The violation allowed in the user's units, unless `feastol` says otherwise.
 RELATIVE_FEASIBILITY_TOLERANCE = 1e-8  # The violation allowed relative to the constraint's change.
+ZERO_SHARE = 0.1  # A Newton step that would remove this share of |f| shows that the least value is zero.
 MIN_CONSTRAINT_CHANGE = 1e-2  # A constraint's change where its gradient vanishes, relative to its scale.
 
 
@@ -38,13 +40,16 @@ def _verdict(test: Test, error: float, reference: float, tolerance: float) -> Ve
 class TerminationTests:
     """Each test returns its verdict, or None where the point fails. All but `is_feasible` are for a feasible point."""
 
-    def __init__(self, problem: GuardedProblem, options: Options, first_typical_x: Array) -> None:
-        self.problem, self.feastol, self._first_typical_x = problem, options.feastol, first_typical_x
+    def __init__(self, recent: RecentIterates, options: Options) -> None:
+        self.problem, self.recent, self.options, self.feastol = recent.problem, recent, options, options.feastol
+        self.scaled_ftol = -inf if options.ftol is None else options.ftol * self.problem.scales.f
         requested = [given for given in (options.ftol, options.gtol) if given is not None]
         self.tolerance = min(max(min(requested, default=0.0), DEFAULT_TOLERANCE), LOOSEST_TOLERANCE)
         self.acceptable_tolerance = max(self.tolerance, ACCEPTABLE_TOLERANCE)
         self.bundle_tolerance = max(self.tolerance, BUNDLE_TOLERANCE)
         self.step_tolerance = NEWTON_STEP_FACTOR * min(self.tolerance, ACCEPTABLE_TOLERANCE)
+        self.shortest_step = self.step_tolerance / NEWTON_STEP_FACTOR  # that a method need take
+        self._violation_goal = self.feastol or min([DEFAULT_FEASTOL, *requested])
 
     def is_feasible(self, point: Point) -> bool:
         """violation <= min(1e-6, 1e-8 change) + error, for each constraint.
@@ -54,25 +59,22 @@ class TerminationTests:
         problem = self.problem
         if not point.v and not problem.is_relaxed:
             return True
+        if (
+            point.v > MAX_FEASIBLE_VIOLATION * problem.m * point.typical_norm + problem.violation_noise
+            and self.feastol is None
+        ):
+            return False
         violation = np.abs(problem.user_violation(point))
         is_tiny = point.v <= RELATIVE_FEASIBILITY_TOLERANCE * MIN_CONSTRAINT_CHANGE and not problem.is_relaxed
         if is_tiny and norm_inf(violation) <= (self.feastol or DEFAULT_FEASTOL) and self.feastol != 0:
             return True  # the common case, at a fraction of the cost
         scales = problem.value_scales()[1:]
-        change = self._constraint_changes(point) / scales
+        change = np.maximum(abs(point.J).dot(self.recent.lengths(point)), MIN_CONSTRAINT_CHANGE) / scales
         default = np.minimum(DEFAULT_FEASTOL, RELATIVE_FEASIBILITY_TOLERANCE * change)
         allowed = default if self.feastol is None else self.feastol
-        errors = np.minimum(problem.constraint_errors(point) / scales, MAX_RELATIVE_NOISE * change)
-        return not np.count_nonzero(violation > allowed + errors)
-
-    def _constraint_changes(self, point: Point) -> Array:
-        """|J| t, without the part that only a growth of the scale factors since the start has added."""
-        slopes, x_scales = abs(point.J), self.problem.scales.x
-        first = self._first_typical_x if x_scales is None else self._first_typical_x / x_scales
-        magnitudes = np.minimum(point.typical_x, np.maximum(np.abs(point.offset), first))
-        whole, retained = slopes.dot(point.typical_x), slopes.dot(magnitudes)
-        shares = np.divide(retained, whole, out=np.ones(whole.size), where=whole > 0)
-        return shares * np.maximum(whole, MIN_CONSTRAINT_CHANGE)
+        greatest = MAX_RELATIVE_NOISE * np.maximum(abs(point.J).dot(point.typical_x), MIN_CONSTRAINT_CHANGE)
+        errors = np.minimum(problem.constraint_errors(point), greatest) / scales
+        return bool(np.all(violation <= allowed + errors))
 
     def first_order(self, kkt: FirstOrderError) -> Verdict | None:
         """KKT error <= tolerance * max(gradient terms, min(|f|, curvature)), with an accurate gradient."""
@@ -83,28 +85,70 @@ class TerminationTests:
         return self._first_order(Test.ACCEPTABLE, kkt, self.acceptable_tolerance)
 
     def _first_order(self, test: Test, kkt: FirstOrderError, tolerance: float) -> Verdict | None:
-        return _verdict(test, max(kkt.error, kkt.uncertainty), kkt.reference, tolerance)
+        """Putting a constraint on its bound gains outright, so that must be little beside |f| too."""
+        if kkt.slackness > self.negligible_decrease(kkt, tolerance):
+            return None
+        return _verdict(test, kkt.worst_error, kkt.reference, tolerance)
+
+    def negligible_decrease(self, kkt: FirstOrderError, tolerance: float | None = None) -> float:
+        """A small part of both |f| and the reference. Where f is zero, the square of that part of the reference."""
+        tolerance = tolerance or self.tolerance
+        return tolerance * max(min(abs(kkt.point.f), kkt.reference), tolerance * kkt.reference)
+
+    def requested_decrease(self, kkt: FirstOrderError, promised: float, last: Point, start_f: float) -> Verdict | None:
+        """The last step and the next are each within the user's `ftol`, and a small part of what the run has gained."""
+        point = kkt.point
+        if point is last or not (decrease := max(promised, abs(last.f - point.f))) <= self.scaled_ftol:
+            return None
+        return _verdict(Test.NEWTON_DECREASE, decrease, start_f * self.problem.scales.f - point.f, self.tolerance)
 
     def newton(self, step: NewtonStep) -> Verdict | None:
-        """The Newton step on measured curvature gains a negligible share of f, or else is negligible itself.
+        """The Newton step on a complete model gains a negligible share of f, or else is negligible itself.
 
         The first is the Newton decrement (Boyd and Vandenberghe, Convex Optimization, 9.5.1). The second serves
         where the least value is zero, so that every step gains a large share of what is left.
         """
-        tolerance, reference = NEWTON_DECREASE_FACTOR * self.tolerance, min(step.magnitude, step.mean_change)
-        if verdict := _verdict(Test.NEWTON_DECREASE, step.decrease, reference, tolerance):
+        if not step.model.is_complete:
+            return None
+        tolerance, magnitude = NEWTON_DECREASE_FACTOR * self.tolerance, abs(step.near.point.f)
+        if verdict := _verdict(Test.NEWTON_DECREASE, step.decrease, min(magnitude, step.mean_change), tolerance):
             return verdict
-        if not step.reaches_zero:
+        if (
+            step.near.noise
+            or max(step.decrease, ACCUMULATED_ROUNDINGS * EPS * step.mean_change) < ZERO_SHARE * magnitude
+        ):
             return None
         tolerance = self.step_tolerance * (NEWTON_STEP_FACTOR if step.is_singular else 1.0)
-        return _verdict(Test.NEWTON_STEP, step.norm_by_magnitudes(), 1.0, tolerance)
+        return _verdict(Test.NEWTON_STEP, step.relative_norm, 1.0, tolerance)
 
     def noise_level(self, step: NewtonStep) -> Verdict | None:
         """The Newton step, which has failed to lower f, would gain no more than the error in f's values."""
-        if not step.change or not step.model.noise + step.model.rounding <= 2 * MAX_RELATIVE_NOISE * step.change:
+        if not (
+            step.model.is_complete and step.near.noise + step.model.rounding < 2 * MAX_RELATIVE_NOISE * step.change
+        ):
             return None
         return _verdict(Test.NOISE_LEVEL, step.decrease, step.change, step.value_error / step.change)
 
     def bundle(self, relative_error: float) -> Verdict | None:
         """A convex combination of nearby gradients meets the first-order conditions."""
         return _verdict(Test.BUNDLE, relative_error, 1.0, self.bundle_tolerance)
+
+    # The user's absolute tolerances. They decide when to stop, and never the success.
+
+    def is_as_requested(self, kkt: FirstOrderError, decrease: float) -> bool:
+        """For a point at which a step promises this `decrease`."""
+        return self._meets_goals(kkt.point, kkt.multipliers, decrease)
+
+    def is_step_as_requested(self, point: Point, step: Step, decrease: float) -> bool:
+        """The same for the method's own step. One that is shorter than `xtol` needs no refining."""
+        x_scales = self.problem.scales.x
+        is_within_xtol = norm_inf(step.d if x_scales is None else step.d * x_scales) < (self.options.xtol or 0.0)
+        return is_within_xtol or self._meets_goals(point, step.multipliers, decrease)
+
+    def _meets_goals(self, point: Point, multipliers: Array, decrease: float) -> bool:
+        problem, gtol = self.problem, self.options.gtol
+        if point.v and norm_inf(problem.user_violation(point)) > self._violation_goal:
+            return False
+        if self.options.ftol is not None and decrease > max(self.scaled_ftol, problem.value_error(point)):
+            return False
+        return gtol is None or norm_inf(problem.user_residual(point, multipliers)) <= gtol

@@ -5,7 +5,6 @@ import numpy as np
 from sqpmethods import minimize
 from sqpmethods._core.run import Run
 from sqpmethods._safeguards.events import Reason, Restart
-from sqpmethods._safeguards.restarts.solutions import _is_new_low
 
 
 def finished_run(monkeypatch):
@@ -26,8 +25,8 @@ def test_a_cap_on_the_violation_lasts_for_one_start(monkeypatch):
 
 def test_a_new_low_is_judged_in_the_users_units(monkeypatch):
     run = finished_run(monkeypatch)
-    run.apply(Restart(Reason.DESCENT_DIRECTION, run.problem, run.point))
+    run.apply(Restart(Reason.LOWER_POINT, run.problem, run.point))
     for factor in (2.0**-10, 2.0**10):
         other = run.problem.but(scales=run.problem.scales._replace(f=factor))
-        assert _is_new_low(run, other, other.evaluate(np.full(2, 0.9)), Reason.DESCENT_DIRECTION)
-        assert not _is_new_low(run, other, other.evaluate(np.full(2, 1.1)), Reason.DESCENT_DIRECTION)
+        assert run.is_new_low(other, other.evaluate(np.full(2, 0.9)))
+        assert not run.is_new_low(other, other.evaluate(np.full(2, 1.1)))

@@ -19,6 +19,7 @@ Array = NDArray[Any]
 Matrix = Any  # a 2-D array, or a sparse one in CSR format
 Hessian = Any  # a 2-D array, or a sparse `matrix` plus a few rank-one `vectors` with their `weights`
 EPS = float(np.finfo(float).eps)
+TINY = 1e-300  # Keeps a divisor from being zero.
 MAX_ENTRIES_FOR_BINCOUNT = 20_000  # Below this, scipy takes longer to make a transpose than to multiply by it.
 # From 256 entries on, OpenBLAS's dasum groups its terms by the vector's address in memory. Its rounding then differs
 # between identical runs, so longer vectors are summed by NumPy.

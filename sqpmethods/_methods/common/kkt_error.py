@@ -24,22 +24,6 @@ def max_descent_moves(problem: Problem, point: Point, gradient: Array) -> Array:
     return np.minimum(point.typical_x, np.abs(np.where(np.signbit(gradient), point.upper[:n], point.lower[:n])))
 
 
-def optimality_error(problem: Problem, point: Point, y: Array, is_one_sided: bool = False) -> tuple[float, float]:
-    """The KKT error, and the largest first-order change of the objective from moving one variable.
-
-    The error is the largest first-order change of the Lagrangian from moving one variable (stationarity), or from
-    putting one constraint on its bound (complementarity). If `is_one_sided`, violated constraints do not count.
-    """
-    has_multipliers = norm_1(y)
-    gradient = point.g + transposed_product(point.J, y) if has_multipliers else point.g
-    moves = max_descent_moves(problem, point, gradient)
-    error = norm_inf(gradient * moves)
-    if has_multipliers:
-        complementarity = y * complementarity_gaps(point, y)
-        error = max(error, norm_inf(np.maximum(complementarity, 0.0) if is_one_sided else complementarity))
-    return error, norm_inf(point.g * moves)
-
-
 def infeasibility_error(problem: Problem, point: Point, y: Array) -> tuple[float, float]:
     """Two parts of a bound, by duality, on the linearised violation that a step as large as x can remove.
 

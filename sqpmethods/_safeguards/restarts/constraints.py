@@ -7,9 +7,10 @@ import numpy as np
 from ..._core.linalg.arrays import norm_inf
 from ..diagnostics.dependent_equalities import find_dependent_equalities
 from ..events import Event, Reason, Restart
-from ..progress import LARGE_MULTIPLIER_RATIO
 from ..run import GuardedRun
 from ..termination import RELATIVE_FEASIBILITY_TOLERANCE
+
+LARGE_MULTIPLIER_RATIO = 100.0  # A multiplier is large if it exceeds the objective's gradient by this factor.
 
 
 def relax_constraint_bounds(run: GuardedRun, event: Event) -> Restart | None:

@@ -28,9 +28,10 @@ def start_bundle_method(run: GuardedRun, event: Event) -> Restart | None:
         return None
     if not (isfinite(point.f) and can_use_bundle(problem, point) and may_be_rough(run, event)):
         return None
-    if not (event.roughness.kinks.any() and run.has_gained_since(Reason.BUNDLE_METHOD, point)):
+    if not ((event.is_final or event.roughness.kinks.any()) and run.has_gained_since(Reason.BUNDLE_METHOD, point)):
         return None
     forward = problem.but(accuracy=problem.accuracy._replace(central=False, given_steps=False))
     ftol = 0.0 if run.options.ftol is None else run.options.ftol * problem.scales.f
     phase = partial(proximal_bundle, run.recent.points, run.tests.bundle_tolerance, ftol)
-    return Restart(Reason.BUNDLE_METHOD, forward, forward.adopt(point, problem), run.method_state.save(), phase)
+    forward.differentiate(again := forward.adopt(point, problem))
+    return Restart(Reason.BUNDLE_METHOD, forward, again, run.method_state.save(), phase)

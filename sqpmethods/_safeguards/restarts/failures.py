@@ -43,7 +43,7 @@ def _failed_test(run: GuardedRun, event: Event) -> str:
             return messages.still_violated(violation)
         if best.J is None or not (is_finite(best.g) and is_finite(best.J)):
             return findings.UNDEFINED_DERIVATIVES
-        kkt = run.recent.best_first_order_error(best, None, run.solver, tolerance, bool(run.options.feastol))
+        kkt = run.recent.best_first_order_error(best, None, run.solver, tolerance)
     return findings.failed_tests(kkt.ratio, tolerance)
 
 

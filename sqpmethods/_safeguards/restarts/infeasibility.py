@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+from math import inf
+
 from ..._core.linalg.arrays import Array, norm_1, norm_inf
 from ..._core.method import ExitReason
 from ..._core.output import messages
@@ -9,13 +12,14 @@ from ..._core.penalty import least_violation_step
 from ..._core.point import Point
 from ..._core.run import INTERIOR_POINT, Finish
 from ..._core.status import Status
-from ..._methods.common.kkt_error import is_least_violation, with_bound_multipliers
-from ..diagnostics.descent_probes import Probes
-from ..diagnostics.flat_variables import find_unbalanced_variables, search_outwards
+from ..._methods.common.kkt_error import INFEASIBILITY_TOLERANCE, is_least_violation, with_bound_multipliers
 from ..diagnostics.iis import find_iis
 from ..diagnostics.least_violation import minimise_unscaled_violation
-from ..diagnostics.negative_curvature import follow_negative_curvature
 from ..events import Event, Reason, Restart, Trigger
+from ..examination.exploration import doubtful_directions
+from ..examination.neighbourhood import Neighbourhood
+from ..examination.reduced_model import Measurement, NotMeasurable
+from ..examination.searches import Search
 from ..problem import GuardedProblem
 from ..run import GuardedRun
 from .measurements import restart_in_new_units
@@ -31,11 +35,14 @@ def leave_stationary_violation(run: GuardedRun, event: Event) -> Restart | None:
         return None
     if (found := _certificate(run, event)) is None or run.count(Reason.LESS_VIOLATION) >= MAX_RESETS:
         return None
-    probes = Probes(problem, run.solver, point, *found)
-    if better := search_outwards(probes, find_unbalanced_variables(probes), MIN_VIOLATION_GAIN * point.v):
+    near = Neighbourhood(problem, run.solver, point, found[0], point.typical_x, 0.0, found[1])
+    search = Search(near, MIN_VIOLATION_GAIN * point.v)
+    if better := search.along_flat_variables((), point.x)[0]:
         return restart_in_new_units(run, Reason.LESS_VIOLATION, problem, better, is_thorough=True)
     if problem.user.functions and not (event.method_exit and event.method_exit.is_minimum):
-        better = follow_negative_curvature(probes, (), is_thorough=True)
+        with suppress(NotMeasurable):
+            model = Measurement(near).sample(doubtful_directions(near, (), inf))
+            better = Search(near, INFEASIBILITY_TOLERANCE * point.v).along_curvature(model)
     if better is None and best is not None and best is not point and run.is_feasible(best):
         better = best
     if better is None:

@@ -11,7 +11,6 @@ from ..._core.run import INTERIOR_POINT
 from ..diagnostics.noise import are_differences_confirmed, is_quantised
 from ..events import Event, Reason, Restart, Trigger
 from ..problem import GuardedProblem
-from ..progress import CONVERGED_VIOLATION
 from ..run import GuardedRun
 from ..scaling.rescale import rescaled, rescaled_if_outdated
 
@@ -145,8 +144,6 @@ def use_central_differences(run: GuardedRun, event: Event) -> Restart | None:
     """In place of forward differences or of the user's own steps, whose error may be what stopped the method."""
     problem, point, old = event.problem, event.point, event.problem.accuracy
     if not point.difference_step or (old.central and not (old.given_steps and problem.differences.has_given_steps)):
-        return None
-    if event.trigger is Trigger.LARGE_MULTIPLIERS and not (run.solver.is_degenerate and point.v <= CONVERGED_VIOLATION):
         return None
     central = problem.but(accuracy=old._replace(central=True, given_steps=False))
     central.differentiate(again := central.adopt(point, problem))

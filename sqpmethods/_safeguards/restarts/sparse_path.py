@@ -9,21 +9,20 @@ from __future__ import annotations
 import numpy as np
 
 from ..._core.point import Scales
-from ..events import Event, Reason, Restart, Trigger
+from ..events import Event, Reason, Restart
 from ..problem import GuardedProblem
 from ..run import GuardedRun
 from ..scaling.rescale import rescaled
 from ..scaling.variable_scaling import guess_scales
 
 MIN_SWITCHED_VARIABLES = 30  # With fewer, dense iterations are so cheap that the method is better left to go on.
-MIN_DENSE_ITERATIONS = 30  # Those that the method is given before large multipliers alone count as a struggle.
 MAX_SWITCHED_DENSITY = 0.2  # The greatest share of nonzero entries in the Jacobian.
 
 
 def switch_to_sparse_path(run: GuardedRun, event: Event) -> Restart | None:
     """From x0 again, since the method may have led to a poor place."""
     user, old = run.user, event.problem
-    if not _is_suitable(run, event) or (event.trigger is Trigger.LARGE_MULTIPLIERS and run.nit < MIN_DENSE_ITERATIONS):
+    if not _is_suitable(run, event):
         return None
     user.use_sparse_path()
     scales = guess_scales(user) if run.options.scaling else Scales()

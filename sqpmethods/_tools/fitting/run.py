@@ -39,6 +39,7 @@ class FitRun(GuardedRun):
     solver: FactoredQPSolver
     solver_class = FactoredQPSolver
     final_point: Point | None = None
+    names_flat_variables = True
     refines_near_zero = True  # a fit to exact data is expected to recover the parameters to many digits
 
     def __init__(self, *args: Any, **keywords: Any) -> None:

@@ -13,7 +13,7 @@ from scipy.optimize import OptimizeResult, OptimizeWarning
 from ..._core.linalg.arrays import Array, Matrix, dense, norm_inf, row_maxima, scaled, transposed_product
 from ..._core.output.conflict import name_constraint
 from ..._large.user_problem import SparseAwareProblem
-from ..._safeguards.diagnostics.reduced_hessian import RANK_TOLERANCE
+from ..._safeguards.examination.neighbourhood import RANK_TOLERANCE
 
 ACTIVITY_TOLERANCE = 1e-6  # A relative distance to a bound, or a relative multiplier, up to this counts as zero.
 MIN_DIRECTION_SHARE = 1e-4  # A variable takes part in a direction if its scaled entry is this much of the largest.

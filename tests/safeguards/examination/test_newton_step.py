@@ -7,9 +7,10 @@ from scipy.linalg import hilbert, null_space
 
 from sqpmethods._large.qp.solver import LargeQPSolver
 from sqpmethods._methods.common.hessian.quasi_newton import QuasiNewtonModel
-from sqpmethods._safeguards.diagnostics.first_order import RecentIterates
-from sqpmethods._safeguards.diagnostics.newton_step import NewtonStep
-from sqpmethods._safeguards.diagnostics.reduced_hessian import MAX_MEASURED_DIRECTIONS, measure_reduced_model
+from sqpmethods._safeguards.examination.first_order import RecentIterates
+from sqpmethods._safeguards.examination.neighbourhood import Neighbourhood
+from sqpmethods._safeguards.examination.newton_step import NewtonStep
+from sqpmethods._safeguards.examination.reduced_model import MAX_MEASURED_DIRECTIONS, Measurement, NotMeasurable
 from tests.methods.common.scaled import problem_at
 from tests.problems import eq, ineq
 from tests.random_problems import positive_definite
@@ -24,12 +25,12 @@ def floating_point_settings_of_the_driver():
 
 
 def newton_step(x, fun, jac, **arguments):
-    """None if no model can be measured. All x here are at most one, so that every typical magnitude is one."""
+    """All x here are at most one, so that every typical magnitude is one."""
     problem, point = problem_at(np.array(x, dtype=float), fun, jac, **arguments)
     solver = LargeQPSolver()
-    kkt = RecentIterates(problem).best_first_order_error(point, None, solver, 1e-6, False)
-    model = measure_reduced_model(problem, solver, QuasiNewtonModel(problem), kkt)
-    return model and NewtonStep(problem, kkt, model)
+    kkt = RecentIterates(problem, point.x).best_first_order_error(point, None, solver, 1e-6)
+    near = Neighbourhood(problem, solver, point, kkt.multipliers, kkt.lengths, kkt.error)
+    return NewtonStep(near, Measurement(near).whole(QuasiNewtonModel(problem)))
 
 
 def quadratic(H, centre, is_given=True, least=1.0):
@@ -62,8 +63,7 @@ def test_a_quadratic_on_a_plane(seed, is_given):
     assert_allclose(step.model.curvatures, np.linalg.eigvalsh(Z.T @ H @ Z), rtol=1e-2 if not is_given else 1e-7)
     assert_allclose(step.d, d, atol=(1e-2 if not is_given else 1e-7) * np.abs(d).max())
     assert_allclose(step.decrease, 0.5 * d @ H @ d, rtol=1e-2)
-    assert step.is_strict_minimum()
-    assert step.negative_curvature_direction() is None
+    assert np.all(step.model.curvatures > step.model.resolutions)
 
 
 @GIVEN
@@ -76,7 +76,7 @@ def test_a_linear_objective_has_the_curvature_of_its_constraint(is_given):
     assert_allclose(step.model.curvatures, [np.cos(angle) / radius], rtol=1e-3)
     assert_allclose(step.d, -radius * np.tan(angle) * tangent, rtol=1e-3)
     assert_allclose(step.decrease, radius * (1 - np.cos(angle)), rtol=1e-3)
-    assert_allclose(step.line_search(LargeQPSolver()).x, [radius, 0], atol=1e-6)
+    assert_allclose(step.line_search().x, [radius, 0], atol=1e-6)
 
 
 @GIVEN
@@ -102,12 +102,13 @@ def test_a_large_null_space_is_measured_in_a_krylov_subspace():
     assert_allclose(directions @ H @ directions.T, np.diag(step.model.curvatures), atol=1e-6)
     assert_allclose(step.decrease, 0.5 * d @ H @ d, rtol=1e-3)
     assert np.linalg.norm(step.d - d) <= 0.03 * np.linalg.norm(d)
-    assert not step.is_strict_minimum()  # most directions have not been seen
+    assert step.model.is_complete
 
 
 def test_a_krylov_subspace_is_not_built_from_forward_differences():
     rng = np.random.default_rng(0)
-    assert on_a_plane(positive_definite(rng, 40), rng, is_given=False)[0] is None
+    with pytest.raises(NotMeasurable):
+        on_a_plane(positive_definite(rng, 40), rng, is_given=False)
 
 
 @GIVEN
@@ -115,15 +116,14 @@ def test_a_saddle_shows_its_direction_of_negative_curvature(is_given):
     """The eigenvalues are -1 along (1, -1) and 3 along (1, 1)."""
     step = newton_step([0, 0], *quadratic(np.array([[1.0, 2], [2, 1]]), np.zeros(2), is_given))
     assert_allclose(step.model.curvatures, [-1, 3], rtol=1e-2)
-    assert_allclose(abs(step.negative_curvature_direction() @ [1, -1]), np.sqrt(2), rtol=1e-4)
-    assert not step.is_strict_minimum()
+    assert_allclose(abs(step.model.directions[0] @ [1, -1]), np.sqrt(2), rtol=1e-4)
 
 
 @GIVEN
 def test_an_active_bound_is_left_out_of_the_null_space(is_given):
     functions = quadratic(np.diag([2.0, 5]), np.array([-1, 0.3]), is_given)
     step = newton_step([0, 0.3001], *functions, bounds=[(0, 1), (0, 1)])
-    assert step.model.active.tolist() == [True, False]
+    assert step.near.active.tolist() == [True, False]
     assert_allclose(step.model.curvatures, [5], rtol=1e-2)
     assert_allclose(step.d, [0, -1e-4], rtol=1e-2)
 
@@ -136,14 +136,6 @@ def test_the_step_stops_at_an_inactive_constraint():
     assert_allclose(step.decrease, 0.41, rtol=1e-6)
 
 
-def test_the_norm_of_a_small_residual_is_measured_by_its_square():
-    R, centre = np.array([[2.0, 1], [0, 3]]), np.array([0.3, 0.6])
-    step = newton_step(centre + np.array([1e-7, -2e-7]), lambda x: np.linalg.norm(R @ (x - centre)), None)
-    assert step.model.is_squared
-    assert_allclose(step.model.curvatures, np.linalg.eigvalsh(2 * R.T @ R), rtol=1e-4)
-    assert_allclose(step.d, [-1e-7, 2e-7], rtol=1e-3)
-    assert step.reaches_zero
-
-
 def test_no_model_is_measured_across_a_kink():
-    assert newton_step([0.5, 0.5], lambda x: 1 + np.abs(x - 0.5).sum(), None) is None
+    with pytest.raises(NotMeasurable):
+        newton_step([0.5, 0.5], lambda x: 1 + np.abs(x - 0.5).sum(), None)

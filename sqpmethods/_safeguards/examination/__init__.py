@@ -1,0 +1,1 @@
+"""The examination of a point that may be a solution, or one of least violation."""
