@@ -107,6 +107,8 @@ class Run:
         point = self.point if finish.problem or finish.status == Status.UNBOUNDED else self._best_point(finish.status)
         if point is not None and self._constraints_change_at(point) and finish.status <= Status.STALLED:
             finish = Finish(Status.STALLED, messages.CONSTRAINTS_DEPEND_ON_OBJECTIVE_CALL)
+        elif finish.status in (Status.STALLED, Status.EVALUATION_LIMIT) and self.problem.differences.functions:
+            finish.message += f" {messages.DERIVATIVES_ADVICE}"
         return self.result(point, finish)
 
     def _best_point(self, status: Status) -> Point | None:

@@ -27,7 +27,7 @@ ADVICE = {
     Status.ITERATION_LIMIT: "Raise maxiter, or resume with options={'warm_start': result}.",
     Status.UNBOUNDED: "Check the sign of the objective, and add the missing bounds or constraints.",
     Status.EVALUATION_ERROR: "Start where every function is defined, and add bounds that keep x there.",
-    Status.EVALUATION_LIMIT: "Raise maxfev, pass derivatives, or resume with options={'warm_start': result}.",
+    Status.EVALUATION_LIMIT: "Raise maxfev, or resume with options={'warm_start': result}.",
     Status.TIME_LIMIT: "Raise maxtime, pass workers, or resume with options={'warm_start': result}.",
     Status.CALLBACK_STOP: "Resume with options={'warm_start': result}.",
 }

@@ -57,32 +57,23 @@ class Event:
 
 
 class Reason(Enum):
-    """Why the method starts, or starts again."""
+    """Why the method starts again, in the words of the log."""
 
-    START = auto()
-    RELAXED_BOUNDS = auto()
-    EQUALITIES_REMOVED = auto()
-    EQUALITIES_RESTORED = auto()
-    SPARSITY = auto()
-    SENTINEL_VALUE = auto()
-    NOISE_LEVEL = auto()
-    BUNDLE_METHOD = auto()
-    CENTRAL_DIFFERENCES = auto()
-    LOWER_POINT = auto()
-    PLATEAU = auto()
-    LESS_VIOLATION = auto()
-    POOR_MODEL = auto()
-    METHOD_STOPPED = auto()
-    SPARSE_PATH = auto()
-    SCALING = auto()
-    SCALING_AT_STOP = auto()
+    CONSTRAINTS = "the constraints conflict only by rounding, or repeat each other"
+    MEASUREMENTS = "the scales, the errors of the values or the finite differences have been revised"
+    LOWER_POINT = "the examination found a lower point"
+    PLATEAU = "variables that ran onto a plateau are put back"
+    LESS_VIOLATION = "a point with less violation was found"
+    BUNDLE_METHOD = "the bundle method takes over, for a kink"
+    INTERIOR_POINT = "interior-point steps take over, from x0"
+    SPOILT_MODEL = "the model of the Hessian is reset"
 
 
 @dataclass(slots=True, eq=False, repr=False)
 class Restart:
     """Start the method again at `point`, which is in the units of `problem`."""
 
-    reason: Reason
+    reason: Reason | None  # None at the first start
     problem: GuardedProblem
     point: Point
     saved_state: dict[str, Any] | None = None  # a saved `MethodState` to go on with

@@ -61,6 +61,13 @@ def discontinuity(height: float) -> str:
     return f"The objective has a jump of about {height:.0e} nearby. {MODEL_FAILURE_ADVICE}"
 
 
+def wall(name: str) -> str:
+    return (
+        f"Just beside this point {name} is infinite or NaN, and no step can follow such an edge. "
+        "State the edge as a bound or a constraint."
+    )
+
+
 def plateau(index: int) -> str:
     return (
         f"Stalled: x[{index}] has run onto a plateau, where it no longer changes the objective. "
@@ -84,6 +91,6 @@ def wrong_derivative(entry: dict[str, Any], user: SparseAwareProblem) -> str:
     if owner != "objective":
         what = f"entry ({entry['row']}, {entry['column']}) of {name}"
     return (
-        f"Stalled: a derivative appears to be wrong. Near this point, {what} is {entry['given']:.6g}, but "
+        f"a derivative appears to be wrong. Near this point, {what} is {entry['given']:.6g}, but "
         f"finite differences give {entry['estimated']:.6g}. sqpmethods.check_derivatives lists all such entries."
     )

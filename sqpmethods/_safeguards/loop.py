@@ -17,6 +17,7 @@ from .._large.interior_point.phase import interior_start, resume_interior_point
 from .events import Event, Phase, Restart
 from .progress import ProgressMonitor
 from .restarts import STRATEGIES
+from .restarts.failures import finish_stopped
 from .run import GuardedRun
 from .start import start
 
@@ -29,7 +30,7 @@ def run_solver(run: GuardedRun, constants: Any) -> OptimizeResult:
             run.apply(decision)
             decision = _follow_from(run, decision, constants, handover)
     except Stop as stop:
-        decision = Finish(stop.status, stop.message)
+        decision = finish_stopped(run, stop)
     return run.finish(decision)
 
 

@@ -55,6 +55,7 @@ class GuardedRun(Run):
         problem = GuardedProblem(user, differences, scales, Accuracy(central))
         super().__init__(method, problem, self.solver_class(options.qp_solver), options, callback)
         self.restarts: list[Restart] = []
+        self._earlier_short_steps = 0
 
     def new_hessian(self, weight: float = 1.0, may_be_exact: bool = True) -> QuasiNewtonModel:
         return new_hessian(self.problem, self.solver, weight, may_be_exact)
@@ -75,11 +76,14 @@ class GuardedRun(Run):
             raise Stop(Status.STALLED, messages.stalled(f"{len(self.restarts)} restarts have not led to a solution"))
         elif self.nit >= self.maxiter and self.point is not None and point.key != self.point.key:
             raise Stop(Status.ITERATION_LIMIT, messages.iteration_limit(self.maxiter))
+        if restart.reason is not None and self.log is not None and self.log.printed:
+            print(f"Restart: {restart.reason.value}.", flush=True)
         resumes = restart.saved_state is not None and bool(self.restarts)
         problem.max_violation = restart.max_violation or MAX_VIOLATION_GROWTH * max(point.v, 1.0)
         first_x = self.start_x if self.warm is None or self.warm.first_x is None else self.warm.first_x
         self.recent = RecentIterates(problem, first_x, self.recent.points if resumes else ())
         self.tests = TerminationTests(self.recent, self.options)
+        self._earlier_short_steps = self.short_steps()
         self.problem = problem
         self.hessian = self.first_hessian()
         self.method_state = MethodState(self.hessian)
@@ -105,7 +109,7 @@ class GuardedRun(Run):
     def starts_with_interior_point(self, restart: Restart) -> bool:
         """Whether interior-point steps come first: at the first start at which a large problem's objective is known."""
         is_first = not any(isfinite(earlier.point.f) for earlier in self.restarts[:-1]) and isfinite(restart.point.f)
-        if restart.reason is Reason.SPARSE_PATH:
+        if restart.reason is Reason.INTERIOR_POINT:
             return True
         return is_first and self.may_use_interior_point() and self.hessian.is_exact
 
@@ -130,6 +134,10 @@ class GuardedRun(Run):
         """A run that climbs back after each restart at a lower point would otherwise go round for ever."""
         earlier = (each.point.f / each.problem.scales.f for each in self.restarts if each.reason is Reason.LOWER_POINT)
         return point.f / problem.scales.f < min(earlier, default=inf)
+
+    def short_steps(self) -> int:
+        """The steps of the whole run that the line search has cut short."""
+        return self._earlier_short_steps + self.hessian.short_steps if self.restarts else 0
 
     def count(self, reason: Reason) -> int:
         return sum(restart.reason == reason for restart in self.restarts)

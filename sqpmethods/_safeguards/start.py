@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from .._core.run import Finish
 from .._core.start import first_point
-from .events import Reason, Restart
+from .events import Restart
 from .run import GuardedRun
 from .scaling.rescale import rescaled
 
@@ -14,7 +14,7 @@ def start(run: GuardedRun) -> Restart | Finish:
     if isinstance(point := first_point(problem, user.x0 if warm is None else warm.x), Finish):
         return point
     if warm is not None and (saved_state := warm.saved_state(run.method.name, problem, point)) is not None:
-        return Restart(Reason.START, problem, point, saved_state)
+        return Restart(None, problem, point, saved_state)
     if run.options.scaling:
         problem, point = rescaled(problem, point)
-    return Restart(Reason.START, problem, point)
+    return Restart(None, problem, point)

@@ -19,7 +19,8 @@ EXIT_REASONS = {
     ExitReason.OVERFLOW: "the method's arithmetic overflowed",
 }
 FEASTOL_REMARK = "(if that is negligible, allow it with the option feastol)"
-SMOOTHNESS_ADVICE = "Check that the functions are smooth and repeatable, pass derivatives, or try another method or x0."
+SMOOTHNESS_ADVICE = "Check that the functions are smooth and repeatable, or try another method or x0."
+DERIVATIVES_ADVICE = "It may also help to pass derivatives in place of finite differences."
 NO_ROOM_TO_DIFFERENCE = (
     "Evaluation error: the gradient of fun cannot be estimated by finite differences, since fun is undefined nearby "
     "or the inequalities that must hold leave no interior there. "

@@ -12,10 +12,9 @@ import numpy as np
 from ..._core.linalg.arrays import Array, norm_1
 from ..._core.penalty import feasibility_step
 from ..._core.point import Point
-from ..._core.qp.problem import QP, Step
 from ..._large.qp.solver import LargeQPSolver
 from ..._methods.common.kkt_error import NEGLIGIBLE_INFEASIBILITY, is_least_violation
-from ..._methods.common.line_search import along_arc, backtracked_length, second_order_correction, step_length_range
+from ..._methods.common.line_search import decrease_violation
 from ..hessian import new_hessian
 from ..problem import GuardedProblem
 from ..scaling.rescale import with_scales
@@ -49,27 +48,10 @@ def minimise_unscaled_violation(problem: GuardedProblem, solver: LargeQPSolver, 
         if step is None or point.v <= NEGLIGIBLE_INFEASIBILITY:
             return LeastViolation(problem, point, None)
         is_stationary = is_least_violation(problem, point, step.y, VIOLATION_TOLERANCE)
-        if is_least_violation(problem, point, step.y) or not (found := _line_search(problem, solver, qp, point, step)):
+        if is_least_violation(problem, point, step.y) or not (
+            found := decrease_violation(problem, solver, qp, point, step)
+        ):
             return LeastViolation(problem, point, step.y if is_stationary else None)
-        hessian.update(point, found[0], step, found[1])
-        point = found[0]
+        hessian.update(point, found.point, step, found.alpha)
+        point = found.point
     return LeastViolation(problem, point, None)
-
-
-def _line_search(
-    problem: GuardedProblem, solver: LargeQPSolver, qp: QP, point: Point, step: Step
-) -> tuple[Point, float] | None:
-    predicted, correction = point.v - step.violation, None
-    alpha, shortest = step_length_range(problem, point, step.d)
-    may_correct = alpha == 1
-    while alpha >= shortest:
-        trial = problem.locate(point.x + along_arc(step.d, correction, alpha))
-        if trial.v < point.v - 1e-4 * alpha * max(predicted, 0.0) and problem.differentiate(problem.complete(trial)):
-            return trial, alpha
-        corrected = second_order_correction(solver, qp, point, trial, step.multipliers) if may_correct else None
-        if corrected is None:
-            alpha = backtracked_length(alpha, predicted, trial.v - point.v)
-        else:
-            correction = corrected.d - step.d
-        may_correct = False
-    return None

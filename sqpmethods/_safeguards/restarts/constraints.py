@@ -20,7 +20,7 @@ def relax_constraint_bounds(run: GuardedRun, event: Event) -> Restart | None:
         return None
     needed = 1.01 * point.signed_violation
     relaxed = problem.but(relaxation=(np.maximum(-needed, 0.0), np.maximum(needed, 0.0)))
-    return Restart(Reason.RELAXED_BOUNDS, relaxed, relaxed.adopt(point, problem))
+    return Restart(Reason.CONSTRAINTS, relaxed, relaxed.adopt(point, problem))
 
 
 def remove_dependent_equalities(run: GuardedRun, event: Event) -> Restart | None:
@@ -32,12 +32,12 @@ def remove_dependent_equalities(run: GuardedRun, event: Event) -> Restart | None
     largest = 0.0 if kkt is None else norm_inf(kkt.multipliers[problem.n :])
     if is_near_solution and largest <= LARGE_MULTIPLIER_RATIO * point.gradient_norm:
         return None
-    if problem.redundant is not None or run.count(Reason.EQUALITIES_RESTORED):
+    if any(restart.problem.redundant is not None for restart in run.restarts):
         return None
     if (dependent := find_dependent_equalities(problem, run.solver, point)) is None:
         return None
     reduced = problem.but(redundant=dependent)
-    return Restart(Reason.EQUALITIES_REMOVED, reduced, reduced.adopt(point, problem))
+    return Restart(Reason.CONSTRAINTS, reduced, reduced.adopt(point, problem))
 
 
 def restore_dependent_equalities(run: GuardedRun, event: Event) -> Restart | None:
@@ -46,4 +46,4 @@ def restore_dependent_equalities(run: GuardedRun, event: Event) -> Restart | Non
     if problem.redundant is None or event.kkt is not None or point.v > RELATIVE_FEASIBILITY_TOLERANCE:
         return None
     whole = problem.but(redundant=None)
-    return Restart(Reason.EQUALITIES_RESTORED, whole, whole.adopt(point, problem))
+    return Restart(Reason.CONSTRAINTS, whole, whole.adopt(point, problem))

@@ -18,7 +18,7 @@ def extend_sparsity_patterns(run: GuardedRun, event: Event) -> Restart | None:
     if not (differences.coloured and differences.patterns_widen(point.user_x, problem.stencil(point))):
         return None
     problem.differentiate(again := problem.adopt(point, problem))
-    return Restart(Reason.SPARSITY, problem, again)
+    return Restart(Reason.MEASUREMENTS, problem, again)
 
 
 def start_bundle_method(run: GuardedRun, event: Event) -> Restart | None:

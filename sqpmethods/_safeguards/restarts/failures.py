@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+from itertools import islice
 from math import isfinite
 
 import numpy as np
@@ -10,7 +12,7 @@ from ..._core.linalg.arrays import is_finite, norm_inf, pseudorandom_vector
 from ..._core.output import messages
 from ..._core.point import Point
 from ..._core.run import Finish
-from ..._core.status import Status
+from ..._core.status import Status, Stop
 from .. import findings
 from ..diagnostics.derivative_check import wrong_entries
 from ..events import Event
@@ -19,6 +21,18 @@ from ..run import GuardedRun
 
 MAX_CHECKED_COLUMNS = 30  # The most columns of the given derivatives that are compared with differences.
 CHECK_OFFSET = 1e-3  # The distance at which they are compared, relative to the typical x: far enough to be off a kink.
+MIN_CRAWLING_STEPS = 5  # Steps that the line search has cut short, after which a derivative is under suspicion.
+WALL_DISTANCE = 1e-3  # An undefined value this near, relative to the typical x, is what stopped the run.
+WALL_CALLS = 1000  # The latest calls, among which it is looked for.
+
+
+def finish_stopped(run: GuardedRun, stop: Stop) -> Finish:
+    """More iterations would not help a run that has crawled to their limit on a wrong derivative."""
+    if stop.status is Status.ITERATION_LIMIT and run.short_steps() >= MIN_CRAWLING_STEPS:
+        with suppress(Stop):  # the calls or the time may have run out too
+            if (wrong := _wrong_derivative(run.problem, run.problem.best or run.scaled_at)) is not None:
+                return Finish(stop.status, f"Iteration limit reached: maxiter = {run.maxiter:.0f}, and {wrong}")
+    return Finish(stop.status, stop.message)
 
 
 def finish_stalled(run: GuardedRun, event: Event) -> Finish:
@@ -28,8 +42,8 @@ def finish_stalled(run: GuardedRun, event: Event) -> Finish:
     if may_read_objective and user.constraints_depend_on_objective_call(point.user_x, run.start_x):
         return Finish(Status.STALLED, messages.CONSTRAINTS_DEPEND_ON_OBJECTIVE_CALL)
     if (wrong := _wrong_derivative(problem, problem.best or point)) is not None:
-        return Finish(Status.STALLED, wrong)
-    advice = _advice(event)  # its calls may still find a better point
+        return Finish(Status.STALLED, f"Stalled: {wrong}")
+    advice = _wall(problem, problem.best or point) or _advice(event)  # its calls may still find a better point
     reason = messages.EXIT_REASONS[event.method_exit.reason]
     return Finish(Status.STALLED, messages.stalled(f"{reason}, and {_failed_test(run, event)}", advice))
 
@@ -45,6 +59,16 @@ def _failed_test(run: GuardedRun, event: Event) -> str:
             return findings.UNDEFINED_DERIVATIVES
         kkt = run.recent.best_first_order_error(best, None, run.solver, tolerance)
     return findings.failed_tests(kkt.ratio, tolerance)
+
+
+def _wall(problem: GuardedProblem, point: Point) -> str | None:
+    """Advice, if a function was undefined at a trial point just beside `point`."""
+    reach = WALL_DISTANCE * problem.user_typical_x(point)
+    for function in (problem.user.objective, *problem.user.functions):
+        for key, value in islice(reversed(function.values.items()), WALL_CALLS):
+            if not np.all(np.isfinite(value)) and np.all(np.abs(np.frombuffer(key) - point.user_x) <= reach):
+                return findings.wall(function.name.format("fun"))
+    return None
 
 
 def _advice(event: Event) -> str:

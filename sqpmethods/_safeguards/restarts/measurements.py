@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from itertools import takewhile
-
 import numpy as np
 
 from ..._core.point import Point
@@ -53,8 +51,8 @@ def rescale(run: GuardedRun, event: Event) -> Restart | None:
     """The run may have left the range for which it was scaled, or have stopped because a scale factor is far off."""
     problem, point = event.problem, event.point
     has_stopped = event.trigger is not Trigger.SCALING_OUTDATED
-    reason = Reason.SCALING_AT_STOP if has_stopped else Reason.SCALING
-    if not run.options.scaling or (has_stopped and _recent_rescalings_at_stop(run) >= MAX_RESCALINGS_AT_STOP):
+    reason = Reason.MEASUREMENTS
+    if not run.options.scaling or (has_stopped and run.count(reason) >= 3 * MAX_RESCALINGS_AT_STOP):
         return None
     if event.trigger is Trigger.LOCALLY_INFEASIBLE and run.phase == INTERIOR_POINT:
         return None  # that phase has already tried a second path, and each rescaling would repeat it all
@@ -68,12 +66,6 @@ def rescale(run: GuardedRun, event: Event) -> Restart | None:
     return None if found is None else Restart(reason, *found)
 
 
-def _recent_rescalings_at_stop(run: GuardedRun) -> int:
-    """Since the run last drifted out of range. Scales from such an excursion must not outlast it."""
-    reasons = takewhile(lambda reason: reason is not Reason.SCALING, (each.reason for each in reversed(run.restarts)))
-    return sum(reason is Reason.SCALING_AT_STOP for reason in reasons)
-
-
 def avoid_sentinel_value(run: GuardedRun, event: Event) -> Restart | None:
     """An objective that is exactly flat here, and was far lower and sloped at x0, has returned a mark of failure."""
     problem, point, first = event.problem, event.point, run.restarts[0]
@@ -83,7 +75,7 @@ def avoid_sentinel_value(run: GuardedRun, event: Event) -> Restart | None:
     if not (first.point.gradient_norm and value > run.start_f + abs(run.start_f)) or is_quantised(problem, point):
         return None
     guarded = first.problem.but(accuracy=problem.accuracy._replace(undefined=value))
-    return Restart(Reason.SENTINEL_VALUE, guarded, guarded.adopt(first.point, first.problem))
+    return Restart(Reason.MEASUREMENTS, guarded, guarded.adopt(first.point, first.problem))
 
 
 def update_noise_level(run: GuardedRun, event: Event) -> Restart | None:
@@ -97,7 +89,7 @@ def update_noise_level(run: GuardedRun, event: Event) -> Restart | None:
     is_noise = np.append(False, problem.equal[problem.n :]) & (found.kinks < SLIGHT_KINK * found.changes)
     seen = found.errors + np.where(is_noise, found.kinks, 0.0)
     seen = np.where(seen < USELESS_NOISE * found.changes, seen, known)
-    least = known / (2 if run.has_gained_since(Reason.NOISE_LEVEL, point) else 8)
+    least = known / (2 if run.has_gained_since(Reason.MEASUREMENTS, point) else 8)
     has_shrunk = (seen < least) & np.where(seen > 0, found.kind != "jumps", old.kind == "noise" and event.is_final)
     if not np.any(has_shrunk | (seen > 3 * known)):
         return None
@@ -111,7 +103,7 @@ def update_noise_level(run: GuardedRun, event: Event) -> Restart | None:
         kind=found.kind if seen.any() else old.kind,
     )
     noisy = problem.but(accuracy=accuracy)
-    return restart_in_new_units(run, Reason.NOISE_LEVEL, noisy, noisy.adopt(point, problem))
+    return restart_in_new_units(run, Reason.MEASUREMENTS, noisy, noisy.adopt(point, problem))
 
 
 def may_be_rough(run: GuardedRun, event: Event) -> bool:
@@ -147,4 +139,4 @@ def use_central_differences(run: GuardedRun, event: Event) -> Restart | None:
         return None
     central = problem.but(accuracy=old._replace(central=True, given_steps=False))
     central.differentiate(again := central.adopt(point, problem))
-    return Restart(Reason.CENTRAL_DIFFERENCES, central, again, run.method_state.save())
+    return Restart(Reason.MEASUREMENTS, central, again, run.method_state.save())

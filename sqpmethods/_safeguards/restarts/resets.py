@@ -18,12 +18,11 @@ def reset_method(run: GuardedRun, event: Event) -> Restart | None:
     problem = event.problem
     if event.trigger is Trigger.METHOD_STOPPED and not may_reset(run, event):
         return None
-    reason = Reason.POOR_MODEL if event.trigger is Trigger.POOR_MODEL else Reason.METHOD_STOPPED
     other = problem.but(uses_exact_hessians=problem.user.sparse or not problem.uses_exact_hessians)
     point = other.adopt(event.point, problem)
-    return restart_in_new_units(run, reason, other, point, is_thorough=not problem.accuracy.relative_noise)
+    return restart_in_new_units(run, Reason.SPOILT_MODEL, other, point, is_thorough=not problem.accuracy.relative_noise)
 
 
 def may_reset(run: GuardedRun, event: Event) -> bool:
     """After the method has stopped it may, for as long as that pays."""
-    return run.count(Reason.METHOD_STOPPED) < MAX_RESETS and run.has_gained_since(Reason.METHOD_STOPPED, event.point)
+    return run.count(Reason.SPOILT_MODEL) < MAX_RESETS and run.has_gained_since(Reason.SPOILT_MODEL, event.point)

@@ -32,7 +32,7 @@ def switch_to_sparse_path(run: GuardedRun, event: Event) -> Restart | None:
     problem.differentiate(point := problem.evaluate(problem.scaled_x(run.start_x)))
     if run.options.scaling:
         problem, point = rescaled(problem, point)
-    return Restart(Reason.SPARSE_PATH, problem, point)
+    return Restart(Reason.INTERIOR_POINT, problem, point)
 
 
 def _is_suitable(run: GuardedRun, event: Event) -> bool:

@@ -19,7 +19,7 @@ def rescale_to(monkeypatch):
         def start_and_rescale(run):
             run.apply(first := start(run))
             scales = first.problem.scales._replace(x=np.array(factors))
-            return Restart(Reason.SCALING, *with_variable_scales(first.problem, first.point, scales))
+            return Restart(Reason.MEASUREMENTS, *with_variable_scales(first.problem, first.point, scales))
 
         monkeypatch.setattr(loop, "start", start_and_rescale)
 
