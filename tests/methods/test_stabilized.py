@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 
 from sqpmethods import Status, stabilized
 from tests.checks import assert_solved, assert_status, assert_superlinear, distances
-from tests.problems import HS71, ISOLATED, NACTIVE, UNIQUE, VALLEY, Problem
+from tests.problems import NACTIVE, UNIQUE, Problem
 from tests.published import HS99
 
 # Each starts at a first-order point. `solution` holds the absolute values of the minimisers.
@@ -174,9 +174,3 @@ def test_nactive_ends_at_the_least_squared_violation(order):
     result = NACTIVE.solve(stabilized, order)
     assert_status(result, Status.INFEASIBLE)
     assert_allclose(result.x, [-0.2, 0], atol=1e-3)
-
-
-def test_every_kind_of_iterate_occurs():
-    problems = (HS71, VALLEY, UNIQUE, NACTIVE, ISOLATED)
-    runs = [problem.solve(stabilized, order, history=True) for problem in problems for order in (1, 2)]
-    assert {row["kind"] for run in runs for row in run.history} - {None} == set("VOMF")

@@ -8,31 +8,25 @@ from math import inf, sqrt
 import numpy as np
 
 from ..._core.constants import constant
-from ..._core.keep_feasible import locate_keeping_feasible
-from ..._core.linalg.arrays import Array, Hessian, inner, magnitude, norm_1, norm_inf, transposed_product
+from ..._core.linalg.arrays import Hessian, inner, magnitude, norm_1, norm_inf, transposed_product
 from ..._core.point import Point
 from ..._core.qp.problem import QP, Step
 from ..common.kkt_error import INFEASIBILITY_TOLERANCE, NEGLIGIBLE_INFEASIBILITY, is_least_violation
 from ..common.line_search import (
     MAX_RELATIVE_STEP,
-    along_arc,
-    corrected_for_residuals,
-    second_order_correction,
     snap_to_bounds,
-    step_length_range,
+    trial_points,
 )
 from .constants import Constants
-from .measures import NegativeCurvature, Residuals, norm_2, projected_gradient
+from .measures import NegativeCurvature, Residuals, norm_2
 from .merit import AugmentedLagrangian
 from .paper import PROGRESS, Descent, Direction, PrimalDualPoint, Stabilized, Thresholds
 
 MAX_PHI_V_RATIO = 100.0  # Of the bound on φ_V to the violation at a V-iterate.
-MIN_M_ITERATE_TOLERANCE = 1e-2  # The least τ of (2.17), which rounding errors would defeat as τ goes to zero.
 REGULARIZATION_DECREASE = 0.1  # The factor by which μᴿ falls.
 REGULARIZATION_GROWTH = 30.0  # The factor by which μᴿ rises at a time, while the constraints count as dependent.
 MAX_FORGONE_DECREASE = 0.1  # Of the step's decrease of the linearised violation, which a rise of μᴿ may cost.
 MULTIPLIER_CANCELLATION_RATIO = 30.0  # Constraints count as dependent if the terms of Jᵀy exceed their sum this much.
-NEGLIGIBLE_REGULARIZATION = 1e-8  # A μᴿ up to this seldom changes the step, so the plain QP is tried first.
 NEGLIGIBLE_LINEAR_RESIDUAL = 1e-4  # The plain QP's step serves if μᴿ would change it by less than this fraction.
 FALLBACK_GROWTH = 1e4  # The factor by which μᴿ rises when the QP cannot be solved.
 MAX_FALLBACK_REGULARIZATION = 1e-2  # The greatest μᴿ that this may give.
@@ -41,16 +35,14 @@ MIN_CURVATURE_STEP = 0.1  # A step along negative curvature is this long, relati
 # Newton's step on tᵏ = 0 leaves between 1/4 and 1/e of the violation. These two bracket that range.
 MIN_LINEAR_RATE = 0.16
 MAX_LINEAR_RATE = 0.38
-MAX_REGULARIZED_RESIDUAL = 0.25  # μᴿ is too large if it makes a full step leave this fraction of the violation.
 # μᴿ over the value at which it begins to act on a constraint whose gradient vanishes.
 VANISHING_GRADIENT_FACTOR = 100.0
+MAX_REGULARIZED_RESIDUAL = 0.25  # μᴿ is too large if it makes a full step leave this fraction of the violation.
 MAX_ITERATIONS_WHILE_INFEASIBLE = 10  # At a least violation, for slightly violated constraints to be satisfied.
 
 
 class DefaultConstants(Constants):
     initial_regularization = 1e-10
-    y_max = 1e12
-    gamma = 0.75
     min_regularization: float = constant(1e-20, "μᴿ_min", "(2.19)", "least regularisation parameter")
 
 
@@ -63,13 +55,6 @@ class DefaultStabilized(Stabilized):
     _proportion = 0.0  # of μᴿ to the norm of the step, while that rule is in force
     _regularization_before = inf  # μᴿ when the rule came into force
     _infeasible_iterations = 0
-
-    def negative_curvature(self, point: Point, y: Array, r: float, regularization: float) -> NegativeCurvature | None:
-        """It counts only if a step as long as the typical x promises a decrease that is not negligible."""
-        if (curvature := super().negative_curvature(point, y, r, regularization)) is None:
-            return None
-        decrease = 0.5 * curvature.xi / norm_inf(curvature.u / point.typical_x) ** 2
-        return curvature if decrease > INFEASIBILITY_TOLERANCE * point.gradient_norm else None
 
     def is_second_order_point(self, r: float, xi: float, regularization: float) -> bool:
         """The first-order part is left to the relative tests."""
@@ -85,19 +70,9 @@ class DefaultStabilized(Stabilized):
             return kind, Thresholds(min(thresholds.phi_v, MAX_PHI_V_RATIO * phi_v), last.phi_o, last.tau)
         return kind, thresholds
 
-    def minimises_merit(self, current: PrimalDualPoint, merit: AugmentedLagrangian, xi: float, tau: float) -> bool:
-        """Relative to the multipliers, which grow like 1 / μᴿ on an infeasible problem."""
-        point, y_scale = current.point, max(1.0, norm_inf(current.y))
-        x_gradient, y_gradient = merit.gradient(point, current.y)
-        # Beyond this the objective is negligible already, and a smaller μᴿ would only outrun the model of the Hessian.
-        gradient_scale = min(y_scale, max(1.0, point.gradient_norm / INFEASIBILITY_TOLERANCE))
-        stationarity = norm_inf(projected_gradient(point, x_gradient / gradient_scale))
-        error = max(stationarity, max(norm_inf(y_gradient) / merit.regularization, xi) / y_scale)
-        return error <= MIN_M_ITERATE_TOLERANCE
-
     def regularization(self, kind: str, last: float, error: float) -> float:
-        """μᴿ never rises here, and falls tenfold at an M-iterate."""
-        ceiling = REGULARIZATION_DECREASE * last if kind == "M" else last
+        """μᴿ never rises here, falls tenfold at an M-iterate, and has a floor."""
+        ceiling = last if kind in PROGRESS else REGULARIZATION_DECREASE * last
         return max(min(ceiling, error**self.constants.gamma or 0.5 * last), self.constants.min_regularization)
 
     def updated_merit(
@@ -165,7 +140,7 @@ class DefaultStabilized(Stabilized):
     ) -> Descent | None:
         """μᴿ rises while the multipliers show dependent constraints, and the step still gains in feasibility."""
         point, H = current.point, self.hessian.for_subproblem(current.point, current.y)
-        if kind in PROGRESS and merit.regularization <= NEGLIGIBLE_REGULARIZATION:
+        if kind in PROGRESS and merit.regularization <= self.constants.initial_regularization:
             step = self.solver.solve(qp := QP(H, point.g, point.J, point.lower, point.upper), self.hessian.multipliers)
             if step is not None:
                 is_unchanged = norm_inf(merit.linear_residuals(step)) <= NEGLIGIBLE_LINEAR_RESIDUAL * step.norm
@@ -215,30 +190,14 @@ class DefaultStabilized(Stabilized):
 
     def trial_points(self, point: Point, descent: Descent, direction: Direction) -> Iterator[tuple[float, Point]]:
         """The first step is of limited length. If a full step is rejected, the search follows its corrected arc."""
-        problem, solver, (step, qp, _) = self.problem, self.solver, descent
+        problem, step, qp = self.problem, descent.step, descent.qp
         p = snap_to_bounds(problem, point, step) if direction.active_Ju is None else direction.p
-        alpha, min_alpha = step_length_range(problem, point, p)
-        correction, may_correct = None, alpha == 1 and bool(problem.user.functions)
-        while alpha >= min_alpha:
-            trial = locate_keeping_feasible(problem, solver, point, along_arc(p, correction, alpha))
-            trial = point if trial.key == point.key else problem.evaluate_trial(trial)
-            if correction is None and (
-                better := corrected_for_residuals(problem, solver, qp, point, trial, step, alpha)
-            ):
-                trial, correction = better, better.x - point.x - p
+        for trial, alpha, _ in trial_points(problem, self.solver, qp, point, step, p, lambda alpha, _: 0.5 * alpha):
             yield alpha, trial
-            corrected = None
-            if may_correct and trial.v < inf:
-                corrected = second_order_correction(solver, qp, point, trial, step.multipliers)
-            if corrected is None:
-                alpha *= 0.5
-            else:
-                correction = corrected.d - step.d
-            may_correct = False
 
-    def is_stalled(self, kind: str, curvature: NegativeCurvature | None, regularization: float) -> bool:
-        """The safeguards take over at once, unless the curvature must be estimated again for a new μᴿ."""
-        return not (curvature and curvature.vanishes_for(regularization, self.constants.gamma_s))
+    def is_stalled(self, kind: str, xi: float) -> bool:
+        """The safeguards take over at once, unless a new μᴿ may remove the negative curvature."""
+        return not xi or super().is_stalled(kind, xi)
 
     def _multipliers_cancel(self, point: Point, step: Step) -> bool:
         """Whether the terms of z + Jᵀy mostly cancel, as when the linearisations of dependent constraints disagree."""

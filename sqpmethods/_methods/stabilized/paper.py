@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._core.armijo import step_lengths
 from ..._core.keep_feasible import locate_keeping_feasible
-from ..._core.linalg.arrays import Array, Hessian, inner, norm_1, norm_inf, transposed_product
+from ..._core.linalg.arrays import EPS, Array, Hessian, inner, norm_1, norm_inf, transposed_product
 from ..._core.method import ExitReason, Iterate, Iterates, Method, MethodExit
 from ..._core.point import Point
 from ..._core.qp.problem import QP, Step
@@ -109,7 +109,7 @@ class Stabilized(Method):
             if accepted := self.line_search(current, descent, direction, model_curvature):
                 hessian.update(point, accepted.point, descent.step, accepted.alpha)
                 current = accepted
-            elif self.is_stalled(kind, curvature, merit.regularization):
+            elif self.is_stalled(kind, xi):
                 return MethodExit(point, ExitReason.LINE_SEARCH_FAILED)
 
     def negative_curvature(self, point: Point, y: Array, r: float, regularization: float) -> NegativeCurvature | None:
@@ -241,22 +241,22 @@ class Stabilized(Method):
         error = problem.merit_error(point, descent.step.multiplier_norm + point.v / merit.regularization)
         for alpha, trial in self.trial_points(point, descent, direction):
             trial_y = direction.new_y if alpha == 1 else y + alpha * (direction.new_y - y)
-            if trial.key == point.key:  # M is quadratic in y, so the full step minimises it
-                changes_y = alpha == 1 and norm_1(trial_y - y) > 1e-12 * norm_1(y)
-                return PrimalDualPoint(point, trial_y, alpha, mu) if changes_y else None
             allowed = error + self.constants.gamma_s * alpha * (slope + 0.5 * alpha * curvature)  # (2.26)
             for tried, next_mu in (mu, mu), (merit.regularization, max(0.5 * mu, merit.regularization)):  # (2.29)
                 is_sufficient = merit.value(trial, trial_y, tried) <= merit.value(point, y, tried) + allowed  # (2.27)
                 if is_sufficient and problem.differentiate(trial):
                     return PrimalDualPoint(trial, trial_y, alpha, next_mu)
-        return None
+        if norm_inf(direction.p) > EPS * point.typical_norm or norm_1(direction.new_y - y) <= 1e-12 * norm_1(y):
+            return None
+        return PrimalDualPoint(point, direction.new_y, 1.0, mu)  # M is quadratic in y, so this step minimises it
 
     def trial_points(self, point: Point, descent: Descent, direction: Direction) -> Iterator[tuple[float, Point]]:
         """α = 1, 1/2, 1/4 and so on, each with its point."""
         for alpha in step_lengths(point, direction.p, 0.5):
             trial = locate_keeping_feasible(self.problem, self.solver, point, alpha * direction.p)
-            yield alpha, self.problem.evaluate_trial(trial)
+            if trial.key != point.key:
+                yield alpha, self.problem.evaluate_trial(trial)
 
-    def is_stalled(self, kind: str, curvature: NegativeCurvature | None, regularization: float) -> bool:
+    def is_stalled(self, kind: str, xi: float) -> bool:
         """After a search that did not move: whether the next iteration would only repeat this one."""
         return kind == "F"
