@@ -13,6 +13,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult, minimize
 
 from sqpmethods import Status
+from sqpmethods._solve import Solver
 
 from . import problems
 from .benchmark.bench import Row, Rows
@@ -41,6 +42,16 @@ def time_limit(seconds: float) -> Iterator[None]:
     finally:
         signal.setitimer(signal.ITIMER_PROF, 0)
         signal.signal(signal.SIGPROF, previous)
+
+
+def method_of(solver: Solver) -> Method:
+    """The public form of a solver whose classes the caller has replaced."""
+
+    def method(fun: Any, x0: Any, callback: Any, **given: Any) -> OptimizeResult:
+        others = [given.pop(key) for key in ("args", "jac", "hess", "hessp", "bounds", "constraints")]
+        return solver.minimize((fun, x0, *others), callback, given)
+
+    return method
 
 
 def compare(run: Run, methods: dict[str, Method], only: Collection[str] | None = None) -> Rows:

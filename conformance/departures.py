@@ -9,10 +9,8 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Collection, Sequence
+from functools import partial
 from inspect import isfunction
-from typing import Any
-
-from scipy.optimize import OptimizeResult
 
 import sqpmethods
 from sqpmethods._solve import Solver
@@ -21,7 +19,7 @@ from . import problems
 from .benchmark.bench import Row, Rows, cost_ratio, solved
 from .benchmark.page import table
 from .benchmark.runs import VARIANTS, Run
-from .comparison import Method, compare
+from .comparison import Method, compare, method_of
 
 DEFAULT = "default"
 RUNS = ("hs:0", "hs:1", "hs:2", "hs:1:infeasible", "hs:2:degenerate", "cutest:1")
@@ -44,12 +42,7 @@ def without(name: str, undone: Collection[str]) -> Method:
     constants = {key: declared[key].default for key in undone if key in declared}
     steps = {step: getattr(paper, step) for step in undone if step not in declared}
     solver.method = type(solver.method.__name__, (solver.method,), steps)
-
-    def method(fun: Any, x0: Any, callback: Any, **given: Any) -> OptimizeResult:
-        others = (given.pop(key) for key in ("args", "jac", "hess", "hessp", "bounds", "constraints"))
-        return solver.minimize((fun, x0, *others), callback, constants | given)
-
-    return method
+    return partial(method_of(solver), **constants)
 
 
 def cell(rows: dict[str, Row], default: dict[str, Row], wanted: str) -> str:

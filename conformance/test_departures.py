@@ -33,8 +33,8 @@ def test_a_step_or_a_constant_is_really_set_back(undone, expected):
 
 
 def test_the_table(capsys):
-    main(["stabilized", "y_max", "--runs", "hs:1", "--only", "HS6", "HS71"])
-    assert "| none | 2 of 2 |\n| `y_max` | same |" in capsys.readouterr().out
+    main(["stabilized", "curvature_length", "--runs", "hs:1", "--only", "HS6", "HS71"])
+    assert "| none | 2 of 2 |\n| `curvature_length` | same |" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(
