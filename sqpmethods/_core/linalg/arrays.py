@@ -85,15 +85,11 @@ def compressed(matrix: Any, like: Matrix | None = None) -> Matrix:
 
 def sparsified(matrix: Matrix) -> Matrix:
     """`matrix` in CSR format. From a dense array this is several times as fast as scipy's constructor."""
-    return sp.csr_array(csr_arrays(matrix), shape=matrix.shape) if type(matrix) is np.ndarray else matrix
-
-
-def csr_arrays(matrix: Matrix) -> tuple[Array, Array, Array]:
     if type(matrix) is not np.ndarray:
-        return matrix.data, matrix.indices, matrix.indptr
+        return matrix
     positions = (matrix.ravel() != 0).nonzero()[0]
     starts = positions.searchsorted(np.arange(0, matrix.size + 1, matrix.shape[1]))
-    return matrix.take(positions), positions % matrix.shape[1], starts
+    return sp.csr_array((matrix.take(positions), positions % matrix.shape[1], starts), shape=matrix.shape)
 
 
 def scaled(matrix: Matrix, rows: Array | None, columns: Array | None) -> Matrix:

@@ -19,7 +19,7 @@ from scipy.sparse.linalg import LinearOperator
 from ..linalg.arrays import EPS, Array, Matrix, compressed, sparsified, with_data
 from .budget import Budget
 
-CACHE_BYTES = 2**26  # The memory for one function's cached values. Its derivatives get a quarter as much.
+CACHE_BYTES = 2**26  # The memory for one function's cached values. All cached derivatives get a quarter as much.
 CACHE_OVERHEAD_BYTES = 200  # The memory that Python's objects take for one cached value.
 MIN_COMPRESSED_ENTRIES = 2**20  # A dense Jacobian this large is cached as a sparse one, if it is mostly zeros.
 FLOAT = np.dtype(float)
@@ -67,6 +67,7 @@ class Function:
     _last_jacobian = _last_sparse_hessian = None  # later sparse matrices share the patterns of these
     _value_type: type | None = None  # a returned type that needs neither a check nor a copy
     _value_shape: tuple[int, ...] | None = None  # known once a value has been checked
+    _derivative_ndim = 2
     _derivative_shape: tuple[int, ...] | None = None  # known once a dense derivative has been checked
 
     def __init__(
@@ -119,6 +120,8 @@ class Function:
             value = returned
         elif type(returned) is np.ndarray and returned.dtype is FLOAT and returned.shape == self._value_shape:
             value = returned.copy()
+        elif isinstance(returned, float) and self._value_shape == (1,):
+            value = np.array([returned])
         else:
             value = self._checked_value(returned)
         self.nfev += 1
@@ -160,12 +163,14 @@ class Function:
 
     def record_derivative(self, key: bytes, returned: Any) -> Matrix:
         if type(returned) is np.ndarray and returned.dtype is FLOAT and returned.shape == self._derivative_shape:
-            matrix = returned.copy()
+            matrix = np.array(returned, order="C", ndmin=self._derivative_ndim)
         else:
             matrix = self._checked_derivative(returned)
-            is_small_and_dense = type(matrix) is np.ndarray and matrix.size < MIN_COMPRESSED_ENTRIES
-            self._derivative_shape = matrix.shape if is_small_and_dense else None
-            self._derivative_capacity = _capacity(4 * (8 * self.n + 16 * matrix.size))
+            is_small_and_dense = type(returned) is np.ndarray and returned.size < MIN_COMPRESSED_ENTRIES
+            self._derivative_shape = (
+                returned.shape if is_small_and_dense and returned.shape in (matrix.shape, (self.n,)) else None
+            )
+            self._derivative_capacity = _capacity(4 * (8 * self.n + 16 * matrix.size * self.budget.functions))
         self.njev += 1
         self.last_linearised = key
         if len(self.derivatives) > self._derivative_capacity:
@@ -245,7 +250,7 @@ class Objective(Function):
     """The objective: its value is a float, its derivative a vector, and its calls count against `maxfev`."""
 
     scalar_type: Any = float  # the type of `result.fun`: as in SLSQP, a NumPy scalar if that is what `fun` returns
-    _value_type = float
+    _value_type, _derivative_ndim = float, 1
     # For a function of residuals: given x and a trial point, how much the gradient of its Gauss-Newton model at x
     # changes once the residuals are shifted by the error of their linearisation at that point.
     gradient_shift: Callable[[Array, Array], Array] | None = None

@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
+from itertools import groupby
+
 import numpy as np
 import scipy.sparse as sp
 
-from ..._core.linalg.arrays import Array, Matrix, csr_arrays, sparsified
+from ..._core.linalg.arrays import Array, Matrix, sparsified
 
 
 def stacked(parts: list[Matrix], n: int) -> Matrix:
-    """Dense or CSR matrices of n columns, one above the other, in CSR format."""
-    if len(parts) <= 1:
-        return sparsified(parts[0]) if parts else sp.csr_array((0, n))
-    data, indices, starts = zip(*map(csr_arrays, parts), strict=True)
-    offsets = np.cumsum([0, *(entries.size for entries in data)]).tolist()
-    all_starts = np.concatenate([[0], *(own[1:] + offset for own, offset in zip(starts, offsets, strict=False))])
-    columns = np.concatenate(indices)
-    return sp.csr_array(
-        (np.concatenate(data), columns, all_starts.astype(columns.dtype)), shape=(all_starts.size - 1, n)
-    )
+    """Dense or CSR matrices of n columns, one above the other, in CSR format.
+
+    Neighbouring dense ones are converted together, since there may be one for each row.
+    """
+    blocks: list[Matrix] = []
+    for kind, neighbours in groupby(parts, type):
+        run = list(neighbours)
+        blocks += [sparsified(np.concatenate(run))] if kind is np.ndarray else run
+    return blocks[0] if len(blocks) == 1 else sp.vstack([sp.csr_array((0, n)), *blocks], format="csr")
 
 
 def entry_rows(matrix: Matrix) -> Array:
