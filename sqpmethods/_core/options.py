@@ -82,6 +82,11 @@ class Options:
         "callable, or a `concurrent.futures.Executor`.",
     )
     scaling: bool = _option(True, "Whether to rescale variables, objective and constraints of unusual magnitude.")
+    x_scale: ArrayLike | None = _option(
+        None,
+        "The variables' scales: a positive number, or one for each variable. Each is rounded to a power of two, and "
+        "the run then measures no others.",
+    )
     qp_solver: str | None = _option(
         None, "The name of an installed qpsolvers back end. By default one is chosen by size and structure."
     )
@@ -113,6 +118,8 @@ class Options:
             self.ftol = self.gtol = self.tol
         if self.diff_scheme is not None and self.diff_scheme not in SCHEMES:
             raise ValueError(f"diff_scheme must be one of {SCHEMES}, but is {self.diff_scheme!r}")
+        if self.x_scale is not None and not _is_positive(self.x_scale):
+            raise ValueError(f"x_scale must hold positive, finite numbers, but is {self.x_scale!r}")
         check_backend(self.qp_solver)
         verbose = _number("verbose", self.verbose) if self.verbose else 0
         if self.disp:
@@ -149,6 +156,11 @@ def _number(name: str, value: Any, least: float = 0.0) -> float:
     if not float(value) >= least:
         raise ValueError(f"{name} must be zero or more, but is {value!r}")
     return float(value)
+
+
+def _is_positive(value: ArrayLike) -> bool:
+    entries = np.asarray(value)
+    return entries.dtype.kind in "fiu" and bool(np.all((entries > 0) & (entries < inf)))
 
 
 def _boolean(name: str, value: Any) -> bool:

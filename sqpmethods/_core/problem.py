@@ -122,8 +122,7 @@ class Problem:
         is_allowed = point.v < inf if self.keep_feasible is None else self.may_call_objective(point)
         if is_allowed:
             value = self.user.objective.value(point.user_x, point.key)
-            undefined = self.accuracy.undefined
-            if not isfinite(f := value * self.scales.f) or (undefined is not None and value >= undefined):
+            if not isfinite(f := value * self.scales.f):
                 return point
             point.f = f
         if (point_rank := rank(point.v, f)) <= self._best_rank:

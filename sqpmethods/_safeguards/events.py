@@ -53,7 +53,7 @@ class Event:
 
     @cached_property
     def roughness(self) -> Roughness:
-        return measure_roughness(self.problem, self.point, is_quick=not self.is_final)
+        return measure_roughness(self.problem, self.point)
 
 
 class Reason(Enum):

@@ -14,8 +14,6 @@ from .._large.problem import LargeProblem
 from .._large.user_problem import SparseAwareProblem
 from .._parallel.differences import ParallelDifferences
 
-# A differenced gradient larger than this, relative to the scaled objective, is differenced again from the other side.
-MAX_PLAUSIBLE_GRADIENT = 1e5
 ROUNDING_GROWTH_FACTOR = 100  # The error that a long calculation may accumulate, in multiples of one rounding error.
 
 
@@ -72,12 +70,6 @@ class GuardedProblem(LargeProblem):
             other.adopt(self.best, self)
         return other
 
-    def _difference_from_other_side(self, point: Point) -> tuple[Array, list[Matrix]]:
-        """A huge gradient may come from a difference across a discontinuity. A true one is the same on either side."""
-        threshold = (point.f + 0.1 * point.gradient_norm * point.difference_step) / self.scales.f
-        stencil = self.stencil(point)._replace(accuracy=self.accuracy._replace(undefined=threshold))
-        return self.differences.gradient_and_jacobians(point.user_x, point.key, stencil, True)
-
     def _replace_infinite_entries(
         self, point: Point, gradient: Array, jacobians: list[Matrix]
     ) -> tuple[Array, list[Matrix]]:
@@ -92,15 +84,12 @@ class GuardedProblem(LargeProblem):
         gradient, *jacobians = known.values()
         return gradient, jacobians
 
-    def rounding_errors(self, point: Point, changes: Array) -> Array:
-        """The rounding errors of the objective and then each constraint.
-
-        `changes` are the functions' changes along one line. The first-order terms are used where they are larger.
-        """
+    def rounding_errors(self, point: Point) -> Array:
+        """The rounding errors of the objective and then each constraint, from their values and from those of x."""
         precision = max([EPS, *(function.precision for function in self.user.functions)])
-        terms = np.append(norm_1(point.g * point.typical_x), abs(point.J).dot(point.typical_x))
-        magnitudes = np.fmax(np.abs(np.append(point.f, point.c)), 1.0) + np.fmax(changes, terms)
-        return np.append(self.user.objective.precision * magnitudes[0], precision * magnitudes[1:])
+        in_objective = self.user.objective.precision * (np.fmax(abs(point.f), 0.0) + norm_1(point.g * point.x))
+        in_constraints = precision * (np.abs(point.c) + abs(point.J).dot(np.abs(point.x)))
+        return np.maximum(np.append(in_objective, in_constraints), EPS**2)
 
     def errors(self) -> Array:
         """The measured errors of the objective and then each constraint."""
@@ -155,14 +144,10 @@ class GuardedProblem(LargeProblem):
     def _store(
         self, point: Point, gradient: Array, jacobians: list[Matrix], difference_step: float, gradient_error: float
     ) -> bool:
-        user = self.user
-        if not super()._store(point, gradient, jacobians, difference_step, gradient_error):
-            gradient, jacobians = self._replace_infinite_entries(point, gradient, jacobians)
-            return super()._store(point, gradient, jacobians, difference_step, gradient_error)
-        is_differenced = difference_step and user.objective.jac is None
-        if is_differenced and point.gradient_norm > MAX_PLAUSIBLE_GRADIENT * max(1.0, abs(point.f)):
-            super()._store(point, *self._difference_from_other_side(point), difference_step, gradient_error)
-        return True
+        if super()._store(point, gradient, jacobians, difference_step, gradient_error):
+            return True
+        gradient, jacobians = self._replace_infinite_entries(point, gradient, jacobians)
+        return super()._store(point, gradient, jacobians, difference_step, gradient_error)
 
 
 def _ratio(new: Array | None, old: Array | None) -> Array | None:

@@ -12,7 +12,7 @@ from .._core.linalg.arrays import Array, norm_1
 from .._core.method import Method, MethodState
 from .._core.options import Options
 from .._core.output import messages
-from .._core.point import Point, Scales
+from .._core.point import Point
 from .._core.run import MAX_FEASIBLE_VIOLATION, Finish, Run
 from .._core.status import Status, Stop
 from .._large.hessian.terms import describe_hessians
@@ -24,7 +24,7 @@ from .events import Reason, Restart
 from .examination.first_order import RecentIterates
 from .hessian import new_hessian
 from .problem import GuardedProblem
-from .scaling.variable_scaling import guess_scales
+from .scaling.rescale import first_scales
 from .termination import TerminationTests
 from .warm_start import WarmStart
 
@@ -49,8 +49,8 @@ class GuardedRun(Run):
 
     def __init__(self, method: type[Method], differences: ParallelDifferences, options: Options, callback: Any) -> None:
         user = differences.user
-        self.warm = None if options.warm_start is None else WarmStart(options.warm_start, user)
-        scales = (self.warm and self.warm.scales) or (guess_scales(user) if options.scaling else Scales())
+        self.warm = None if options.warm_start is None else WarmStart(options, user)
+        scales = (self.warm and self.warm.scales) or first_scales(user, options)
         central = differences.starts_central or (self.warm is not None and self.warm.state["central"])
         problem = GuardedProblem(user, differences, scales, Accuracy(central))
         super().__init__(method, problem, self.solver_class(options.qp_solver), options, callback)

@@ -15,6 +15,4 @@ def start(run: GuardedRun) -> Restart | Finish:
         return point
     if warm is not None and (saved_state := warm.saved_state(run.method.name, problem, point)) is not None:
         return Restart(None, problem, point, saved_state)
-    if run.options.scaling:
-        problem, point = rescaled(problem, point)
-    return Restart(None, problem, point)
+    return Restart(None, *rescaled(problem, point, run.options))

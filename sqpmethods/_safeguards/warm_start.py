@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from .._core.linalg.arrays import norm_inf
+from .._core.options import Options
 from .._core.point import Point, Scales
 from .._large.user_problem import SparseAwareProblem
 from .problem import GuardedProblem
+from .scaling.rescale import first_scales
 
 READABLE_STATE_FORMATS = (1, 2)  # Format 1 has no origin among its scales, and a noise level that is no longer read.
 MAX_WARM_START_RATIO = 1e3  # If x or the objective differs by a larger factor, the saved scaling no longer applies.
@@ -19,7 +21,8 @@ MAX_WARM_START_RATIO = 1e3  # If x or the objective differs by a larger factor, 
 class WarmStart:
     """The `warm_start` option, checked against the problem at hand."""
 
-    def __init__(self, result: Any, user: SparseAwareProblem) -> None:
+    def __init__(self, options: Options, user: SparseAwareProblem) -> None:
+        result: Any = options.warm_start
         state = result.get("state") if isinstance(result, Mapping) else None
         if not isinstance(state, Mapping) or "version" not in state:
             raise TypeError("warm_start must be a result, or a callback's intermediate_result, from sqpmethods")
@@ -39,9 +42,12 @@ class WarmStart:
         resumes = any(np.array_equal(user.given_start, known) for known in (state["x0"], result["x"]))
         self.x = np.clip(state["x"], user.xl, user.xu) if resumes else user.x0
         self.first_x = np.clip(state["x0"], user.xl, user.xu) if resumes else None
-        self.scales = (
-            Scales(*state["scales"]) if resumes or self._has_similar_magnitudes(Scales(*state["scales"])) else None
-        )
+        scales = Scales(*state["scales"])
+        is_suitable = resumes or self._has_similar_magnitudes(scales)
+        if options.x_scale is not None:  # the scales that it gives must be those that were saved
+            is_given = np.asarray(options.x_scale) > 0
+            is_suitable = is_suitable and bool(np.all(first_scales(user, options).x == scales.x, where=is_given))
+        self.scales = scales if is_suitable else None
         self._objective_magnitude = np.nan_to_num(abs(result.get("cost", result["fun"])))
         self._gradient = np.nan_to_num(result["grad"])
 

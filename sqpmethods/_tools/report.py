@@ -11,6 +11,7 @@ from scipy.optimize import OptimizeResult
 from .._core.linalg.arrays import Array
 from .._core.output.conflict import name_constraint
 from .._core.output.result import LINE_WIDTH
+from .._core.point import Scales
 from .._core.status import ADVICE, Status
 
 MAX_TABLE_LINES = 20  # Of a longer table, only the lines with the largest numbers are shown.
@@ -63,7 +64,15 @@ class Report:
         ]
         if result.success and "termination" in result:
             lines.append(PASSED_TEST.format_map(result.termination))
-        return [line for line in lines if not line.endswith("nan")]
+        return [line for line in lines if not line.endswith("nan")] + self._scale_lines()
+
+    def _scale_lines(self) -> list[str]:
+        """Those of the variables, unless all are one."""
+        factors = Scales(*self.result.state["scales"]).x
+        if factors is None or np.all((factors := factors[: self.result.x.size]) == 1):
+            return []
+        listed = np.array2string(factors, LINE_WIDTH, threshold=MAX_TABLE_LINES, formatter={"all": "{:.3g}".format})
+        return [f"Scales:     {listed}"]
 
     def _shadow_prices(self) -> list[tuple[str, float]]:
         """For the equalities and whatever else has a multiplier: the constraints first, and then the bounds."""

@@ -39,6 +39,7 @@ def squid(
     detect_sparsity: bool = True,
     workers: WorkersLike | None = None,
     scaling: bool = True,
+    x_scale: ArrayLike | None = None,
     qp_solver: str | None = None,
     warm_start: OptimizeResult | None = None,
     history: bool = False,
@@ -95,6 +96,9 @@ def squid(
         callable, or a `concurrent.futures.Executor`.
     scaling : bool, default True
         Whether to rescale variables, objective and constraints of unusual magnitude.
+    x_scale : ArrayLike, optional
+        The variables' scales: a positive number, or one for each variable. Each is rounded to a power of two, and
+        the run then measures no others.
     qp_solver : str, optional
         The name of an installed qpsolvers back end. By default one is chosen by size and structure.
     warm_start : OptimizeResult, optional
@@ -163,6 +167,7 @@ def steering(
     detect_sparsity: bool = True,
     workers: WorkersLike | None = None,
     scaling: bool = True,
+    x_scale: ArrayLike | None = None,
     qp_solver: str | None = None,
     warm_start: OptimizeResult | None = None,
     history: bool = False,
@@ -218,6 +223,9 @@ def steering(
         callable, or a `concurrent.futures.Executor`.
     scaling : bool, default True
         Whether to rescale variables, objective and constraints of unusual magnitude.
+    x_scale : ArrayLike, optional
+        The variables' scales: a positive number, or one for each variable. Each is rounded to a power of two, and
+        the run then measures no others.
     qp_solver : str, optional
         The name of an installed qpsolvers back end. By default one is chosen by size and structure.
     warm_start : OptimizeResult, optional
@@ -286,6 +294,7 @@ def fisqp(
     detect_sparsity: bool = True,
     workers: WorkersLike | None = None,
     scaling: bool = True,
+    x_scale: ArrayLike | None = None,
     qp_solver: str | None = None,
     warm_start: OptimizeResult | None = None,
     history: bool = False,
@@ -341,6 +350,9 @@ def fisqp(
         callable, or a `concurrent.futures.Executor`.
     scaling : bool, default True
         Whether to rescale variables, objective and constraints of unusual magnitude.
+    x_scale : ArrayLike, optional
+        The variables' scales: a positive number, or one for each variable. Each is rounded to a power of two, and
+        the run then measures no others.
     qp_solver : str, optional
         The name of an installed qpsolvers back end. By default one is chosen by size and structure.
     warm_start : OptimizeResult, optional
@@ -409,6 +421,7 @@ def stabilized(
     detect_sparsity: bool = True,
     workers: WorkersLike | None = None,
     scaling: bool = True,
+    x_scale: ArrayLike | None = None,
     qp_solver: str | None = None,
     warm_start: OptimizeResult | None = None,
     history: bool = False,
@@ -464,6 +477,9 @@ def stabilized(
         callable, or a `concurrent.futures.Executor`.
     scaling : bool, default True
         Whether to rescale variables, objective and constraints of unusual magnitude.
+    x_scale : ArrayLike, optional
+        The variables' scales: a positive number, or one for each variable. Each is rounded to a power of two, and
+        the run then measures no others.
     qp_solver : str, optional
         The name of an installed qpsolvers back end. By default one is chosen by size and structure.
     warm_start : OptimizeResult, optional
@@ -532,6 +548,7 @@ def rfsqp(
     detect_sparsity: bool = True,
     workers: WorkersLike | None = None,
     scaling: bool = True,
+    x_scale: ArrayLike | None = None,
     qp_solver: str | None = None,
     warm_start: OptimizeResult | None = None,
     history: bool = False,
@@ -587,6 +604,9 @@ def rfsqp(
         callable, or a `concurrent.futures.Executor`.
     scaling : bool, default True
         Whether to rescale variables, objective and constraints of unusual magnitude.
+    x_scale : ArrayLike, optional
+        The variables' scales: a positive number, or one for each variable. Each is rounded to a power of two, and
+        the run then measures no others.
     qp_solver : str, optional
         The name of an installed qpsolvers back end. By default one is chosen by size and structure.
     warm_start : OptimizeResult, optional

@@ -21,7 +21,6 @@ class Accuracy(NamedTuple):
     changes: Array | None = None  # the changes of those functions over the typical x
     relative_noise: float = 0.0  # the largest noise level, relative to its function's change
     kind: str = ""  # the cause of that noise: "noise", "jumps" or "rounded values"
-    undefined: float | None = None  # a sentinel value: an objective this large means that the evaluation failed
     rounding_share: float = 1.0  # below one where measured curvature has shown the objective's terms to be small
 
     def step(self, rounding: float) -> float:

@@ -32,7 +32,6 @@ class Batch:
     """
 
     min_columns = 1  # that are sampled at a time, however long they are
-    undefined: float | None = None  # an objective this large counts as NaN
 
     def __init__(self, user: UserProblem, functions: Sequence[Function]) -> None:
         self.user, self.functions = user, list(functions)
@@ -60,10 +59,7 @@ class Batch:
                 continue
             for function in functions:
                 values.append(function.value(x, key))
-        table = (np.array(values) if len(functions) == 1 else np.concatenate(values, axis=None)).reshape(-1, self.size)
-        if self.undefined is not None and self.functions[0] is self.user.objective:
-            table[table[:, 0] >= self.undefined, 0] = nan
-        return table
+        return (np.array(values) if len(functions) == 1 else np.concatenate(values, axis=None)).reshape(-1, self.size)
 
     def jacobians(self, x: Array, steps: Array, stencil: Stencil, known: Known) -> list[Matrix]:
         """Each function's Jacobian. An objective that must stay feasible needs those of the constraints in `known`."""

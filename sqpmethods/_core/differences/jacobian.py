@@ -82,7 +82,6 @@ class Differences:
 
     def differentiate(self, batch: Batch, x: Array, stencil: Stencil, known: Known) -> None:
         """Adds the derivatives of a batch's functions to `known`."""
-        batch.undefined = stencil.accuracy.undefined
         jacobians = batch.jacobians(x, self.steps_at(batch.functions[0], x, stencil), stencil, known)
         for function, jacobian in zip(batch.functions, jacobians, strict=True):
             function.njev += 1

@@ -75,8 +75,8 @@ def _advice(event: Event) -> str:
     problem, found = event.problem, event.roughness
     if (errors := np.maximum(problem.errors(), found.errors) / problem.value_scales()).any():
         return findings.noise_found(problem.accuracy.kind or found.kind, errors.item(0), norm_inf(errors[1:]))
-    if found.discontinuity or problem.accuracy.undefined is not None:
-        return findings.discontinuity(problem.accuracy.undefined or found.discontinuity / problem.scales.f)
+    if found.discontinuity:
+        return findings.discontinuity(found.discontinuity / problem.scales.f)
     return findings.KINK_ADVICE if found.kinks.any() else messages.SMOOTHNESS_ADVICE
 
 

@@ -38,7 +38,7 @@ def leave_stationary_violation(run: GuardedRun, event: Event) -> Restart | None:
     near = Neighbourhood(problem, run.solver, point, found[0], point.typical_x, 0.0, found[1])
     search = Search(near, MIN_VIOLATION_GAIN * point.v)
     if better := search.along_flat_variables((), point.x)[0]:
-        return restart_in_new_units(run, Reason.LESS_VIOLATION, problem, better, is_thorough=True)
+        return restart_in_new_units(run, Reason.LESS_VIOLATION, problem, better)
     if problem.user.functions and not (event.method_exit and event.method_exit.is_minimum):
         with suppress(NotMeasurable):
             model = Measurement(near).sample(doubtful_directions(near, (), inf))

@@ -20,7 +20,7 @@ def reset_method(run: GuardedRun, event: Event) -> Restart | None:
         return None
     other = problem.but(uses_exact_hessians=problem.user.sparse or not problem.uses_exact_hessians)
     point = other.adopt(event.point, problem)
-    return restart_in_new_units(run, Reason.SPOILT_MODEL, other, point, is_thorough=not problem.accuracy.relative_noise)
+    return restart_in_new_units(run, Reason.SPOILT_MODEL, other, point)
 
 
 def may_reset(run: GuardedRun, event: Event) -> bool:

@@ -58,7 +58,7 @@ def examine(run: GuardedRun, event: Event) -> Restart | Finish | None:
     if lower is None:
         lower, on_plateau = search.along_flat_variables([*run.recent.points, *measurement.others], run.recent.first_x)
     if lower is not None and run.is_new_low(problem, lower):
-        return restart_in_new_units(run, Reason.LOWER_POINT, problem, lower, is_thorough=True)
+        return restart_in_new_units(run, Reason.LOWER_POINT, problem, lower)
     return _leave_plateau(run, problem, kkt.point, on_plateau) or _succeed(run, event, near, verdict)
 
 

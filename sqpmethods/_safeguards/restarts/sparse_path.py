@@ -8,12 +8,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._core.point import Scales
 from ..events import Event, Reason, Restart
 from ..problem import GuardedProblem
 from ..run import GuardedRun
-from ..scaling.rescale import rescaled
-from ..scaling.variable_scaling import guess_scales
+from ..scaling.rescale import first_scales, rescaled
 
 MIN_SWITCHED_VARIABLES = 30  # With fewer, dense iterations are so cheap that the method is better left to go on.
 MAX_SWITCHED_DENSITY = 0.2  # The greatest share of nonzero entries in the Jacobian.
@@ -25,14 +23,12 @@ def switch_to_sparse_path(run: GuardedRun, event: Event) -> Restart | None:
     if not _is_suitable(run, event):
         return None
     user.use_sparse_path()
-    scales = guess_scales(user) if run.options.scaling else Scales()
+    scales = first_scales(user, run.options)
     problem = GuardedProblem(user, old.differences, scales, old.accuracy)
     if old.best is not None:
         problem.evaluate(problem.scaled_x(old.best.user_x))
     problem.differentiate(point := problem.evaluate(problem.scaled_x(run.start_x)))
-    if run.options.scaling:
-        problem, point = rescaled(problem, point)
-    return Restart(Reason.INTERIOR_POINT, problem, point)
+    return Restart(Reason.INTERIOR_POINT, *rescaled(problem, point, run.options))
 
 
 def _is_suitable(run: GuardedRun, event: Event) -> bool:

@@ -1,103 +1,173 @@
-"""The scaling procedure: at the start, and again wherever the run has left the range for which it was made."""
+"""Gives a problem new scale factors and noise levels, where the evidence is against those that it has."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from ..._core.linalg.arrays import Array, norm_inf, row_maxima
+from ..._core.linalg.arrays import EPS, Array, norm_inf, row_maxima
+from ..._core.options import Options
 from ..._core.point import Point, Scales
+from ..._core.user.parse import broadcast
+from ..._large.user_problem import SparseAwareProblem
+from ..diagnostics.noise import NEGLIGIBLE_MAGNITUDE, Roughness, measure_roughness
 from ..problem import GuardedProblem
 from .function_scaling import function_scales
-from .variable_scaling import is_plainly_balanced, measure_scales
+from .scale_factors import greatest_ratio, nearest_powers_of_two, scale_factors
+from .variable_scaling import MAX_AXES, Lengths, widths
 
-MAX_DRIFT = 1e3  # The factor by which x may grow, or a scale factor be off, before the problem is scaled again.
-MAX_STEP_MISMATCH = 30.0  # The factor by which a difference's step may be off before it is taken again.
+Scaled = tuple[GuardedProblem, Point]
+
+GROSS = 1e3  # Lengths up to this, and slopes within this factor of each other, leave a problem in the user's units.
+ORDINARY = 4.0  # Once any variable is scaled, so is each whose length is not within this factor of one.
+MAX_DRIFT = 1e3  # The factor by which x may grow before the problem is scaled again.
+MISMATCH = 30.0  # The factor by which a length or a difference's step may be off before it is replaced.
+IMBALANCE = 128.0  # The factor by which the slopes may contradict a guessed length before it is measured.
+LARGE_IMBALANCE = 1e5  # The same in a large sparse problem, where some variables always stand out.
+ERROR_MISMATCH = 4.0  # The factor by which a function's errors may be off before they are replaced.
+KINK_AS_NOISE = 1e-2  # The move, relative to the typical x, over which a slight kink of an equality counts as an error.
+MAX_ROUNDS = 4  # Of differences and function scales, each of which needs the other.
 
 
-def rescaled(
-    problem: GuardedProblem, point: Point, start: Point | None = None, is_thorough: bool = False
-) -> tuple[GuardedProblem, Point]:
-    """The problem scaled at `point`, and that point in the new units. `start` is x0, if the run has left it."""
-    scales = function_scales(problem, point)
-    if start is None:
-        problem, point = _with_function_scales(problem, point, scales)
-        if is_plainly_balanced(problem, point):
+def first_scales(user: SparseAwareProblem, options: Options) -> Scales:
+    """Before any call: the user's `x_scale`, or else the magnitudes of the start and the widths of the bounds."""
+    if not options.scaling and options.x_scale is None:
+        return Scales()
+    lengths = np.where(user.x0, np.abs(user.x0), 1.0)
+    lengths = np.minimum(lengths, widths(user, user.x0)) if user.has_bounds else lengths
+    return _scales_for(lengths, user.x0, options, is_first=True)
+
+
+def _scales_for(lengths: Array, x: Array, options: Options, is_first: bool) -> Scales:
+    """A variable that is many lengths from zero gets its value as its origin."""
+    if options.x_scale is not None:
+        given = broadcast(options.x_scale, x.size, "x_scale")
+        factors = lengths = nearest_powers_of_two(np.where(given > 0, given, lengths))
+    elif is_first and scale_factors(lengths, NEGLIGIBLE_MAGNITUDE, GROSS) is None:
+        factors = None
+    else:
+        factors = scale_factors(lengths, 1 / ORDINARY, ORDINARY)
+    is_far = MISMATCH * lengths < np.abs(x)
+    return Scales(factors, origin=np.where(is_far, x, 0.0) if np.count_nonzero(is_far) else None)
+
+
+def rescaled(problem: GuardedProblem, point: Point, options: Options, start: Array | None = None) -> Scaled:
+    """Measures only if the derivatives at hand call for it. `start` is the user's x0, if the run has left it."""
+    if not options.scaling:
+        return problem, point
+    if is_first := start is None:
+        problem, point = _with_function_scales(problem, point)
+        if _is_plainly_balanced(problem, point):
             return problem, point
-    measured = measure_scales(problem, point, start or point, is_thorough)
-    if measured.x is not problem.scales.x or measured.origin is not problem.scales.origin:
-        return with_variable_scales(problem, point, measured)
-    return (problem, point) if start is None else _with_function_scales(problem, point, scales)
+    found = Lengths(problem, point, point.user_x if start is None else start)
+    lengths, errors = found.by_slopes(), problem.errors()
+    tolerated = LARGE_IMBALANCE if problem.user.sparse and problem.n > MAX_AXES else IMBALANCE
+    is_suspect = _is_steep(point) if is_first else _are_off(found.guess, problem, point)
+    if options.x_scale is None and (is_suspect or greatest_ratio(lengths, found.guess) > tolerated):
+        if point.difference_step:
+            errors = _errors(problem, measure_roughness(problem, point, is_quick=True))
+        lengths = found.measured(errors)
+    else:  # unmeasured, a length only grows towards the user's own unit
+        lengths = np.clip(lengths, found.guess, np.maximum(found.guess, 1.0))
+    return _with_function_scales(*_with_findings(problem, point, options, lengths, errors, is_first))
 
 
-def with_variable_scales(problem: GuardedProblem, point: Point, scales: Scales) -> tuple[GuardedProblem, Point]:
-    """With the variables' scale factors and origins as given, and those of the functions to suit."""
-    problem, point = with_scales(problem, point, scales)
+def remeasured(problem: GuardedProblem, point: Point, options: Options, start: Array, roughness: Roughness) -> Scaled:
+    """The same problem, unless its noise levels or its lengths prove to be far off."""
+    errors, is_measured = _errors(problem, roughness), options.scaling and options.x_scale is None
+    lengths = Lengths(problem, point, start).measured(errors) if is_measured else None
+    new, point = _with_findings(problem, point, options, lengths, errors, is_first=False)
+    return _with_function_scales(new, point) if new is not problem and options.scaling else (new, point)
+
+
+def _is_plainly_balanced(problem: GuardedProblem, point: Point) -> bool:
+    """A quick look at the start, which spares most problems the rest."""
+    if problem.units is not None or _is_steep(point) or point.v > GROSS * point.typical_norm:
+        return False
+    return all(GROSS * abs(slope) > point.gradient_norm for slope in point.g.tolist() if slope)
+
+
+def _is_steep(point: Point) -> bool:
+    """An objective whose gradient dwarfs its value may have variables with a far origin, or with a tiny unit.
+
+    That is unless the value is zero, but for the rounding of x.
+    """
+    change = point.gradient_norm * point.typical_norm
+    return GROSS * EPS * change < abs(point.f) < change / GROSS
+
+
+def _are_off(lengths: Array, problem: GuardedProblem, point: Point) -> bool:
+    in_scaled_units = problem.scaled_x(lengths)
+    return max(norm_inf(in_scaled_units), norm_inf(point.typical_x / in_scaled_units)) > MISMATCH
+
+
+def _errors(problem: GuardedProblem, found: Roughness) -> Array:
+    """Cutting planes cannot follow the kinks of an equality, so an integrator's slight ones count as errors."""
+    is_slight = np.append(False, problem.equal[problem.n :]) & (found.kinks < found.changes)
+    errors = found.errors + np.where(is_slight, KINK_AS_NOISE * found.kinks, 0.0)
+    # Unlike noise, a jump is not seen from everywhere.
+    return np.maximum(errors, problem.errors()) if problem.accuracy.kind == "jumps" else errors
+
+
+def _with_findings(
+    problem: GuardedProblem, point: Point, options: Options, lengths: Array | None, errors: Array, is_first: bool
+) -> Scaled:
+    """The steps of differences that suit new errors are long, and so need good lengths."""
+    floor = MISMATCH * problem.rounding_errors(point)
+    are_new = greatest_ratio(errors + floor, problem.errors() + floor) > ERROR_MISMATCH
+    if lengths is not None and (is_first or are_new or _are_off(lengths, problem, point)):
+        new = _scales_for(lengths, point.user_x, options, is_first and not are_new)
+        problem, point = with_scales(problem, point, problem.scales._replace(x=new.x, origin=new.origin))
+        are_new = are_new or bool(errors.any())
+    return _with_errors(problem, point) if are_new else (problem, point)
+
+
+def _with_errors(problem: GuardedProblem, point: Point) -> Scaled:
+    """Measured over the present lengths, as the functions' changes must be."""
+    found, units = measure_roughness(problem, point), problem.value_scales()
+    errors = _errors(problem, found)
+    accuracy = problem.accuracy._replace(
+        central=True,
+        given_steps=False,
+        errors=errors / units,
+        changes=found.changes / units,
+        relative_noise=float(np.fmax.reduce(errors / np.maximum(found.changes, errors), initial=0.0)),
+        kind=found.kind if found.errors.any() else "jumps",
+    )
+    noisy = problem.but(accuracy=accuracy, skipping=point)
+    point = noisy.adopt(point, problem)
     if point.difference_step:
-        problem.differentiate(point)
-    return _with_function_scales(problem, point, function_scales(problem, point))
+        noisy.differentiate(point)
+    return noisy, point
 
 
-def _with_function_scales(problem: GuardedProblem, point: Point, scales: Scales) -> tuple[GuardedProblem, Point]:
+def _with_function_scales(problem: GuardedProblem, point: Point) -> Scaled:
     """A difference needs the scale for its step, and the scale needs a difference, so this may take a few rounds."""
-    for _ in range(4):
-        problem, point = with_scales(problem, point, scales)
-        if not point.difference_step:
-            break
-        mismatch = problem.differences.difference_step(problem.stencil(point)) / point.difference_step
-        if 1 / MAX_STEP_MISMATCH < mismatch < MAX_STEP_MISMATCH:
+    for _ in range(MAX_ROUNDS):
+        problem, point = with_scales(problem, point, function_scales(problem, point))
+        step = point.difference_step and problem.differences.difference_step(problem.stencil(point))
+        if point.difference_step / MISMATCH <= step <= point.difference_step * MISMATCH:
             break
         problem.differentiate(point)
-        scales = function_scales(problem, point)
     return problem, point
 
 
-def with_scales(problem: GuardedProblem, point: Point, scales: Scales) -> tuple[GuardedProblem, Point]:
-    """Nothing is evaluated again."""
+def with_scales(problem: GuardedProblem, point: Point, scales: Scales) -> Scaled:
+    """Differences are taken again only if their steps were far off."""
     old = problem.scales
     if scales.x is old.x and scales.c is old.c and scales.f == old.f and scales.origin is old.origin:
         return problem, point
     new = problem.but(scales=scales, skipping=point)
-    return new, new.adopt(point, problem)
-
-
-def rescaled_if_outdated(
-    problem: GuardedProblem, point: Point, start: Point, recent: Sequence[Point], has_stopped: bool
-) -> tuple[GuardedProblem, Point] | None:
-    """The same as `rescaled`, if that changes some scale factor by MAX_DRIFT, or a typical x by a tenth of that."""
-    old, measured = problem.scales, measure_scales(problem, point, start, False, recent)
-    if measured.x is not old.x or measured.origin is not old.origin:
-        factors, offset = (
-            _or_ones(measured.x, problem.n),
-            point.user_x - (0.0 if measured.origin is None else measured.origin),
-        )
-        typical_change = _greatest_ratio(np.maximum(np.abs(offset), factors), problem.user_typical_x(point))
-        if 10 * typical_change > MAX_DRIFT or 2 * _greatest_ratio(factors, _or_ones(old.x, problem.n)) > MAX_DRIFT:
-            return with_variable_scales(problem, point, measured)
-    if has_stopped:  # the gradients may then be small only because this is a solution
-        return None
-    scales = function_scales(problem, point)
-    if _greatest_ratio(np.append(scales.f, _or_ones(scales.c, problem.m)), problem.value_scales()) > 10 * MAX_DRIFT:
-        return _with_function_scales(problem, point, scales)
-    return None
-
-
-def _or_ones(factors: Array | None, size: int) -> Array:
-    return np.ones(size) if factors is None else factors
-
-
-def _greatest_ratio(one: Array, other: Array) -> float:
-    return max(norm_inf(one / other), norm_inf(other / one))
+    adopted = new.adopt(point, problem)
+    if point.difference_step and greatest_ratio(new.user_typical_x(adopted), problem.user_typical_x(point)) > MISMATCH:
+        new.differentiate(adopted)
+    return new, adopted
 
 
 def has_drifted(problem: GuardedProblem, point: Point, scaled_at: Point) -> bool:
     """Whether x has grown by MAX_DRIFT, or the objective's or a nearly active constraint's gradient by its square."""
-    if point.typical_norm > MAX_DRIFT:
-        return True
-    now, then = np.array([point.gradient_norm]), np.array([scaled_at.gradient_norm])
-    if problem.m:
-        slopes = row_maxima(point.J)
-        is_near = np.minimum(-point.lower, point.upper)[problem.n :] < slopes
-        now, then = np.append(now, slopes[is_near]), np.append(then, row_maxima(scaled_at.J)[is_near])
-    return bool(np.any((now > MAX_DRIFT**2 * np.maximum(then, 1.0)) | ((MAX_DRIFT**2 * now < then) & (now > 0))))
+    slopes = row_maxima(point.J)
+    is_near = np.minimum(-point.lower, point.upper)[problem.n :] < slopes
+    now = np.append(point.gradient_norm, slopes[is_near])
+    then = np.append(scaled_at.gradient_norm, row_maxima(scaled_at.J)[is_near])
+    has_changed = (now > MAX_DRIFT**2 * np.maximum(then, 1.0)) | ((MAX_DRIFT**2 * now < then) & (now > 0))
+    return point.typical_norm > MAX_DRIFT or bool(has_changed.any())

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from math import frexp, inf, ldexp, sqrt
+from math import sqrt
 
 import numpy as np
 
-from ..._core.linalg.arrays import Array
+from ..._core.linalg.arrays import Array, norm_inf
 
 MAX_EXPONENT = 300  # Of a scale factor, so that its square is still a float.
 
@@ -15,14 +15,11 @@ def nearest_powers_of_two(magnitudes: Array) -> Array:
     return np.ldexp(1.0, np.clip(np.frexp(magnitudes * sqrt(2))[1] - 1, -MAX_EXPONENT, MAX_EXPONENT))
 
 
-def scale_factors(magnitudes: Array, ordinary: tuple[float, float]) -> Array | None:
-    """A power of two near each magnitude. It is one for a zero or an `ordinary` one, and None stands for all ones."""
-    low, high = ordinary
-    if magnitudes.size <= 30 and all(low <= value <= high or not 0 < value < inf for value in magnitudes.tolist()):
-        return None  # a loop is the faster on a short vector
-    is_unusual = ((magnitudes > high) & (magnitudes < inf)) | ((magnitudes < low) & (magnitudes > 0))
-    return np.where(is_unusual, nearest_powers_of_two(magnitudes), 1.0) if is_unusual.any() else None
+def scale_factors(magnitudes: Array, low: float, high: float) -> Array | None:
+    """A power of two near each magnitude. It is one for a zero or from `low` to `high`, and None is all ones."""
+    is_unusual = [0 < value < low or high < value < np.inf for value in magnitudes.tolist()]  # faster on a short vector
+    return np.where(is_unusual, nearest_powers_of_two(magnitudes), 1.0) if any(is_unusual) else None
 
 
-def reciprocal_power_of_two(magnitude: float) -> float:
-    return ldexp(1.0, min(MAX_EXPONENT, 1 - frexp(magnitude)[1]))
+def greatest_ratio(one: Array, other: Array) -> float:
+    return max(norm_inf(one / other), norm_inf(other / one))

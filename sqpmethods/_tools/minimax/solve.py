@@ -15,6 +15,7 @@ from ..._core.options import STEP_OPTIONS, read_options
 from ..._core.output.result import Result
 from ..._core.user.budget import Budget
 from ..._core.user.constraints import read_step
+from ..._core.user.parse import broadcast
 from ..._solve import Solver
 from .epigraph import Epigraph, InfeasibleStart
 from .lifted import LiftedWorkers
@@ -40,6 +41,8 @@ def solve_minimax(
         if (step := getattr(options, name)) is not None:
             steps = read_step(step, start.size, name)
             setattr(options, name, np.append(steps, steps.min()))
+    if options.x_scale is not None:  # a zero leaves t's scale to the run
+        options.x_scale = np.append(broadcast(options.x_scale, start.size, "x_scale"), 0.0)
     options.warm_start, resumed = read_warm_start(options.warm_start, start)
 
     def solve_from(x: Array, resumed: Resumption | None) -> OptimizeResult:

@@ -104,5 +104,5 @@ def test_differences_of_zero_from_rounded_values_are_told_from_an_unused_variabl
 
 
 def test_a_difference_of_noise_is_not_confirmed():
-    assert are_differences_confirmed(*problem_at(X, smooth, None), recent=())
-    assert not are_differences_confirmed(*problem_at(X[:1], lambda x: x @ x + 1e-4 * noise(x), None), recent=())
+    assert are_differences_confirmed(*problem_at(X, smooth, None))
+    assert not are_differences_confirmed(*problem_at(X[:1], lambda x: x @ x + 1e-4 * noise(x), None))

@@ -6,7 +6,8 @@ from scipy.optimize import LinearConstraint, minimize
 
 from sqpmethods._safeguards import loop
 from sqpmethods._safeguards.events import Reason, Restart
-from sqpmethods._safeguards.scaling.rescale import with_variable_scales
+from sqpmethods._safeguards.scaling.function_scaling import function_scales
+from sqpmethods._safeguards.scaling.rescale import with_scales
 from tests.checks import assert_solved
 
 
@@ -19,7 +20,8 @@ def rescale_to(monkeypatch):
         def start_and_rescale(run):
             run.apply(first := start(run))
             scales = first.problem.scales._replace(x=np.array(factors))
-            return Restart(Reason.MEASUREMENTS, *with_variable_scales(first.problem, first.point, scales))
+            problem, point = with_scales(first.problem, first.point, scales)
+            return Restart(Reason.MEASUREMENTS, *with_scales(problem, point, function_scales(problem, point)))
 
         monkeypatch.setattr(loop, "start", start_and_rescale)
 

@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from sqpmethods._safeguards.scaling.equilibration import Changes, balanced_lengths
+from sqpmethods._core.options import Options
+from sqpmethods._safeguards.scaling.equilibration import Changes, balanced, shortened
 from sqpmethods._safeguards.scaling.function_scaling import function_scales
-from sqpmethods._safeguards.scaling.rescale import rescaled
-from sqpmethods._safeguards.scaling.scale_factors import nearest_powers_of_two, reciprocal_power_of_two, scale_factors
-from sqpmethods._safeguards.scaling.variable_scaling import guess_scales
+from sqpmethods._safeguards.scaling.rescale import first_scales, rescaled
+from sqpmethods._safeguards.scaling.scale_factors import nearest_powers_of_two, scale_factors
+from sqpmethods._safeguards.scaling.variable_scaling import Lengths
 from tests.methods.common.scaled import problem_at
 from tests.problems import ineq
 
@@ -30,21 +31,14 @@ def test_the_nearest_power_of_two_is_nearest_in_the_logarithm():
 
 
 def test_the_square_of_a_scale_factor_neither_overflows_nor_vanishes():
-    squares = np.append(nearest_powers_of_two(np.array([1e-300, 1e300])), reciprocal_power_of_two(1e-300)) ** 2
+    squares = nearest_powers_of_two(np.array([1e-300, 1e300])) ** 2
     assert np.all((squares > 0) & (squares < INF))
 
 
-@pytest.mark.parametrize(("magnitude", "factor"), [(1, 1), (1.99, 1), (2, 0.5), (1000, 2**-9), (1e-3, 1024)])
-def test_the_reciprocal_power_brings_a_magnitude_between_one_and_two(magnitude, factor):
-    assert reciprocal_power_of_two(magnitude) == factor
-
-
-@pytest.mark.parametrize("copies", [1, 20], ids=["short vector", "long vector"])
-def test_only_unusual_magnitudes_are_scaled(copies):
+def test_only_unusual_magnitudes_are_scaled():
     ordinary = [0, 0.1, 3, 10, INF, np.nan]
-    assert scale_factors(np.tile(ordinary, copies), (0.1, 10)) is None
-    factors = scale_factors(np.tile([*ordinary, 1e-3, 1e6], copies), (0.1, 10))
-    assert_array_equal(factors, np.tile([1] * 6 + [2**-10, 2**20], copies))
+    assert scale_factors(np.array(ordinary), 0.1, 10) is None
+    assert_array_equal(scale_factors(np.array([*ordinary, 1e-3, 1e6]), 0.1, 10), [1] * 6 + [2**-10, 2**20])
 
 
 # Equilibration
@@ -53,75 +47,72 @@ def test_only_unusual_magnitudes_are_scaled(copies):
 def changes_of(linear, quadratic=0.0):
     """From matrices with a row for the objective and for each constraint."""
     linear = np.array(linear, dtype=float)
-    quadratic = np.broadcast_to(quadratic, linear.shape)
-    entries = (linear + quadratic).nonzero()
-    return Changes(*entries, linear[entries], quadratic[entries])
+    return Changes.of(linear, 2 * np.broadcast_to(quadratic, linear.shape))
 
 
-def balanced(linear, known, quadratic=0.0, widths=INF, violations=0.0, values=None):
+def lengths_of(linear, known, quadratic=0.0, widths=INF, needed=0.0):
     (functions, n), known = np.shape(linear), np.array(known, dtype=float)
-    widths, violations = np.zeros(n) + widths, np.zeros(functions) + violations
-    return balanced_lengths(changes_of(linear, quadratic), known, np.ones(n), widths, violations, values)
+    widths, needed = np.zeros(n) + widths, np.zeros(functions) + needed
+    return balanced(changes_of(linear, quadratic), np.where(known, known, 1.0), known > 0, widths, needed)
 
 
 def test_the_length_for_a_level_solves_the_quadratic():
     """3 t = 10, 2.5 t² = 10, and 3 t + t² = 10."""
     changes = changes_of([[3, 0, 3]], [[0, 2.5, 1]])
-    assert_allclose(changes.lengths_for(np.array([10.0])), [10 / 3, 2, 2])
+    assert_allclose(changes.moves(np.array([10.0])), [10 / 3, 2, 2])
     assert_allclose(changes.over(np.array([10 / 3, 2, 2])), 10)
 
 
-def test_the_second_order_changes_of_a_separable_quadratic_are_its_coefficients():
-    linear, quadratic = np.array([3.0, -1]), np.array([5.0, 0.25])
-    problem, point = problem_at(
-        np.zeros(2), lambda x: linear @ x + quadratic @ x**2, lambda x: linear + 2 * quadratic * x
-    )
-    problem.differentiate(near := problem.evaluate(np.array([0.01, -0.4])))
-    changes = Changes.of_second_order(point, near, np.array([1.0, 40]))
-    assert_allclose([changes.linear, changes.quadratic], [np.abs(linear), quadratic])
+def test_a_length_is_shortened_until_its_curvature_is_in_proportion():
+    """The first variable changes the function by 9, and 100 t² is four times that at t = 0.6."""
+    changes, lengths = changes_of([[9, 0]], [[0, 100]]), np.array([1, 1e6])
+    assert_allclose(shortened(changes, lengths, np.zeros(1), np.zeros(2)), [1, 0.6])
+    assert_allclose(shortened(changes, lengths, np.array([2500.0]), np.zeros(2)), [1, 10])
+    assert_allclose(shortened(changes, lengths, np.zeros(1), np.array([0, 50])), [1, 50])
 
 
 def test_an_unknown_length_changes_the_function_as_much_as_a_known_one():
     """The known variable changes the objective by 2 * 5, and the others by 1e-6 t and 1e3 t²."""
-    assert_allclose(balanced([[2, 1e-6, 0]], [5, 0, 0], quadratic=[[0, 0, 1e3]]), [5, 1e7, 0.1])
+    assert_allclose(lengths_of([[2, 1e-6, 0]], [5, 0, 0], quadratic=[[0, 0, 1e3]]), [5, 1e7, 0.1])
 
 
 def test_the_lengths_that_two_functions_ask_for_are_averaged_geometrically():
-    assert_allclose(balanced([[1, 1e-2], [1, 1e-6]], [1, 0]), [1, 1e4])
+    assert_allclose(lengths_of([[1, 1e-2], [1, 1e-6]], [1, 0]), [1, 1e4])
 
 
 def test_lengths_pass_along_a_chain_of_constraints():
-    assert_allclose(balanced([[1, 0, 0], [1, 1e-3, 0], [0, 1, 1e-3]], [2, 0, 0]), [2, 2e3, 2e6])
+    assert_allclose(lengths_of([[1, 0, 0], [1, 1e-3, 0], [0, 1, 1e-3]], [2, 0, 0]), [2, 2e3, 2e6])
 
 
 def test_a_known_length_grows_only_if_it_is_weak_in_every_function():
     """It then gets half of the function's greatest change."""
-    assert_allclose(balanced([[1, 1e-6]], [1, 1]), [1, 5e5])
-    assert_allclose(balanced([[1, 1e-6], [1, 1]], [1, 1]), [1, 1])
+    assert_allclose(lengths_of([[1, 1e-6]], [1, 1]), [1, 5e5])
+    assert_allclose(lengths_of([[1, 1e-6], [1, 1]], [1, 1]), [1, 1])
 
 
 @pytest.mark.parametrize("known", [0, 1])
 def test_no_length_grows_beyond_the_width_of_the_bounds(known):
-    assert_allclose(balanced([[1, 1e-6]], [1, known], widths=[INF, 30]), [1, 30])
+    assert_allclose(lengths_of([[1, 1e-6]], [1, known], widths=[INF, 30]), [1, 30])
 
 
 def test_a_far_violation_overrules_the_magnitude_of_the_start():
-    assert_allclose(balanced([[0], [2]], [1], violations=[0, 1e7], values=np.array([0, 1e7])), [5e6])
+    """The length grows to half of the move that removes it."""
+    assert_allclose(lengths_of([[0], [2]], [1], needed=[0, 1e7]), [2.5e6])
 
 
 def test_lengths_follow_the_variables_units_and_ignore_the_functions():
     rng = np.random.default_rng(0)
     linear, quadratic, known = rng.uniform(0.1, 9, (3, 4)), rng.uniform(0, 1, (3, 4)), np.array([2, 0, 0.01, 0])
     units, factors = 10 ** rng.uniform(-12, 12, 4), 10 ** rng.uniform(-12, 12, (3, 1))
-    lengths = balanced(factors * linear / units, known * units, factors * quadratic / units**2)
-    assert_allclose(lengths, balanced(linear, known, quadratic) * units, rtol=1e-12)
+    lengths = lengths_of(factors * linear / units, known * units, factors * quadratic / units**2)
+    assert_allclose(lengths, lengths_of(linear, known, quadratic) * units, rtol=1e-12)
 
 
 # The variables' and the functions' scale factors
 
 
 def guessed(x0, bounds=None):
-    return guess_scales(problem_at(np.array(x0, dtype=float), bounds=bounds)[0].user)
+    return first_scales(problem_at(np.array(x0, dtype=float), bounds=bounds)[0].user, Options())
 
 
 def test_the_guess_is_the_magnitude_of_the_start():
@@ -134,11 +125,11 @@ def test_the_guess_for_a_start_at_zero_is_the_width_of_close_bounds():
 
 
 def test_narrow_bounds_far_from_zero_give_an_origin():
-    scales = guessed([1e6, 2], [(1e6 - 500, 1e6 + 500), (0, 5)])
-    assert_array_equal([scales.x, scales.origin], [[1024, 1], [1e6, 0]])
+    scales = guessed([1e6, 2], [(1e6 - 1000, 1e6 + 1000), (0, 5)])
+    assert_array_equal([scales.x, scales.origin], [[2048, 1], [1e6, 0]])
 
 
-@pytest.mark.parametrize(("slope", "factor"), [(1e-9, 2**30), (0.1, 1), (100, 1), (1e9, 2**-29)])
+@pytest.mark.parametrize(("slope", "factor"), [(1e-9, 2**30), (0.1, 1), (100, 1), (1e9, 2**-30)])
 def test_an_objective_with_an_unusual_gradient_is_scaled_to_one(slope, factor):
     scales = function_scales(*problem_at(np.ones(1), lambda x: slope * x[0], lambda x: np.array([slope])))
     assert scales.f == factor
@@ -158,8 +149,41 @@ def test_each_constraint_is_scaled_by_its_own_gradient():
 def test_the_measurement_finds_the_unit_of_a_variable_that_starts_at_zero(unit):
     units = np.array([1, unit])
     problem, point = rescaled(
-        *problem_at(np.array([1.0, 0]), lambda x: np.sum((x / units - 2) ** 2), lambda x: 2 * (x / units - 2) / units)
+        *problem_at(np.array([1.0, 0]), lambda x: np.sum((x / units - 2) ** 2), lambda x: 2 * (x / units - 2) / units),
+        Options(),
     )
     assert_allclose(np.log10(problem.scales.x), np.log10(units), atol=1)
     assert_array_equal(point.user_x, [1, 0])
     assert 1 / 16 <= point.gradient_norm <= 128
+
+
+@pytest.mark.parametrize("has_jac", [False, True])
+@pytest.mark.parametrize("centre", [1e3, 6e4, -1e7])
+def test_the_length_of_a_narrow_well_does_not_depend_on_its_distance_from_zero(centre, has_jac):
+    """Its width is 0.05, and the start is half of that from its middle."""
+
+    def well(x):
+        return 2 - np.exp(-(((x[0] - centre) / 0.05) ** 2))
+
+    def slope(x):
+        return (2 - well(x)) * 2 * (x - centre) / 0.05**2
+
+    problem, point = problem_at(np.array([centre + 0.025]), well, slope if has_jac else None)
+    (length,) = Lengths(problem, point, point.user_x).measured(np.zeros(1))
+    assert 0.02 < length < 0.5
+
+
+def test_a_balanced_start_costs_no_call():
+    problem, point = problem_at(np.array([3.0, 0, -40]), lambda x: x @ x + x.sum(), None)
+    calls = problem.user.objective.nfev
+    assert rescaled(problem, point, Options())[0] is problem
+    assert problem.user.objective.nfev == calls
+
+
+def test_a_start_that_is_small_by_accident_keeps_the_users_units():
+    """As the nodes of a trajectory do that starts from nearly zero."""
+    x0, steps = np.array([1e-9, 30, 200, 600]), np.diff(np.eye(4), axis=0)
+    problem, point = problem_at(x0, lambda x: x[3], lambda x: np.eye(4)[3], None, ineq(steps.dot, jac=lambda x: steps))
+    guessed = problem.but(scales=first_scales(problem.user, Options()))
+    assert guessed.scales.x is not None
+    assert rescaled(guessed, guessed.adopt(point, problem), Options())[0].scales.x is None
