@@ -15,6 +15,7 @@ from .._large.user_problem import SparseAwareProblem
 from .._parallel.differences import ParallelDifferences
 
 ROUNDING_GROWTH_FACTOR = 100  # The error that a long calculation may accumulate, in multiples of one rounding error.
+LEAST_ERROR = EPS**2  # The rounding error assumed in a scaled value of zero.
 
 
 class GuardedProblem(LargeProblem):
@@ -89,7 +90,7 @@ class GuardedProblem(LargeProblem):
         precision = max([EPS, *(function.precision for function in self.user.functions)])
         in_objective = self.user.objective.precision * (np.fmax(abs(point.f), 0.0) + norm_1(point.g * point.x))
         in_constraints = precision * (np.abs(point.c) + abs(point.J).dot(np.abs(point.x)))
-        return np.maximum(np.append(in_objective, in_constraints), EPS**2)
+        return np.maximum(np.append(in_objective, in_constraints), LEAST_ERROR)
 
     def errors(self) -> Array:
         """The measured errors of the objective and then each constraint."""

@@ -10,8 +10,9 @@ from ..diagnostics.noise import are_differences_confirmed, is_quantised
 from ..events import Event, Reason, Restart, Trigger
 from ..problem import GuardedProblem
 from ..run import GuardedRun
-from ..scaling.rescale import remeasured, rescaled
+from ..scaling.rescale import has_outgrown_scales, remeasured, rescaled
 from ..scaling.scale_factors import greatest_ratio
+from ..scaling.variable_scaling import Start
 
 NEAR_SOLUTION = 1e-3  # Below this relative KKT error, central differences are tried before a measurement.
 STALE_FUNCTION_SCALE = 1e4  # The factor by which a function's scale must be off, to be worth a restart by itself.
@@ -22,7 +23,7 @@ def remeasure(run: GuardedRun, event: Event) -> Restart | None:
     if may_be_rough(run, event):
         restart = update_noise_level(run, event)
     else:
-        restart = _rescale(run, event) if event.kkt is None else None
+        restart = _rescale(run, event) if event.kkt is None or _has_doubtful_scales(run, event) else None
     if restart is None and event.is_final and event.verdict is None:
         return use_central_differences(run, event)
     return restart
@@ -30,7 +31,7 @@ def remeasure(run: GuardedRun, event: Event) -> Restart | None:
 
 def update_noise_level(run: GuardedRun, event: Event) -> Restart | None:
     """The whole measurement: of the functions' errors, and of the variables' lengths clear of those."""
-    problem, point = remeasured(event.problem, event.point, run.options, run.start_x, event.roughness)
+    problem, point = remeasured(event.problem, event.point, run.options, _start(run), event.roughness)
     return None if problem is event.problem else Restart(Reason.MEASUREMENTS, problem, point)
 
 
@@ -49,7 +50,17 @@ def _rescale(run: GuardedRun, event: Event) -> Restart | None:
 
 def restart_in_new_units(run: GuardedRun, reason: Reason, problem: GuardedProblem, point: Point) -> Restart:
     """Without saved state, and scaled at `point`."""
-    return Restart(reason, *rescaled(problem, point, run.options, run.start_x))
+    return Restart(reason, *rescaled(problem, point, run.options, _start(run)))
+
+
+def _start(run: GuardedRun) -> Start:
+    return Start(run.start_x, run.first_typical_x)
+
+
+def _has_doubtful_scales(run: GuardedRun, event: Event) -> bool:
+    """Lengths that the start did not vouch for, or that set the steps of differences, must suit a solution too."""
+    is_relied_on = event.point.difference_step or event.problem.scales.x is not run.restarts[0].problem.scales.x
+    return bool(is_relied_on) and has_outgrown_scales(event.problem, event.point, _start(run))
 
 
 def may_be_rough(run: GuardedRun, event: Event) -> bool:

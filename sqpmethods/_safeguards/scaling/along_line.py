@@ -107,22 +107,27 @@ def measure_parabola(
     This is the search of Gill, Murray, Saunders and Wright (1983). It starts at `step`, and usually costs two calls.
     The step that it ends with suits second differences. Forward ones want 2 * sqrt(errors / |curvatures|).
     """
-    centre, (shortest, longest), share = sample(0.0), limits, -1.0 if is_two_sided else 0.5
+    centre, share = sample(0.0), -1.0 if is_two_sided else 0.5
     most = SIGNIFICANT * np.maximum(AMPLE * errors, np.sqrt(np.abs(centre)) * np.sqrt(errors))
     found, is_open = Parabola(0 * errors, 0 * errors, 0.0), np.ones(errors.size, dtype=bool)
+    too_short, too_long = 0.0, np.inf
     for _ in range(MAX_STEPS):
-        if (step := min(max(step, shortest), longest)) == found.step:
+        if (step := min(max(step, limits[0]), limits[1])) in (too_short, too_long):
             break
         slopes, curvatures, _ = _parabola(sample(step) - centre, sample(share * step) - centre, step, share, errors)
         if not np.isfinite(curvatures).all():
-            longest = step / SIGNIFICANT
-            continue
-        found = Parabola(np.where(is_open, slopes, found.slopes), np.where(is_open, curvatures, found.curvatures), step)
-        if (excess := np.abs(curvatures) * step**2 / most).max() > 1:
-            is_open &= excess > 1  # the others keep this step, at which they are the more exact
-            longest = step / np.sqrt(SIGNIFICANT * excess.max())
-        elif curvatures.any() or np.any(np.abs(slopes) * step > LINEAR * errors):
-            break
+            too_long, step = step, step / AMPLE
         else:
-            step *= SIGNIFICANT if slopes.any() else AMPLE
+            slopes, curvatures = np.where(is_open, (slopes, curvatures), found[:2])
+            found = Parabola(slopes, curvatures, step)
+            excess = np.where(is_open, np.abs(curvatures) * step**2 / most, 0.0)
+            if excess.max() > 1:
+                is_open = excess > 1  # the others keep this step, at which they are the more exact
+                too_long, step = step, step / min(np.sqrt(SIGNIFICANT * excess.max()), AMPLE**2)
+            elif excess.any() or (too_long == np.inf and np.any(np.abs(slopes) * step > LINEAR * errors)):
+                break
+            else:
+                too_short, step = step, step * (SIGNIFICANT if slopes.any() else AMPLE)
+        if not too_short < step < too_long:
+            step = np.sqrt(too_short * too_long)
     return found

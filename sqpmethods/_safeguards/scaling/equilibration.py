@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from ..._core.linalg.arrays import Array, Matrix
 
 MAX_BEND = 4.0  # A second-order change may be this many times a function's value or first-order change.
+MAX_LENGTHS_TO_GO = 8.0  # A violation may need a move of this many lengths.
 MAX_SWEEPS = 10  # The most times that lengths pass from the variables to the functions and back.
 
 
@@ -70,6 +71,14 @@ def shortened(changes: Changes, lengths: Array, values: Array, least: Array) -> 
         limits = second_order.shortest_moves(MAX_BEND * first_order.greatest(lengths, values))
         lengths = np.fmin(lengths, np.maximum(limits, least))
     return lengths
+
+
+def stretched(changes: Changes, lengths: Array, violations: Array) -> Array:
+    """If none of a constraint's variables could nearly remove its violation, all their lengths grow by one factor."""
+    factors, growth = np.full(violations.size, np.nan), np.ones(changes.n)
+    np.fmin.at(factors, changes.functions, changes.moves(violations) / lengths[changes.variables])
+    np.fmax.at(growth, changes.variables, factors[changes.functions] / MAX_LENGTHS_TO_GO)
+    return lengths * growth
 
 
 def balanced(changes: Changes, lengths: Array, is_known: Array, widths: Array, needed: Array) -> Array:

@@ -13,7 +13,7 @@ from ..diagnostics.noise import NEGLIGIBLE_MAGNITUDE, Roughness, measure_roughne
 from ..problem import GuardedProblem
 from .function_scaling import function_scales
 from .scale_factors import greatest_ratio, nearest_powers_of_two, scale_factors
-from .variable_scaling import MAX_AXES, Lengths, widths
+from .variable_scaling import MAX_AXES, Lengths, Start, widths
 
 Scaled = tuple[GuardedProblem, Point]
 
@@ -50,15 +50,15 @@ def _scales_for(lengths: Array, x: Array, options: Options, is_first: bool) -> S
     return Scales(factors, origin=np.where(is_far, x, 0.0) if np.count_nonzero(is_far) else None)
 
 
-def rescaled(problem: GuardedProblem, point: Point, options: Options, start: Array | None = None) -> Scaled:
-    """Measures only if the derivatives at hand call for it. `start` is the user's x0, if the run has left it."""
+def rescaled(problem: GuardedProblem, point: Point, options: Options, start: Start | None = None) -> Scaled:
+    """Measures only if the derivatives at hand call for it. At the start itself, `start` is None."""
     if not options.scaling:
         return problem, point
     if is_first := start is None:
         problem, point = _with_function_scales(problem, point)
         if _is_plainly_balanced(problem, point):
             return problem, point
-    found = Lengths(problem, point, point.user_x if start is None else start)
+    found = Lengths(problem, point, start or Start(point.user_x, problem.user_typical_x(point)))
     lengths, errors = found.by_slopes(), problem.errors()
     tolerated = LARGE_IMBALANCE if problem.user.sparse and problem.n > MAX_AXES else IMBALANCE
     is_suspect = _is_steep(point) if is_first else _are_off(found.guess, problem, point)
@@ -71,12 +71,17 @@ def rescaled(problem: GuardedProblem, point: Point, options: Options, start: Arr
     return _with_function_scales(*_with_findings(problem, point, options, lengths, errors, is_first))
 
 
-def remeasured(problem: GuardedProblem, point: Point, options: Options, start: Array, roughness: Roughness) -> Scaled:
+def remeasured(problem: GuardedProblem, point: Point, options: Options, start: Start, roughness: Roughness) -> Scaled:
     """The same problem, unless its noise levels or its lengths prove to be far off."""
     errors, is_measured = _errors(problem, roughness), options.scaling and options.x_scale is None
     lengths = Lengths(problem, point, start).measured(errors) if is_measured else None
     new, point = _with_findings(problem, point, options, lengths, errors, is_first=False)
     return _with_function_scales(new, point) if new is not problem and options.scaling else (new, point)
+
+
+def has_outgrown_scales(problem: GuardedProblem, point: Point, start: Start) -> bool:
+    """Whether the variables' magnitudes no longer bear out their scale factors."""
+    return problem.scales.x is not None and _are_off(Lengths(problem, point, start).guess, problem, point)
 
 
 def _is_plainly_balanced(problem: GuardedProblem, point: Point) -> bool:

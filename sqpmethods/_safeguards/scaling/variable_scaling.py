@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,9 +13,9 @@ from ..._core.point import Point
 from ..._large.user_problem import SparseAwareProblem
 from ..diagnostics.noise import NEGLIGIBLE_MAGNITUDE, REACH, values_along
 from ..feasible_moves import move_within_bounds
-from ..problem import GuardedProblem
+from ..problem import LEAST_ERROR, GuardedProblem
 from .along_line import measure_parabola
-from .equilibration import Changes, balanced, shortened
+from .equilibration import Changes, balanced, shortened, stretched
 from .scale_factors import greatest_ratio
 
 FINEST_LENGTH = 1e-9  # Relative to the variable, since the step of a difference must span many floats.
@@ -33,28 +34,33 @@ def widths(user: SparseAwareProblem, x: Array) -> Array:
     return np.where(user.xl < user.xu, np.maximum(user.xu - user.xl, FINEST_LENGTH * np.abs(x)), np.inf)
 
 
-class Lengths:
-    """At one point of a run that began at the user's `start`. The functions' scale factors cancel."""
+class Start(NamedTuple):
+    """Where a run began, and the lengths there, in the user's units."""
 
-    def __init__(self, problem: GuardedProblem, point: Point, start: Array) -> None:
+    x: Array
+    lengths: Array
+
+
+class Lengths:
+    """At one point of a run. The functions' scale factors cancel."""
+
+    def __init__(self, problem: GuardedProblem, point: Point, start: Start) -> None:
         self.problem, self.point, n, x = problem, point, problem.n, point.user_x
         self.factors = np.ones(n) if problem.scales.x is None else problem.scales.x
         magnitudes = np.where(point.offset == point.x, np.abs(x), problem.user_typical_x(point))
         # A magnitude far below the scale factor says nothing, but it does refute a factor from a large start.
-        self.is_known = magnitudes > NEGLIGIBLE_MAGNITUDE * self.factors
-        self.widths = widths(problem.user, x)
-        self.guess = np.minimum(
-            np.where(self.is_known, magnitudes, np.clip(1.0, magnitudes, self.factors)), self.widths
-        )
-        self.least = np.clip(np.abs(x - start), FINEST_LENGTH * np.abs(x), np.abs(x))
+        # Each guess falls back on the start's, so that the factors cannot follow a variable down to zero.
+        factors = np.maximum(self.factors, np.minimum(start.lengths, 1.0))
+        self.is_known, self.widths = magnitudes > NEGLIGIBLE_MAGNITUDE * factors, widths(problem.user, x)
+        self.guess = np.minimum(np.where(self.is_known, magnitudes, np.clip(1.0, magnitudes, factors)), self.widths)
+        self.least = np.clip(np.abs(x - start.x), FINEST_LENGTH * np.abs(x), np.abs(x))
         violations = np.abs(point.signed_violation[n:])
-        self.violations = np.where(violations > NEGLIGIBLE_VIOLATION, violations, 0.0)
+        self.violations = np.append(0.0, np.where(violations > NEGLIGIBLE_VIOLATION, violations, 0.0))
 
     def by_slopes(self) -> Array:
         """From the derivatives at hand. A slope can be small by accident, so these lengths are only evidence."""
         slopes = self._slopes(self.point)
-        changes, needed = Changes.of(slopes, 0 * slopes), np.append(0.0, self.violations)
-        return balanced(changes, self.guess, self.is_known, self.widths, needed)
+        return self._balanced(Changes.of(slopes, 0 * slopes), self.guess, 0.0)
 
     def measured(self, errors: Array) -> Array:
         """`errors` are those of the objective and each constraint, beyond rounding."""
@@ -106,6 +112,13 @@ class Lengths:
         point = self.point
         gaps = np.minimum(np.abs(point.lower), np.abs(point.upper))[self.problem.n :]
         values = np.nan_to_num(np.append(abs(point.f), gaps), posinf=0.0)
-        lengths = shortened(changes, self.guess, np.maximum(values, LEAST_SIGNAL * errors), self.least)
-        needed = np.append(min(changes.likely_decrease(), values[0] or np.inf), self.violations)
-        return balanced(changes, lengths, self.is_known | (lengths < NEARBY * self.guess), self.widths, needed)
+        # An exact zero without a slope, as of x @ x at the origin, looks alike over every length.
+        values = np.maximum(values, np.where(errors > LEAST_ERROR, LEAST_SIGNAL * errors, 0.0))
+        lengths = shortened(changes, self.guess, values, self.least)
+        return self._balanced(changes, lengths, min(changes.likely_decrease(), abs(point.f) or np.inf))
+
+    def _balanced(self, changes: Changes, lengths: Array, decrease: float) -> Array:
+        """The objective is expected to fall by `decrease`, and each constraint by its violation."""
+        is_known, needed = self.is_known | (lengths < NEARBY * self.guess), np.append(decrease, self.violations[1:])
+        lengths = balanced(changes, lengths, is_known, self.widths, needed)
+        return np.minimum(stretched(changes, lengths, self.violations), self.widths)

@@ -9,7 +9,7 @@ from sqpmethods._safeguards.scaling.equilibration import Changes, balanced, shor
 from sqpmethods._safeguards.scaling.function_scaling import function_scales
 from sqpmethods._safeguards.scaling.rescale import first_scales, rescaled
 from sqpmethods._safeguards.scaling.scale_factors import nearest_powers_of_two, scale_factors
-from sqpmethods._safeguards.scaling.variable_scaling import Lengths
+from sqpmethods._safeguards.scaling.variable_scaling import Lengths, Start
 from tests.methods.common.scaled import problem_at
 from tests.problems import ineq
 
@@ -169,7 +169,7 @@ def test_the_length_of_a_narrow_well_does_not_depend_on_its_distance_from_zero(c
         return (2 - well(x)) * 2 * (x - centre) / 0.05**2
 
     problem, point = problem_at(np.array([centre + 0.025]), well, slope if has_jac else None)
-    (length,) = Lengths(problem, point, point.user_x).measured(np.zeros(1))
+    (length,) = Lengths(problem, point, Start(point.user_x, np.ones(1))).measured(np.zeros(1))
     assert 0.02 < length < 0.5
 
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from sqpmethods import minimax, report, squid
 from tests.checks import assert_solved
-from tests.problems import DISC, VALLEY, Problem
+from tests.problems import DISC, Problem
 from tests.safeguards.scaling.test_units import in_units
 
 UNITS = [2.0**-40, 2.0**30]
@@ -22,7 +22,7 @@ def test_the_right_scales_give_the_run_in_natural_units(method, order):
 
 @pytest.mark.parametrize("scaling", [True, False])
 def test_the_scales_stay_though_others_would_suit_better(scaling):
-    assert "Scales:     [1.02e+03 1.02e+03]" in report(VALLEY.solve(squid, 0, x_scale=1000, scaling=scaling))
+    assert "Scales:     [1.02e+03 1.02e+03]" in report(DISC.solve(squid, 0, x_scale=1000, scaling=scaling))
 
 
 def test_the_report_lists_measured_scales_and_no_ones():
@@ -37,8 +37,8 @@ def test_a_scale_far_below_the_value_sets_the_step_of_differences():
 
 
 def test_they_overrule_those_of_a_warm_start():
-    result = VALLEY.solve(squid, warm_start=VALLEY.solve(squid, maxiter=3), x_scale=[1, 4])
-    assert_solved(result, VALLEY.solution, 1e-3)
+    result = DISC.solve(squid, warm_start=DISC.solve(squid, maxiter=3), x_scale=[1, 4])
+    assert_solved(result, DISC.solution, 1e-3)
     assert "Scales:     [1 4]" in report(result)
 
 
