@@ -42,12 +42,12 @@ def _advance(run: Run, iterates: Iterator[Any]) -> Any:
     except StopIteration as end:
         return end.value
     except (OverflowError, ZeroDivisionError) as error:
-        if not _is_our_arithmetic(error) or run.point is None:
+        if not is_our_arithmetic(error) or run.point is None:
             raise
         return MethodExit(run.point, ExitReason.OVERFLOW)
 
 
-def _is_our_arithmetic(error: ArithmeticError) -> bool:
+def is_our_arithmetic(error: ArithmeticError) -> bool:
     """Python's floats raise where NumPy's give inf. An error from the user's code has passed through a `Function`."""
     owners = [frame.f_locals.get("self") for frame, _ in walk_tb(error.__traceback__)]
     return not any(isinstance(owner, Function | Problem) for owner in owners)

@@ -7,11 +7,12 @@ from typing import Any
 
 from scipy.optimize import OptimizeResult
 
-from .._core.loop import follow
-from .._core.method import Iterate, MethodExit
+from .._core.loop import follow, is_our_arithmetic
+from .._core.method import ExitReason, Iterate, MethodExit
+from .._core.output import messages
 from .._core.point import Point
 from .._core.run import BUNDLE, INTERIOR_POINT, Finish
-from .._core.status import Stop
+from .._core.status import Status, Stop
 from .._large.interior_point.handover import Handover
 from .._large.interior_point.phase import interior_start, resume_interior_point
 from .events import Event, Phase, Restart
@@ -31,6 +32,10 @@ def run_solver(run: GuardedRun, constants: Any) -> OptimizeResult:
             decision = _follow_from(run, decision, constants, handover)
     except Stop as stop:
         decision = finish_stopped(run, stop)
+    except (OverflowError, ZeroDivisionError) as error:
+        if not is_our_arithmetic(error):
+            raise
+        decision = Finish(Status.STALLED, messages.stalled(messages.EXIT_REASONS[ExitReason.OVERFLOW]))
     return run.finish(decision)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from math import inf, isfinite
 
 from .._core.linalg.arrays import EPS, inner, norm_inf
@@ -29,7 +30,7 @@ CONVERGED_VIOLATION = 1e-10  # A scaled violation that the next step need not re
 class ProgressMonitor:
     """Over the iterates from one start of the method. `read` alone changes its state.
 
-    An iterate gains if it changes the objective or the violation by more than their errors, with a step that is not
+    An iterate gains if it lowers the objective or the violation by more than their errors, with a step that is not
     negligible. Near a solution, where the objective hardly changes, it gains if it halves the KKT error.
     """
 
@@ -38,7 +39,8 @@ class ProgressMonitor:
         self.count = 0  # of iterates, the start included
         self.candidate: FirstOrderError | None = None  # the best point that could be the solution
         self._idle = self._backtracks = 0
-        self._last = self._last_gain = self._window_start = start
+        self._last = self._window_start = start
+        self._gainers = deque([start], MAX_IDLE_STEPS)
         self._record = inf  # the KKT error at the last gain
 
     def read(self, iterate: Iterate) -> Event | None:
@@ -58,8 +60,9 @@ class ProgressMonitor:
         is_negligible = iterate.may_stop and self._is_negligible(iterate, promised)
         if kkt is not None and kkt is self.candidate and kkt.error + point.v < 0.5 * self._record:
             self._idle, self._record = 0, kkt.error + point.v
-        elif self.candidate is None and not is_negligible and self._differ(point, self._last_gain):
-            self._idle, self._last_gain = 0, point
+        elif self.candidate is None and not is_negligible and self._gains(point):
+            self._idle = 0
+            self._gainers.append(point)
         else:
             self._idle += 1
         if self._idle > self._patience(point is last) or (
@@ -120,17 +123,12 @@ class ProgressMonitor:
         merit = point.f + 2 * norm_inf(candidate.multipliers) * point.v
         return point.v <= MAX_FEASIBLE_VIOLATION and merit < candidate.point.f - allowed
 
-    def _differ(self, point: Point, other: Point) -> bool:
-        """Whether the objective or the violation has changed by more than its errors."""
+    def _gains(self, point: Point) -> bool:
+        """Whether it beats each of the last points that gained, in f or in the violation, by more than the errors."""
         problem = self.problem
-        if (
-            not abs(point.v - other.v)
-            <= IDLE_VIOLATION_SHARE * point.v + 2 * problem.violation_noise + IDLE_ROUNDINGS * EPS
-        ):
-            return True
-        return (
-            abs(point.f - other.f) > IDLE_ROUNDINGS * (problem.value_error(point) - problem.noise) + 2 * problem.noise
-        )
+        f = point.f + IDLE_ROUNDINGS * (problem.value_error(point) - problem.noise) + 2 * problem.noise
+        v = point.v * (1 + IDLE_VIOLATION_SHARE) + 2 * problem.violation_noise + IDLE_ROUNDINGS * EPS
+        return not any(f >= other.f and v >= other.v for other in self._gainers)
 
     def _is_negligible(self, iterate: Iterate, promised: float) -> bool:
         """Whether a feasible point's step is too short for the Newton test to mind, or for differences to see."""

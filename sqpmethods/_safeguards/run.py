@@ -8,7 +8,7 @@ from typing import Any
 from scipy.optimize import OptimizeResult
 
 from .._core.differences.accuracy import Accuracy
-from .._core.linalg.arrays import Array, norm_1
+from .._core.linalg.arrays import Array, is_finite, norm_1
 from .._core.method import Method, MethodState
 from .._core.options import Options
 from .._core.output import messages
@@ -21,7 +21,7 @@ from .._large.user_problem import SparseAwareProblem
 from .._methods.common.hessian.quasi_newton import QuasiNewtonModel
 from .._parallel.differences import ParallelDifferences
 from .events import Reason, Restart
-from .examination.first_order import RecentIterates
+from .examination.first_order import FirstOrderError, RecentIterates
 from .hessian import new_hessian
 from .problem import GuardedProblem
 from .scaling.rescale import first_scales
@@ -147,6 +147,13 @@ class GuardedRun(Run):
         if not isfinite(point.f) or (point.J is None and point.v > MAX_FEASIBLE_VIOLATION):
             return False
         return (point.J is not None or self.problem.differentiate(point)) and self.tests.is_feasible(point)
+
+    def error_at_best(self) -> FirstOrderError | None:
+        """The KKT error of the point that a failed run returns. None unless it is feasible and has derivatives."""
+        best = self.problem.best
+        if best is None or not (self.is_feasible(best) and is_finite(best.g) and is_finite(best.J)):
+            return None
+        return self.recent.best_first_order_error(best, None, self.solver, self.tests.acceptable_tolerance)
 
     def visit(self, point: Point, multipliers: Array | None, notes: tuple[Any, ...] | None, counts: bool) -> None:
         self.recent.add(point)

@@ -34,7 +34,7 @@ MIN_CONSTRAINT_CHANGE = 1e-2  # A constraint's change where its gradient vanishe
 def _verdict(test: Test, error: float, reference: float, tolerance: float) -> Verdict | None:
     if not error <= tolerance * reference < inf:
         return None
-    return Verdict(test, error / reference if error else 0.0, tolerance)
+    return Verdict(test, error / reference if error > 0 else 0.0, tolerance)
 
 
 class TerminationTests:
@@ -120,6 +120,12 @@ class TerminationTests:
             return None
         tolerance = self.step_tolerance * (NEWTON_STEP_FACTOR if step.is_singular else 1.0)
         return _verdict(Test.NEWTON_STEP, step.relative_norm, 1.0, tolerance)
+
+    def vanishing_norm(self, step: NewtonStep, unit: float) -> Verdict | None:
+        """The Newton step on the objective's square is negligible. A true square has no more than itself to lose."""
+        if not (step.model.is_complete and step.decrease <= unit + step.value_error):
+            return None
+        return _verdict(Test.NEWTON_STEP, step.relative_norm, 1.0, self.step_tolerance)
 
     def noise_level(self, step: NewtonStep) -> Verdict | None:
         """The Newton step, which has failed to lower f, would gain no more than the error in f's values."""

@@ -132,7 +132,7 @@ def test_the_present_format_has_a_stored_result():
     assert set(stored.state) == set(state), "the format has changed, so its version must"
 
 
-@pytest.mark.parametrize("path", sorted(FIXTURES.glob("*.pickle")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("result*.pickle")), ids=lambda path: path.stem)
 def test_a_stored_result_resumes(path):
     result = VALLEY.solve(squid, warm_start=pickle.loads(path.read_bytes()))
     assert_solved(result, VALLEY.solution, 1e-3)

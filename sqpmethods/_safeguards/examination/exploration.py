@@ -7,7 +7,6 @@ directions. And where its steps have shown no curvature, a slight slope may stil
 from __future__ import annotations
 
 from collections.abc import Sequence
-from math import inf
 
 import numpy as np
 
@@ -26,16 +25,17 @@ START_SAMPLES = 4  # Those that are sampled where the run has not moved at all.
 def doubtful_directions(near: Neighbourhood, recent: Sequence[Point], negligible: float) -> list[Array]:
     """Seeds for a sample of the curvature. There are none where the steps have shown it to be positive throughout."""
     point, n = near.point, near.problem.n
-    if np.count_nonzero(near.active) >= n and not near.norm:
+    if np.count_nonzero(near.multipliers[near.active]) >= n and not near.norm:  # a vertex
         return []
     others = [other for other in recent if other is not point]
     seeds = [] if _is_curved_enough(near, others, negligible) else [-near.gradient * near.lengths**2]
     count = VALUE_SAMPLES if point.difference_step else GRADIENT_SAMPLES
     unexplored = None
     if n <= MAX_SPANNED_VARIABLES and (unexplored := near.null_space) is not None and len(unexplored) and others:
-        moves = (np.array([other.x for other in others]) - point.x).dot((unexplored / near.lengths**2).T)
-        shares, vectors = np.linalg.eigh(moves.T.dot(moves))
-        unexplored = vectors[:, shares <= UNEXPLORED_SHARE**2 * shares[-1]].T.dot(unexplored)
+        moves = (np.array([other.x for other in others]) - point.x) / near.lengths
+        tangential = moves.dot((unexplored / near.lengths).T)
+        shares, vectors = np.linalg.eigh(tangential.T.dot(tangential))
+        unexplored = vectors[:, shares <= (UNEXPLORED_SHARE * norm_inf(moves.ravel())) ** 2].T.dot(unexplored)
     count = min(count if others else START_SAMPLES, n if unexplored is None else len(unexplored))
     if unexplored is None:
         return seeds + [pseudorandom_vector(n, k) * near.lengths for k in range(count)]
@@ -49,7 +49,5 @@ def _is_curved_enough(near: Neighbourhood, others: Sequence[Point], negligible: 
     if not slope or not others:
         return slope <= negligible
     move = others[-1].x - point.x
-    curvature = abs(inner(near.gradient_at(others[-1]) - near.gradient, move)) / (
-        inner(move / lengths, move / lengths) or inf
-    )
-    return slope * slope <= negligible * curvature
+    curvature = inner(near.gradient_at(others[-1]) - near.gradient, move)
+    return slope * slope * inner(move / lengths, move / lengths) <= negligible * abs(curvature)

@@ -3,13 +3,24 @@
 from __future__ import annotations
 
 from functools import cached_property
-from math import inf, nan
+from math import inf, nan, sqrt
 
 import numpy as np
 
 from ..._core.keep_feasible import locate_keeping_feasible
 from ..._core.kkt import bounds_admitting_zero, linear_violation
-from ..._core.linalg.arrays import TINY, Array, Hessian, dense, norm_1, norm_inf, row_maxima, scaled, transposed_product
+from ..._core.linalg.arrays import (
+    EPS,
+    TINY,
+    Array,
+    Hessian,
+    dense,
+    norm_1,
+    norm_inf,
+    row_maxima,
+    scaled,
+    transposed_product,
+)
 from ..._core.point import Point
 from ..._core.qp.problem import QP, Step
 from ..._core.qp.solver import QPSolver, least_dual_regularization
@@ -157,3 +168,20 @@ class Neighbourhood:
         if not problem.may_call_objective(trial):
             return not problem.may_call_objective(self.point) and problem.differentiate(problem.complete(trial))
         return problem.complete(trial).f < inf and problem.differentiate(trial)
+
+
+class Squared(Neighbourhood):
+    """The same with f² / (2 unit) in place of an objective that is never negative. `unit` is f, unless that is tiny."""
+
+    def __init__(self, near: Neighbourhood) -> None:
+        vars(self).update(vars(near))
+        self.unit = max(near.point.f, sqrt(EPS) * norm_inf(near.point.g * near.lengths), TINY)
+        self.hold(near.active)
+
+    def gradient_at(self, point: Point) -> Array:
+        return (point.f * point.g + self.point.f * transposed_product(point.J, self.y)) / self.unit
+
+    def rise(self, point: Point, origin: Point) -> float:
+        if not (f := self.problem.complete(point).f) >= 0:
+            return nan
+        return (0.5 * (f * f - origin.f * origin.f) + self.point.f * float(self.y.dot(point.c - origin.c))) / self.unit

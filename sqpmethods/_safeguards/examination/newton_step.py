@@ -26,8 +26,8 @@ class NewtonStep:
     """The step from the point to the minimiser of the model, within the inactive constraints and the lengths.
 
     `decrease` is what the model promises, and `value_error` how much of that the functions' errors could explain.
-    `change` is the objective's greatest change over the lengths, and `mean_change` the same with the geometric mean of
-    the least and the greatest curvature.
+    `change` is the objective's greatest change over the lengths that stands clear of the errors, and `mean_change`
+    the same with the geometric mean of the least and the greatest curvature.
     """
 
     def __init__(self, near: Neighbourhood, model: ReducedModel) -> None:
@@ -45,9 +45,10 @@ class NewtonStep:
         self.decrease = self.slope - 0.5 * float(self.curvatures.dot(u * u)) + inner(np.abs(near.multipliers), gaps)
         self.decrease += near.noise + 0.5 * float(np.sum(errors**2 / np.maximum(self.curvatures, errors)))
         self.value_error = NOISE_ALLOWANCE * near.noise + ACCUMULATED_ROUNDINGS * model.rounding
-        slope, resolved = norm_inf(point.g * near.lengths), magnitudes[magnitudes > model.resolutions]
-        self.change = max(norm_inf(magnitudes), slope)
-        self.mean_change = max(sqrt(resolved.min() * resolved.max()), slope) if resolved.size else self.change
+        slope = max(norm_inf(point.g * near.lengths) - point.gradient_error, 0.0)
+        resolved = magnitudes[magnitudes > model.resolutions]
+        self.change = max(norm_inf(resolved), slope)
+        self.mean_change = max(sqrt(resolved.min() * resolved.max()), slope) if resolved.size else slope
 
     def _minimiser(self) -> Array:
         model, point, is_inactive = self.model, self.near.point, ~self.near.active

@@ -8,7 +8,7 @@ from math import isfinite
 
 import numpy as np
 
-from ..._core.linalg.arrays import is_finite, norm_inf, pseudorandom_vector
+from ..._core.linalg.arrays import norm_inf, pseudorandom_vector
 from ..._core.output import messages
 from ..._core.point import Point
 from ..._core.run import Finish
@@ -50,15 +50,13 @@ def finish_stalled(run: GuardedRun, event: Event) -> Finish:
 
 def _failed_test(run: GuardedRun, event: Event) -> str:
     """At the best point, which the run returns. The method may have stopped elsewhere."""
-    problem, kkt, tolerance = event.problem, event.kkt, run.tests.acceptable_tolerance
-    best = problem.best or event.point
-    if kkt is None or best is not event.point:
-        if not run.is_feasible(best) and (violation := norm_inf(problem.user_violation(best))):
-            return messages.still_violated(violation)
-        if best.J is None or not (is_finite(best.g) and is_finite(best.J)):
-            return findings.UNDEFINED_DERIVATIVES
-        kkt = run.recent.best_first_order_error(best, None, run.solver, tolerance)
-    return findings.failed_tests(kkt.ratio, tolerance)
+    problem, best = event.problem, event.problem.best or event.point
+    kkt = event.kkt if best is event.point else run.error_at_best()
+    if kkt is not None:
+        return findings.failed_tests(kkt.ratio, run.tests.acceptable_tolerance)
+    if not run.is_feasible(best) and (violation := norm_inf(problem.user_violation(best))):
+        return messages.still_violated(violation)
+    return findings.UNDEFINED_DERIVATIVES
 
 
 def _wall(problem: GuardedProblem, point: Point) -> str | None:

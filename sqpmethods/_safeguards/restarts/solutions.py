@@ -8,6 +8,7 @@ from math import inf
 
 import numpy as np
 
+from ..._core.linalg.arrays import norm_inf
 from ..._core.point import Point
 from ..._core.run import Finish
 from ..._core.status import Status
@@ -16,7 +17,7 @@ from .. import findings
 from ..events import Event, Reason, Restart
 from ..examination.exploration import doubtful_directions
 from ..examination.first_order import FirstOrderError
-from ..examination.neighbourhood import Neighbourhood
+from ..examination.neighbourhood import Neighbourhood, Squared
 from ..examination.newton_step import NewtonStep
 from ..examination.reduced_model import Measurement, NotMeasurable, ReducedModel
 from ..examination.searches import Search
@@ -46,9 +47,12 @@ def examine(run: GuardedRun, event: Event) -> Restart | Finish | None:
     negligible = run.tests.negligible_decrease(kkt, run.tests.acceptable_tolerance if is_loose else None)
     with suppress(NotMeasurable):
         model = _model(run, measurement, verdict, negligible)
+    if model is None and verdict is None and (verdict := _test_as_norm(run, near)):
+        return _succeed(run, event, near, verdict)
     if model is not None:
         step = NewtonStep(near, model)
         verdict, lower = _apply_newton_tests(run.tests, kkt, step, verdict, negligible)
+        negligible = max(negligible, run.tests.tolerance * min(abs(kkt.point.f), step.mean_change))
         if lower is not None and run.is_new_low(problem, lower):
             return _continue_with_curvature(run, step, lower)
     if verdict is None:
@@ -92,10 +96,27 @@ def _apply_newton_tests(
     return verdict or newton or tests.noise_level(step), None if newton and is_as_requested else lower
 
 
+def _test_as_norm(run: GuardedRun, near: Neighbourhood) -> Verdict | None:
+    """The norm of residuals has a kink where they vanish, but its square is smooth."""
+    point = near.point
+    if not 0 <= point.f <= run.tests.step_tolerance * norm_inf(point.g * near.lengths):
+        return None
+    squared = Squared(near)
+    try:
+        step = NewtonStep(squared, Measurement(squared).whole(run.new_hessian(may_be_exact=False)))
+    except NotMeasurable:
+        return None
+    return run.tests.vanishing_norm(step, squared.unit)
+
+
 def accept(run: GuardedRun, event: Event) -> Restart | Finish | None:
-    """The looser first-order test, where nothing else has helped a method that has stopped."""
-    verdict = None if event.kkt is None else run.tests.acceptable(event.kkt)
-    return None if verdict is None else examine(run, replace(event, verdict=verdict))
+    """The looser first-order test, where nothing else has helped: at the method's last point, or else at its best."""
+    kkt = event.kkt
+    if kkt is None or not run.tests.acceptable(kkt):
+        kkt = run.error_at_best()
+    if kkt is None or (verdict := run.tests.acceptable(kkt)) is None:
+        return None
+    return examine(run, replace(event, point=kkt.point, kkt=kkt, verdict=verdict))
 
 
 def _continue_with_curvature(run: GuardedRun, step: NewtonStep, lower: Point) -> Restart | None:

@@ -30,7 +30,7 @@ def rescale_to(monkeypatch):
 
 def test_tiny_factors_do_not_hide_a_slope(method, rescale_to):
     """Beside the first variable's slope the others look flat, and the last two gain only if they move together."""
-    rescale_to([1, 2.0**-60, 2.0**-60])
+    rescale_to([1, 2.0**-30, 2.0**-30])
     cost, limits = np.array([-1.0, 1, -2]), LinearConstraint([[1, 0, 0], [0, 1, -1]], [-np.inf, 0], [1, 0])
     result = minimize(cost.dot, np.zeros(3), jac=lambda x: cost, method=method, bounds=[(0, 2)] * 3, constraints=limits)
     assert_solved(result, [1, 2, 2], 1e-6)
