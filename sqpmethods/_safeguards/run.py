@@ -162,6 +162,8 @@ class GuardedRun(Run):
     def result(self, point: Point | None, finish: Finish | None) -> OptimizeResult:
         result = super().result(point, finish)
         result["sparsity"] = self.problem.differences.describe() + describe_hessians(self.user)
+        if self.warm is not None and self.warm.first_x is not None:
+            result.state["first_x"] = self.warm.first_x
         return result
 
     def _best_point(self, status: Status) -> Point | None:

@@ -24,6 +24,7 @@ ACCEPTABLE_TOLERANCE = 1e-4  # The same tolerance for a run that can get no furt
 BUNDLE_TOLERANCE = 1e-3  # The same at a kink, where it applies to a convex combination of nearby gradients.
 NEWTON_DECREASE_FACTOR = 1e-2  # The relative decrease that a Newton step may still predict, over the tolerance.
 NEWTON_STEP_FACTOR = 10.0  # The relative length that a Newton step may still have, over the tolerance.
+NORM_STEP_FACTOR = 0.1  # The same for the step to the zero of a norm, which sees only the steepest direction.
 MAX_RELATIVE_NOISE = 0.05  # Noise above this share of a function's change leaves nothing that can be tested.
 DEFAULT_FEASTOL = 1e-6  # The violation allowed in the user's units, unless `feastol` says otherwise.
 RELATIVE_FEASIBILITY_TOLERANCE = 1e-8  # The violation allowed relative to the constraint's change.
@@ -121,11 +122,10 @@ class TerminationTests:
         tolerance = self.step_tolerance * (NEWTON_STEP_FACTOR if step.is_singular else 1.0)
         return _verdict(Test.NEWTON_STEP, step.relative_norm, 1.0, tolerance)
 
-    def vanishing_norm(self, step: NewtonStep, unit: float) -> Verdict | None:
-        """The Newton step on the objective's square is negligible. A true square has no more than itself to lose."""
-        if not (step.model.is_complete and step.decrease <= unit + step.value_error):
-            return None
-        return _verdict(Test.NEWTON_STEP, step.relative_norm, 1.0, self.step_tolerance)
+    def vanishing_norm(self, kkt: FirstOrderError) -> Verdict | None:
+        """For an objective that has the shape of a norm: Newton's step to its zero is negligible."""
+        slope = norm_inf(kkt.point.g * kkt.lengths)
+        return _verdict(Test.NEWTON_STEP, abs(kkt.point.f), slope, NORM_STEP_FACTOR * self.shortest_step)
 
     def noise_level(self, step: NewtonStep) -> Verdict | None:
         """The Newton step, which has failed to lower f, would gain no more than the error in f's values."""

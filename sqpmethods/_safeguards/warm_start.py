@@ -41,7 +41,7 @@ class WarmStart:
         # The earlier call's x0, or its answer, both mean "resume". Any other x0 is used as given.
         resumes = any(np.array_equal(user.given_start, known) for known in (state["x0"], result["x"]))
         self.x = np.clip(state["x"], user.xl, user.xu) if resumes else user.x0
-        self.first_x = np.clip(state["x0"], user.xl, user.xu) if resumes else None
+        self.first_x = np.clip(state.get("first_x", state["x0"]), user.xl, user.xu) if resumes else None
         scales = Scales(*state["scales"])
         is_suitable = resumes or self._has_similar_magnitudes(scales)
         if options.x_scale is not None:  # the scales that it gives must be those that were saved

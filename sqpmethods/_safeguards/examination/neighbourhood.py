@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from functools import cached_property
-from math import inf, nan, sqrt
+from math import inf, nan
 
 import numpy as np
 
 from ..._core.keep_feasible import locate_keeping_feasible
 from ..._core.kkt import bounds_admitting_zero, linear_violation
 from ..._core.linalg.arrays import (
-    EPS,
     TINY,
     Array,
     Hessian,
@@ -168,20 +167,3 @@ class Neighbourhood:
         if not problem.may_call_objective(trial):
             return not problem.may_call_objective(self.point) and problem.differentiate(problem.complete(trial))
         return problem.complete(trial).f < inf and problem.differentiate(trial)
-
-
-class Squared(Neighbourhood):
-    """The same with f² / (2 unit) in place of an objective that is never negative. `unit` is f, unless that is tiny."""
-
-    def __init__(self, near: Neighbourhood) -> None:
-        vars(self).update(vars(near))
-        self.unit = max(near.point.f, sqrt(EPS) * norm_inf(near.point.g * near.lengths), TINY)
-        self.hold(near.active)
-
-    def gradient_at(self, point: Point) -> Array:
-        return (point.f * point.g + self.point.f * transposed_product(point.J, self.y)) / self.unit
-
-    def rise(self, point: Point, origin: Point) -> float:
-        if not (f := self.problem.complete(point).f) >= 0:
-            return nan
-        return (0.5 * (f * f - origin.f * origin.f) + self.point.f * float(self.y.dot(point.c - origin.c))) / self.unit

@@ -19,12 +19,26 @@ from .neighbourhood import Neighbourhood
 from .newton_step import NOISE_ALLOWANCE
 from .reduced_model import ReducedModel
 
-CURVATURE_DISTANCES = (0.1, 0.01)  # Of the trial points along a direction of the model, relative to the lengths.
+CURVATURE_DISTANCE = 0.1  # Of the trial points along a direction of the model, relative to the lengths.
 OUTWARD_DISTANCES = 0.5 * 100.0 ** np.arange(7)  # Of those along a flat variable, relative to its typical magnitude.
 RETURN_SHARES = (0.1, 0.3, 0.6, 0.9, 0.99, 0.999, 1.0)  # Of the way from a plateau back to the start, or to zero.
 MAX_SEARCHED_VARIABLES = 10  # The most flat variables that are searched along, since each costs calls of its own.
-MIN_MOVE = 0.01  # A flat variable that has moved less, relative to its typical magnitude, has not been explored.
+MIN_MOVE = 0.01  # A flat variable that has moved less, relative to its length, has not been explored.
 NEIGHBOURHOOD_RADIUS = 0.1  # Iterates this near, relative to the typical x, show a variable's influence.
+APEX_DISTANCE = 1e-4  # Of the pairs of points that show a cone, relative to the lengths.
+APEX_PAIRS = 3  # The number of such pairs.
+APEX_ASYMMETRY = 1e-3  # The share of a pair's values by which curvature may make them differ.
+
+
+def is_apex(near: Neighbourhood) -> bool:
+    """Whether the objective rises alike in opposite directions, as the norm of residuals does where they vanish."""
+    point = near.point
+    for k in range(APEX_PAIRS):
+        d = APEX_DISTANCE * near.project(pseudorandom_vector(point.x.size, k) * near.lengths)
+        ahead, behind = (near.rise(near.locate(move), point) for move in (d, -d))
+        if not (min(ahead, behind) > 0 and abs(ahead - behind) < 2 * abs(point.f) + APEX_ASYMMETRY * (ahead + behind)):
+            return False
+    return True
 
 
 class Search:
@@ -57,11 +71,13 @@ class Search:
         near = self.near
         # Constraints with dependent gradients may all gain room at once, and x y z falls only where all three move.
         mixed = np.where(near.active[: near.problem.n], 0.0, pseudorandom_vector(near.problem.n, 0) * near.lengths)
-        for direction in (model.directions[0], mixed):
-            for distance in CURVATURE_DISTANCES:
-                for move in move_within_bounds(near.problem, self.point, distance * direction):
-                    if move.any() and (lower := self.along(move, [1.0])[0]):
-                        return lower
+        steps = [model.directions[0], mixed]
+        if model.curvatures[0] < -model.resolutions[0]:  # the dip may be narrow
+            steps.append(CURVATURE_DISTANCE * model.directions[0])
+        for step in steps:
+            for move in move_within_bounds(near.problem, self.point, CURVATURE_DISTANCE * step):
+                if move.any() and (lower := self.along(move, [1.0])[0]):
+                    return lower
         return None
 
     def along_flat_variables(self, recent: Sequence[Point], first_x: Array) -> tuple[Point | None, list[int]]:
@@ -72,10 +88,9 @@ class Search:
         point = self.point
         if not (flat := self._flat_variables(recent)).size:
             return None, []
-        has_moved = (np.abs(point.x - first_x) > MIN_MOVE * point.typical_x)[flat]
-        unexplored = (
-            flat if self.near.noise else flat[~has_moved]
-        )  # noise moves a variable without showing its influence
+        has_moved = (np.abs(point.x - first_x) > MIN_MOVE * self.near.lengths)[flat]
+        # Noise moves a variable without showing its influence.
+        unexplored = flat if self.near.noise else flat[~has_moved]
         lower, level = self._outwards(unexplored)
         lower = lower or self._towards(level[np.abs(point.offset[level]) >= 1], point.x - point.offset)[0]
         return (lower, []) if lower else self._towards(flat[has_moved], first_x)

@@ -8,7 +8,6 @@ from math import inf
 
 import numpy as np
 
-from ..._core.linalg.arrays import norm_inf
 from ..._core.point import Point
 from ..._core.run import Finish
 from ..._core.status import Status
@@ -17,10 +16,10 @@ from .. import findings
 from ..events import Event, Reason, Restart
 from ..examination.exploration import doubtful_directions
 from ..examination.first_order import FirstOrderError
-from ..examination.neighbourhood import Neighbourhood, Squared
+from ..examination.neighbourhood import Neighbourhood
 from ..examination.newton_step import NewtonStep
 from ..examination.reduced_model import Measurement, NotMeasurable, ReducedModel
-from ..examination.searches import Search
+from ..examination.searches import Search, is_apex
 from ..problem import GuardedProblem
 from ..run import GuardedRun
 from ..termination import TerminationTests
@@ -47,8 +46,8 @@ def examine(run: GuardedRun, event: Event) -> Restart | Finish | None:
     negligible = run.tests.negligible_decrease(kkt, run.tests.acceptable_tolerance if is_loose else None)
     with suppress(NotMeasurable):
         model = _model(run, measurement, verdict, negligible)
-    if model is None and verdict is None and (verdict := _test_as_norm(run, near)):
-        return _succeed(run, event, near, verdict)
+    if model is None and verdict is None and (at_zero := run.tests.vanishing_norm(kkt)) and is_apex(near):
+        return _succeed(run, event, near, at_zero)
     if model is not None:
         step = NewtonStep(near, model)
         verdict, lower = _apply_newton_tests(run.tests, kkt, step, verdict, negligible)
@@ -94,19 +93,6 @@ def _apply_newton_tests(
         lower = step.line_search()  # which may show that the Hessian is singular, and so change the test
     newton = tests.newton(step)
     return verdict or newton or tests.noise_level(step), None if newton and is_as_requested else lower
-
-
-def _test_as_norm(run: GuardedRun, near: Neighbourhood) -> Verdict | None:
-    """The norm of residuals has a kink where they vanish, but its square is smooth."""
-    point = near.point
-    if not 0 <= point.f <= run.tests.step_tolerance * norm_inf(point.g * near.lengths):
-        return None
-    squared = Squared(near)
-    try:
-        step = NewtonStep(squared, Measurement(squared).whole(run.new_hessian(may_be_exact=False)))
-    except NotMeasurable:
-        return None
-    return run.tests.vanishing_norm(step, squared.unit)
 
 
 def accept(run: GuardedRun, event: Event) -> Restart | Finish | None:
