@@ -56,6 +56,20 @@ def test_without_hessians_their_patterns_are_found(method):
         assert result.nit <= 15
 
 
+def test_small_multipliers_of_light_terms_are_kept():
+    """Each variable is drawn to its target, and x² <= 1 holds it back with the multiplier weight * (target - 1)."""
+    rng = np.random.default_rng(0)
+    target, weight = rng.choice([0.5, 1.1, 2.0], N), 10 ** rng.uniform(-3, 3, N)
+    result = minimize(
+        lambda x: (weight @ (x - target) ** 2, 2 * weight * (x - target)),
+        np.zeros(N),
+        jac=True,
+        constraints=NonlinearConstraint(np.square, -np.inf, 1, jac=lambda x: sparse.diags_array(2 * x)),
+        method=squid,
+    )
+    assert_allclose(result.v[0], weight * np.maximum(target - 1, 0), rtol=0.1)
+
+
 def test_without_the_search_the_memory_is_limited():
     problem = Banded(N)
     arguments = {**problem.arguments(hessians=False), "options": {"detect_sparsity": False}}

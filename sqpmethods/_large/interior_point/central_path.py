@@ -24,7 +24,7 @@ from ..._core.qp.problem import Step
 from ..._methods.common.hessian.quasi_newton import SHORT_STEP_LENGTH
 from ..._methods.common.kkt_error import is_least_violation
 from ..problem import LargeProblem
-from ..qp.barrier import Barrier, Direction, Residuals, active_multipliers
+from ..qp.barrier import Barrier, Direction, Residuals
 from ..qp.predictor_corrector import PredictorCorrector
 from ..qp.solver import LargeQPSolver
 from .barrier_steps import (
@@ -114,7 +114,8 @@ class CentralPath:
 
     def active_multipliers(self) -> Array:
         """In the problem's units, and zero for the constraints that seem to be inactive."""
-        return active_multipliers(self.multipliers, self.point.lower, self.point.upper) / (self.weight or 1.0)
+        multipliers = self.barrier.active_multipliers(self.multipliers, self.point.lower, self.point.upper)
+        return multipliers / (self.weight or 1.0)
 
     def follow(self, goal: float = 0.0) -> Generator[Iterate, None, None]:
         """Iterates until the violation is below `goal`, or it gets no further.

@@ -16,6 +16,7 @@ from ..._core.linalg.arrays import Array, inner, norm_inf
 EQUALITY_WIDTH = 1e-12  # Bounds closer than this count as an equality, and a smaller distance as rounding.
 SLACK_RESET_FRACTION = 0.5  # A slack is reset to the distance from its bound, if that is at least this part of it.
 INACTIVE_MULTIPLIER_RATIO = 1e-2  # A bound is inactive if its multiplier is below this times the distance to it.
+CLOSING_FACTOR = 2.0  # But it is active if a step shrinks its slack by this factor more than its dual.
 
 
 class Direction(NamedTuple):
@@ -58,6 +59,7 @@ class Barrier:
 
     slacks: Array  # w for every side, then t for the elastic ones
     duals: Array
+    _before: tuple[Array, Array] | None = None  # those two before the last step
 
     def __init__(self, n: int, lower: Array, upper: Array, weights: Array | None = None) -> None:
         self.n, self.size = n, lower.size
@@ -152,12 +154,21 @@ class Barrier:
         return gaps - w, lower.take(self.equalities)
 
     def take_step(self, direction: Direction, primal_length: float, dual_length: float) -> None:
+        self._before = self.slacks, self.duals
         self.slacks = self.slacks + primal_length * direction.slacks
         self.duals = self.duals + dual_length * direction.duals
         self.y = self.y + primal_length * direction.y
 
+    # The active set
 
-def active_multipliers(multipliers: Array, lower: Array, upper: Array) -> Array:
-    """An interior-point method leaves a multiplier on every bound. This sets those of inactive bounds to zero."""
-    distances = np.where(multipliers > 0, upper, -lower)
-    return np.where(np.abs(multipliers) < INACTIVE_MULTIPLIER_RATIO * distances, 0.0, multipliers)
+    def active_multipliers(self, multipliers: Array, lower: Array, upper: Array) -> Array:
+        """An interior-point method leaves a multiplier on every bound. This sets those of inactive bounds to zero.
+
+        The changes over the last step tell an active bound however small its multiplier is: the slack falls, and the
+        dual does not. That is Tapia's indicator.
+        """
+        is_small = np.abs(multipliers) < INACTIVE_MULTIPLIER_RATIO * np.where(multipliers > 0, upper, -lower)
+        slacks, duals = self._before or (self.slacks, self.duals)
+        is_closing = CLOSING_FACTOR * self.slacks / slacks < np.minimum(self.duals / duals, 1.0)
+        is_small[self.owners[is_closing[: self.sides]]] = False
+        return np.where(is_small, 0.0, multipliers)

@@ -14,7 +14,7 @@ import numpy as np
 from ..._core.linalg.arrays import Array, inner, magnitude, norm_1, norm_inf, transposed_product
 from ..._core.qp.problem import QP, QP_FEASIBILITY_TOLERANCE, Inconsistent, Step
 from ..linalg.newton_system import NewtonSystem
-from .barrier import Barrier, Residuals, active_multipliers
+from .barrier import Barrier, Residuals
 from .predictor_corrector import PredictorCorrector
 
 MAX_QP_ITERATIONS = 100  # Interior-point iterations on one QP.
@@ -149,6 +149,6 @@ class _InteriorPointQP:
     def _step(self) -> Step:
         d = np.clip(self.d, self.qp.lower[: self.n], self.qp.upper[: self.n])
         self.multipliers[self.barrier.fixed] = -self.gradient[self.barrier.fixed]
-        step = Step(d, self.scale * active_multipliers(self.multipliers, *self.bounds))
+        step = Step(d, self.scale * self.barrier.active_multipliers(self.multipliers, *self.bounds))
         step.is_interior = True
         return step
