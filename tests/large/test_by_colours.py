@@ -53,6 +53,33 @@ def test_the_hessian_of_the_objective(name, has_products):
     assert curvature.revisions == 0
 
 
+@pytest.mark.parametrize(("offset", "most"), [(0, 3), (1, 7), (40, 7)])
+def test_a_hessian_on_a_few_diagonals_is_found_in_a_few_gradients(offset, most):
+    A = np.eye(N) + np.eye(N, k=offset)
+    curvature, exact = objective_curvature(A, False, ONES)
+    assert curvature.user.objective.njev <= most
+    assert np.array_equal(curvature.colouring.pattern.toarray() != 0, exact(ONES) != 0)
+
+
+def test_one_weak_entry_off_the_diagonals_is_found():
+    A = np.vstack([np.eye(N), 0.1 * (np.eye(N)[3] + np.eye(N)[77])])
+    curvature, exact = objective_curvature(A, False, ONES)
+    assert_allclose(curvature.hessian(ONES, ONES, np.ones(1)).toarray(), exact(ONES), rtol=1e-4)
+
+
+def test_differences_are_renewed_where_the_latest_step_shows_them_wrong():
+    """The first variable's curvature falls to a tenth, over moves that are tiny beside those of the others."""
+    weights, start = np.append(1e-3, np.zeros(N - 1)), np.append(1e-2, ONES[1:])
+    user = SparseAwareProblem(
+        lambda x: 0.0, start, (), lambda x: np.where(weights, weights * x**2, x), None, None, None, (), Budget()
+    )
+    curvature = SparseCurvature(user, [user.objective])
+    assert curvature.find_pattern(start, ONES)
+    for x in (start, 5 * weights, weights):
+        hessian = curvature.hessian(x, ONES, np.ones(1))
+    assert hessian[0, 0] == pytest.approx(2e-6, rel=1e-3)
+
+
 @both_sources
 def test_entries_that_appear_later_are_added(has_products):
     start, later = np.where(np.arange(N) < 50, 1.0, -2.0), np.linspace(1, 3, N)

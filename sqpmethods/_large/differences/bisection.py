@@ -25,7 +25,7 @@ class Undefined(Exception):
 
 def pattern_of(rows: Array, columns: Array, shape: tuple[int, int]) -> Matrix:
     """The sparse matrix with a positive entry at each (rows[k], columns[k])."""
-    return sp.csr_array((np.ones(rows.size), (rows, columns)), shape=shape)
+    return sp.coo_array((np.ones(rows.size), (rows, columns)), shape=shape).tocsr()
 
 
 def bisect_pattern(
