@@ -41,7 +41,8 @@ from .barrier_steps import (
 from .filter_line_search import Filter, FilterEntry
 
 # The objective is scaled to a gradient of one at the start, and the constants are in those units.
-FINAL_MU = 1e-9  # The least barrier parameter.
+FINAL_MU = 1e-9  # The least barrier parameter, until the iteration has converged.
+POLISHING_MU = 1e-11  # The least one after that.
 FINAL_MU_FOR_VIOLATION = 1e-13  # The same when the violation is minimised, which may itself be small.
 MIN_MU_OVER_ERROR = 1e-5  # μ falls no further than this fraction of the KKT error.
 MIN_MU_OVER_INFEASIBILITY = 1e-2  # μ is at least this fraction of the violation's share of the duality gap.
@@ -121,18 +122,20 @@ class CentralPath:
         """Iterates until the violation is below `goal`, or it gets no further.
 
         It offers each converged point to the run's termination test, and goes on while the KKT error still falls.
+        A point with lightly active bounds waits for the least μ, since the barrier distorts their small multipliers.
         """
         least_error, stalled = inf, 0
         while self.point.v >= goal:
             if self.has_converged:
                 if not self.weight:
                     return
-                yield Iterate(self.point, Step(np.zeros(self.problem.n), self.active_multipliers()), (self.mu,))
                 error = max(self.error, self.complementarity)
                 least_error, stalled = (error, 0) if error < 0.5 * least_error else (least_error, stalled + 1)
-                if error < FINAL_MU or stalled >= MAX_STALLED_FINAL_ITERATIONS:
-                    return
-                self._final_mu = 1e-2 * FINAL_MU
+                if stalled or self.mu <= POLISHING_MU or not self.barrier.lightly_active().any():
+                    yield Iterate(self.point, Step(np.zeros(self.problem.n), self.active_multipliers()), (self.mu,))
+                    if error < FINAL_MU or stalled >= MAX_STALLED_FINAL_ITERATIONS:
+                        return
+                self._final_mu = POLISHING_MU
             if not self._iterate():
                 return
             yield self._as_iterate()

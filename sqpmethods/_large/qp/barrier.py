@@ -162,13 +162,16 @@ class Barrier:
     # The active set
 
     def active_multipliers(self, multipliers: Array, lower: Array, upper: Array) -> Array:
-        """An interior-point method leaves a multiplier on every bound. This sets those of inactive bounds to zero.
-
-        The changes over the last step tell an active bound however small its multiplier is: the slack falls, and the
-        dual does not. That is Tapia's indicator.
-        """
+        """An interior-point method leaves a multiplier on every bound. This sets those of inactive bounds to zero."""
         is_small = np.abs(multipliers) < INACTIVE_MULTIPLIER_RATIO * np.where(multipliers > 0, upper, -lower)
+        is_small[self.owners[self.lightly_active()]] = False
+        return np.where(is_small, 0.0, multipliers)
+
+    def lightly_active(self) -> Array:
+        """Marks the sides that are active though their duals are small.
+
+        The last step shows them whatever their weight: the slack falls and the dual does not (Tapia's indicator).
+        """
         slacks, duals = self._before or (self.slacks, self.duals)
         is_closing = CLOSING_FACTOR * self.slacks / slacks < np.minimum(self.duals / duals, 1.0)
-        is_small[self.owners[is_closing[: self.sides]]] = False
-        return np.where(is_small, 0.0, multipliers)
+        return (is_closing & (self.duals < INACTIVE_MULTIPLIER_RATIO * self.slacks))[: self.sides]
