@@ -36,7 +36,7 @@ def time_limit(seconds: float) -> Iterator[None]:
         raise Timeout
 
     previous = signal.signal(signal.SIGPROF, interrupt)
-    signal.setitimer(signal.ITIMER_PROF, seconds)
+    signal.setitimer(signal.ITIMER_PROF, seconds, seconds)  # again, if a finaliser has swallowed the exception
     try:
         yield
     finally:

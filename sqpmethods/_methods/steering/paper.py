@@ -49,7 +49,8 @@ class Steering(Method):
                 while step and penalty < MAX_PENALTY and _must_steer(qp, point, step, lp_step, penalty, constants):
                     penalty *= constants.penalty_factor  # Steps 4 and 5
                     qp = elastic_subproblem(problem, qp, point, penalty)
-                    step = solver.solve(qp, constants.penalty_factor * step.multipliers)
+                    growth = constants.penalty_factor if lp_step.violation else 1.0  # of violated rows' multipliers
+                    step = solver.solve(qp, growth * step.multipliers)
             if step is None:
                 return MethodExit(point, ExitReason.QP_FAILED)
             state.penalty, state.radius = penalty, radius
