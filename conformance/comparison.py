@@ -28,6 +28,10 @@ class Timeout(BaseException):
     """No `except Exception` in a solver catches it."""
 
 
+class Unchanged(Exception):
+    """A variant would only repeat the run of the first method."""
+
+
 @contextmanager
 def time_limit(seconds: float) -> Iterator[None]:
     """Counts processor time, so that a busy machine changes no verdict."""
@@ -60,11 +64,11 @@ def compare(run: Run, methods: dict[str, Method], only: Collection[str] | None =
     for name, best in problems.best_values(run.problem_set).items():
         if only is None or name in only:
             for label, row in _rows_of_problem(run, name, best, methods):
-                rows[label][name] = row
+                rows[label][name] = row or next(iter(rows.values()))[name]
     return rows
 
 
-def _rows_of_problem(run: Run, name: str, best: float, methods: dict[str, Method]) -> Iterator[tuple[str, Row]]:
+def _rows_of_problem(run: Run, name: str, best: float, methods: dict[str, Method]) -> Iterator[tuple[str, Row | None]]:
     original, calls = problems.load(name), Counter[str]()
     model = VARIANTS[run.variant](original)
     inspect = judge.inspector(model if run.wanted == "infeasible" else original)
@@ -76,6 +80,9 @@ def _rows_of_problem(run: Run, name: str, best: float, methods: dict[str, Method
             with time_limit(run.limit), warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 result = minimize(method=method, **arguments)
+        except Unchanged:
+            yield label, None
+            continue
         except Timeout:
             yield label, Row("timeout")
             continue

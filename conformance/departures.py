@@ -1,48 +1,121 @@
 """Measures what each of a method's departures earns, by setting that one step or constant back to the paper's.
 
-A departure is a public method of the default class that replaces one of the published class, or a constant with
-another default. Each cell gives the change in right verdicts without the departure. It then gives the calls of the
-objective and the iterations, as geometric means of their ratios to the default's on the problems that both get right.
+A departure is a public method of the default class that replaces one of the published class, a constant with another
+default, or one of those that several methods share. Each cell gives the change in right verdicts without the departure.
+It then gives the calls of the objective and the iterations, as geometric means of their ratios to the default's on the
+problems that both get right. A problem is solved again only if the default's run called the step.
 """
 
 from __future__ import annotations
 
 import argparse
-from collections.abc import Collection, Sequence
-from functools import partial
+from collections.abc import Callable, Collection, Sequence
+from contextlib import ExitStack
 from inspect import isfunction
+from math import inf
+from typing import Any, NamedTuple
+from unittest.mock import patch
+
+import numpy as np
 
 import sqpmethods
+from sqpmethods._methods.common import line_search, penalty
+from sqpmethods._methods.common.hessian import exact, quasi_newton, updates
 from sqpmethods._solve import Solver
 
 from . import problems
 from .benchmark.bench import Row, Rows, cost_ratio, solved
 from .benchmark.page import table
 from .benchmark.runs import VARIANTS, Run
-from .comparison import Method, compare, method_of
+from .comparison import Method, Unchanged, compare
 
 DEFAULT = "default"
-RUNS = ("hs:0", "hs:1", "hs:2", "hs:1:infeasible", "hs:2:degenerate", "cutest:1")
+RUNS = ("hs:0", "hs:1", "hs:2", "hs:1:infeasible", "hs:2:degenerate")
 
 
-def departures(name: str) -> list[str]:
-    """The steps that the default replaces, and then the constants that it changes."""
+class Departure(NamedTuple):
+    """The attribute `name` of a class or a module, and what takes its place without the departure."""
+
+    owner: Any
+    name: str
+    plain: Any
+
+
+def shift_of_identity(H: Any, J: Any, working_set: Any, threshold: float, min_eigenvalue: float, growth: float) -> Any:
+    least = np.linalg.eigvalsh(H)[0]
+    return H if least > threshold else H + (max(min_eigenvalue, threshold) - least) * np.eye(len(H))
+
+
+SHARED = {
+    "corrections": Departure(line_search, "MAX_SECOND_ORDER_CORRECTIONS", 0),
+    "interpolation": Departure(line_search, "backtracked_length", lambda alpha, *_: 0.5 * alpha),
+    "step_limit": Departure(line_search, "MAX_RELATIVE_STEP", inf),
+    "refinement": Departure(line_search, "refine_full_step", lambda problem, solver, qp, point, trial, *_: trial),
+    "falling_penalty": Departure(penalty, "FIRST_PENALTY_SURPLUS", inf),
+    "regularized_step": Departure(penalty, "_regularized_step", lambda solver, qp, point, step: (qp, step)),
+    "long_step_test": Departure(penalty, "halves_violation", lambda *_: True),
+    "step_past_rounding": Departure(penalty, "step_past_rounding", lambda solver, qp, point: (qp, None)),
+    "sr1": Departure(updates.HybridSR1BFGS, "_is_sr1_safe", lambda *_: False),
+    "self_scaling": Departure(updates, "_is_dominated_by_constraints", lambda *_: False),
+    "stronger_damping": Departure(updates.HybridSR1BFGS, "_damped", lambda self, s, *pair: updates.damped(*pair)),
+    "levenberg_marquardt": Departure(quasi_newton.Damping, "tighten", lambda *_: None),
+    "convexification": Departure(exact, "convexify_dense", shift_of_identity),
+}
+
+
+def departures(name: str) -> dict[str, Departure]:
+    """The steps that the default replaces, and then the constants that it changes, which have no owner."""
     solver = Solver(name)
     default, paper = solver.method, solver.published
-    own = [step for kind in default.__mro__ if kind not in paper.__mro__ for step in vars(kind)]
-    steps = [step for step in own if not step.startswith("_") and isfunction(getattr(paper, step, None))]
+    steps = {
+        step: Departure(default, step, getattr(paper, step))
+        for step in vars(default)
+        if not step.startswith("_") and isfunction(getattr(paper, step, None))
+    }
     ours, theirs = default.Constants.declared, paper.Constants.declared
-    return [*dict.fromkeys(steps), *(key for key in theirs if ours[key].default != theirs[key].default)]
+    changed = [key for key in theirs if ours[key].default != theirs[key].default]
+    return steps | {key: Departure(None, key, theirs[key].default) for key in changed}
 
 
-def without(name: str, undone: Collection[str]) -> Method:
-    """The default method, with the paper's own version of each step or constant in `undone`."""
-    solver = Solver(name)
-    paper, declared = solver.published, solver.published.Constants.declared
-    constants = {key: declared[key].default for key in undone if key in declared}
-    steps = {step: getattr(paper, step) for step in undone if step not in declared}
-    solver.method = type(solver.method.__name__, (solver.method,), steps)
-    return partial(method_of(solver), **constants)
+def without(name: str, undone: Collection[Departure]) -> Method:
+    """The default method, with the plain version of each of these."""
+    constants = {each.name: each.plain for each in undone if each.owner is None}
+
+    def method(*arguments: Any, **given: Any) -> Any:
+        with ExitStack() as patches:
+            for each in undone:
+                if each.owner is not None:
+                    patches.enter_context(patch.object(*each))
+            return sqpmethods.METHODS[name](*arguments, **(constants | given))
+
+    return method
+
+
+def variants(name: str, undone: dict[str, list[Departure]]) -> dict[str, Method]:
+    """The default, which notes the steps that it calls, and then the method without each group of departures."""
+    steps = {each for group in undone.values() for each in group if isfunction(each.plain)}
+    unused: set[Departure] = set()
+
+    def noting(step: Departure, own: Callable[..., Any]) -> Departure:
+        def noted(*arguments: Any) -> Any:
+            unused.discard(step)
+            return own(*arguments)
+
+        return step._replace(plain=noted)
+
+    def default(*arguments: Any, **given: Any) -> Any:
+        unused.update(steps)
+        return without(name, [noting(step, getattr(step.owner, step.name)) for step in steps])(*arguments, **given)
+
+    def variant(group: list[Departure]) -> Method:
+        def method(*arguments: Any, **given: Any) -> Any:
+            if unused.issuperset(group):
+                raise Unchanged
+            return without(name, group)(*arguments, **given)
+
+        return method
+
+    return {DEFAULT: default} | {label: variant(group) for label, group in undone.items()}
 
 
 def cell(rows: dict[str, Row], default: dict[str, Row], wanted: str) -> str:
@@ -82,13 +155,15 @@ def read_run(text: str, limit: float) -> Run:
 def main(words: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m conformance.departures", description=__doc__)
     parser.add_argument("method", choices=sqpmethods.METHODS)
-    parser.add_argument("departures", nargs="*", help="by default each in turn; a+b sets back two at once")
+    parser.add_argument("departures", nargs="*", help="by default its own; also 'shared', or a+b for two at once")
     parser.add_argument("--runs", nargs="+", default=RUNS, metavar="SET:ORDER[:VARIANT]", help=" ".join(RUNS))
     parser.add_argument("--only", nargs="+", metavar="PROBLEM", help="solve just these problems of the sets")
-    parser.add_argument("--limit", type=float, default=3.0, help="processor seconds for one solve")
+    parser.add_argument("--limit", type=float, default=0.5, help="processor seconds for one solve")
     args = parser.parse_args(words)
-    known = departures(args.method)
-    undone = {label: label.split("+") for label in args.departures or known}
+    own = departures(args.method)
+    known = own | SHARED
+    labels = [label for word in args.departures or own for label in (SHARED if word == "shared" else [word])]
+    undone = {label: label.split("+") for label in labels}
     if unknown := [name for names in undone.values() for name in names if name not in known]:
         parser.error(f"{args.method} has no departure {', '.join(unknown)}; choose from {', '.join(known)}")
     if not 0 < args.limit < 1e6:
@@ -101,7 +176,7 @@ def main(words: Sequence[str] | None = None) -> None:
     if unknown := [name for name in args.only or () if name not in names]:
         parser.error(f"--only: these sets have no problem {', '.join(unknown)}")
 
-    methods = {label: without(args.method, names) for label, names in ({DEFAULT: []} | undone).items()}
+    methods = variants(args.method, {label: [known[name] for name in group] for label, group in undone.items()})
     columns = []
     for run in runs:
         rows = compare(run, methods, args.only)

@@ -6,8 +6,8 @@ from scipy.optimize import minimize
 pytest.importorskip("casadi")
 pytest.importorskip("optiprofiler")
 
-from .comparison import Timeout, time_limit
-from .departures import departures, main, without
+from .comparison import Timeout, Unchanged, time_limit
+from .departures import SHARED, departures, main, variants, without
 
 ROSENBROCK = {"fun": lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2, "x0": [-1.2, 1]}
 
@@ -28,8 +28,18 @@ def test_with_nothing_set_back_it_is_the_default(method):
 )
 def test_a_step_or_a_constant_is_really_set_back(undone, expected):
     """Only the default's update of μᴿ has a floor."""
+    group = [departures("stabilized")[name] for name in undone]
     options = {"history": True, "min_regularization": 1e-8}
-    assert minimize(**ROSENBROCK, method=without("stabilized", undone), options=options).history[0]["mu"] == expected
+    assert minimize(**ROSENBROCK, method=without("stabilized", group), options=options).history[0]["mu"] == expected
+
+
+def test_only_runs_that_called_the_step_are_repeated():
+    """A run without Hessians never convexifies one, and its SR1 updates change it."""
+    methods = variants("squid", {name: [SHARED[name]] for name in ("convexification", "sr1")})
+    default = minimize(**ROSENBROCK, method=methods["default"])
+    assert minimize(**ROSENBROCK, method=methods["sr1"]).nfev != default.nfev
+    with pytest.raises(Unchanged):
+        minimize(**ROSENBROCK, method=methods["convexification"])
 
 
 def test_the_table(capsys):

@@ -36,7 +36,7 @@ def main(words: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog=COMMAND, description=__doc__)
     parser.add_argument("--only", nargs="+", metavar="PROBLEM", help="just these Hock-Schittkowski problems, as HS71")
     parser.add_argument("--output", type=Path, metavar="DIR", help="by default docs, or build/papers for a subset")
-    parser.add_argument("--limit", type=float, default=2.0, help="processor seconds for one solve")
+    parser.add_argument("--limit", type=float, default=1.0, help="processor seconds for one solve")
     args = parser.parse_args(words)
     known = problems.best_values("hs")
     if unknown := [name for name in args.only or () if name not in known]:

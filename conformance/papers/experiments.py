@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from matplotlib.figure import Figure
+from PIL import Image
 
 from sqpmethods import Status
 
@@ -37,7 +38,9 @@ class Experiments:
 
     def picture(self, figure: Figure, name: str, description: str) -> str:
         """Saves it, and returns the Markdown that shows it."""
-        figure.savefig(self.output / "images" / f"{name}.png", dpi=110)
+        figure.savefig(path := self.output / "images" / f"{name}.png", dpi=100)
+        with Image.open(path) as image:  # a palette makes the file a third as large
+            image.convert("RGB").quantize(128, Image.Quantize.FASTOCTREE).save(path, optimize=True)
         return f"![{description}](images/{name}.png)"
 
 

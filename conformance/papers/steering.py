@@ -15,6 +15,8 @@ from tests.problems import Problem
 from ..benchmark.page import table
 from .experiments import Experiments, status_name
 
+SMALLER_EPSILON_2 = 0.05  # Algorithm I asks for less than ε₁ = 0.1.
+
 
 class Example(NamedTuple):
     title: str
@@ -82,15 +84,22 @@ def _comparison(example: Example) -> list[str]:
     if (k := first_difference(example, iterates)) is None:
         verdict = "As published, the iterates are the table's, to its precision."
     else:
-        verdict = (
-            f"As published, the iterates leave the table at row {k}. The cause is not known. The paper's rule for "
-            "an indefinite Hessian may not be the one that we inferred."
-        )
+        verdict = f"As published, the iterates leave the table at row {k}. {_cause(example)}"
     return [
         table(header, ([k, *cells] for k, cells in enumerate(zip_longest(*columns, fillvalue="")))),
         f"{verdict} The status is {status_name(result.status)} as published, and {status_name(default.status)} by "
         "default.",
     ]
+
+
+def _cause(example: Example) -> str:
+    _, iterates = example.problem.trace(steering, 2, as_published=True, epsilon_2=SMALLER_EPSILON_2)
+    if first_difference(example, iterates) is not None:
+        return "The cause is not known."
+    return (
+        "The table's step to that row fails (2.13) with the ε₂ = 0.1 that the paper states, so we raise π one "
+        f"iteration sooner. With `epsilon_2={SMALLER_EPSILON_2}` we get every row. The stated value stays."
+    )
 
 
 def _point(x: Sequence[float]) -> str:

@@ -172,7 +172,7 @@ def _boolean(name: str, value: Any) -> bool:
 def _constant(name: str, declared: Declaration, value: Any) -> Any:
     if isinstance(declared.default, bool):
         return _boolean(name, value)
-    if not declared.low < _number(name, value, -inf) < declared.high:
+    if not declared.low < _number(name, value, -inf) < declared.high and value != declared.default:
         raise ValueError(f"{name} must lie strictly between {declared.low:g} and {declared.high:g}, but is {value!r}")
     return float(value)
 

@@ -12,6 +12,7 @@ from sqpmethods import Status
 from sqpmethods._core.constants import PaperConstants
 from sqpmethods._core.options import read_options
 from sqpmethods._core.termination import absolute_kkt
+from sqpmethods._solve import Solver
 from tests.checks import assert_kkt, assert_solved, assert_status
 from tests.core.plain import plain_problem
 from tests.problems import DISC, HS71, VALLEY, Problem
@@ -168,3 +169,10 @@ def test_a_constant_that_the_user_passes_wins():
     line = Problem(lambda x: x[0] ** 2, [1])
     assert line.solve(sqpmethods.squid, as_published=True, history=True).history[0]["rho"] == 0.1
     assert line.solve(sqpmethods.squid, as_published=True, history=True, initial_rho=3.0).history[0]["rho"] == 3
+
+
+def test_the_papers_own_value_of_each_constant_may_be_passed(method):
+    """squid's ω is 1 - 1e-18, which rounds to the end of its range."""
+    declared = Solver(method.__name__).published.Constants.declared
+    values = {name: each.default for name, each in declared.items() if each.default is not None}
+    assert_array_equal(DISC.solve(method, as_published=True, **values).x, DISC.solve(method, as_published=True).x)

@@ -30,6 +30,14 @@ def test_line_7_ends_at_an_infeasible_stationary_point():
     assert_allclose(result.x, ISOLATED.solution, atol=1e-3)
 
 
+def test_line_7_ends_at_a_smooth_minimum_of_the_violation():
+    """The LP's step is as long as its radius there, so its decrease is a hundred times the violation's slope."""
+    bowl = Problem(lambda x: x[0], [2e-7], ineq=lambda x: [-1 - x @ x])
+    result = bowl.solve(fisqp, 2, as_published=True)
+    assert_status(result, Status.INFEASIBLE)
+    assert result.nit == 0
+
+
 def test_penalty_mode_is_entered_and_left():
     result, iterates = BLOCKED.trace(fisqp, as_published=True, history=True)
     assert_solved(result, BLOCKED.solution, 1e-4)

@@ -22,6 +22,8 @@ def given(request):
 @pytest.fixture(params=PROBLEMS)
 def run(request, method, given):
     """The result, the iterates, and for each function the points of its calls before each callback and after all."""
+    if method is rfsqp and request.param == "infeasible":
+        pytest.skip("its paper needs a feasible start")
     arguments, log = PROBLEMS[request.param].arguments(given), []
     (constraint,) = arguments["constraints"]
     for name in ("fun", "jac", "hess")[: given + 1]:
@@ -33,7 +35,9 @@ def run(request, method, given):
         iterates.append(x)
         ends.append(len(log))
 
-    result = minimize(**arguments, method=method, callback=callback, options={"as_published": True})
+    result = minimize(**arguments, method=method, callback=callback, options={"as_published": True, "maxiter": 60})
+    while log[-1][1] == result.x.tobytes() and "fun" in log[-1][0] and log[-1] in log[:-1]:
+        log.pop()  # the calls that leave the user's model at the answer
 
     def calls(name):
         stretches = (log[start:end] for start, end in pairwise([*ends, len(log)]))

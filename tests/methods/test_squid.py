@@ -6,8 +6,11 @@ from numpy.testing import assert_allclose
 from scipy.optimize import NonlinearConstraint, minimize
 
 from sqpmethods import METHODS, Status, squid
-from sqpmethods._methods.squid.paper import convexified
+from sqpmethods._core.hessian import plain_hessian
+from sqpmethods._core.method import MethodState
+from sqpmethods._methods.squid.paper import Squid, convexified
 from tests.checks import assert_solved, assert_status, assert_superlinear, distances
+from tests.core.plain import plain_problem
 from tests.problems import DISC, HS71, ISOLATED, NACTIVE, UNIQUE, Problem
 from tests.published import TABLE_1
 
@@ -145,3 +148,14 @@ def test_as_published_rho_falls_with_the_square_of_the_infeasibility_residual():
     assert is_near.any()
     assert np.all(weights[is_near] <= bounds[is_near] * (1 + 1e-9))
     assert np.isclose(weights[is_near], bounds[is_near], rtol=1e-9, atol=0).any()
+
+
+@pytest.mark.parametrize(("max_gap", "expected"), [(np.inf, 0.2), (0.5, 0.5), (0.01, 0.99)])
+def test_as_published_the_optimality_multiplier_moves_to_within_the_gap_of_the_other(max_gap, expected):
+    """(3.14), from λ̂ = 0.2 and λ̄ = 1. For x² + 1 <= 0 and a linear objective, H(x, ρ, λ̂) is 2 λ̂."""
+    flat = np.zeros((1, 1))
+    bowl = NonlinearConstraint(lambda x: x @ x, -np.inf, -1, lambda x: 2 * x, lambda x, y: 2 * np.diag(y))
+    problem, point = plain_problem([1], np.sum, np.ones_like, lambda x: flat, constraints=bowl)
+    method = Squid(problem, None, None, MethodState(plain_hessian(problem)), None, 1e-6)
+    method.lambda_hat, method.lambda_bar, rho = np.array([0.2]), np.array([1.0]), 0.1
+    assert_allclose(rho * method.optimality_hessian(point, None, None, rho, max_gap), [[2 * expected]])

@@ -114,6 +114,13 @@ def test_as_published_it_follows_table_1_for_three_iterations_and_reaches_its_an
     assert_solved(result, INCONSISTENT.solution)
 
 
+def test_table_1_is_that_of_a_smaller_epsilon_2():
+    """Its fourth step lowers the model by less than the tenth of the LP's decrease that (2.13) asks for."""
+    _, iterates = INCONSISTENT.trace(steering, 2, as_published=True, epsilon_2=0.01)
+    expected = [[-0.8043, 1.6468], [-0.2924, 0.8234], [0.3538, 0.5766], [1, 1.4265], [1, 2]]
+    assert_allclose(iterates[4:, :2], expected, atol=6e-5)
+
+
 def test_as_published_it_stops_at_a_smooth_minimum_of_the_violation_but_not_far_from_a_constraint():
     bowl = Problem(lambda x: (x[0] - 3) ** 2 + (x[1] - 4) ** 2, [0.3, -0.4], ineq=lambda x: [-1 - x @ x])
     result = bowl.solve(steering, 2, as_published=True, maxiter=50)

@@ -93,8 +93,9 @@ class Fisqp(Method):
         return None if predictor is None else Steps(steering, predictor, qp)
 
     def infeasibility_certificate(self, point: Point, steps: Steps, penalty: float) -> Array | None:
-        """Line 6, to within the tolerance: the LP's multipliers, if its step does not lower the violation."""
-        is_stationary = point.v - steps.steering.violation <= self.tolerance * min(1.0, point.v)
+        """Line 6, to within the tolerance: the LP's multipliers, if the violation has no slope along its step."""
+        slope = (point.v - steps.steering.violation) / max(1.0, steps.steering.norm)
+        is_stationary = slope <= self.tolerance * min(1.0, point.v)
         return steps.steering.y if is_stationary and point.v > self.tolerance else None
 
     def search_direction(self, point: Point, steps: Steps) -> Direction:
