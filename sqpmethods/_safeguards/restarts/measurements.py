@@ -10,7 +10,7 @@ from ..diagnostics.noise import are_differences_confirmed, is_quantised
 from ..events import Event, Reason, Restart, Trigger
 from ..problem import GuardedProblem
 from ..run import GuardedRun
-from ..scaling.rescale import has_outgrown_scales, remeasured, rescaled
+from ..scaling.rescale import ERROR_MISMATCH, has_outgrown_scales, remeasured, rescaled
 from ..scaling.scale_factors import greatest_ratio
 from ..scaling.variable_scaling import Start
 
@@ -33,6 +33,16 @@ def update_noise_level(run: GuardedRun, event: Event) -> Restart | None:
     """The whole measurement: of the functions' errors, and of the variables' lengths clear of those."""
     problem, point = remeasured(event.problem, event.point, run.options, _start(run), event.roughness)
     return None if problem is event.problem else Restart(Reason.MEASUREMENTS, problem, point)
+
+
+def update_outdated_noise_level(run: GuardedRun, event: Event) -> Restart | None:
+    """Noise may fall with the objective, as that of a sum of squares does. A level from far above excuses too much."""
+    problem = event.problem
+    if not problem.noise:
+        return None
+    then = next(each for each in run.restarts if each.problem.accuracy.errors is problem.accuracy.errors)
+    has_fallen = ERROR_MISMATCH * abs(event.point.f / problem.scales.f) < abs(then.point.f / then.problem.scales.f)
+    return update_noise_level(run, event) if has_fallen else None
 
 
 def _rescale(run: GuardedRun, event: Event) -> Restart | None:

@@ -55,7 +55,8 @@ def measure_errors(sample: Sample, rounding: Array, is_two_sided: bool = True, i
     the values end as soon as they would show noise.
     """
     ratio, centre, rows = -DISTANCE_RATIO if is_two_sided else DISTANCE_RATIO, sample(0.0), []
-    distances, fewest = ratio ** np.arange(1.0 - DISTANCES, 1.0), DEGREE + SPAN + 2
+    distances = ratio ** np.arange(1.0 - DISTANCES, 1.0)
+    fewest = DEGREE + 2 * SPAN + 1  # for several looks at the rise, since that of noise is now and then steep by chance
     for distance in distances:
         rows.append(sample(distance) - centre)
         if is_quick and len(rows) >= fewest and rows[-fewest].all():
