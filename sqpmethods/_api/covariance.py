@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Any
 
-import numpy as np
-from scipy.optimize import OptimizeResult, OptimizeWarning
+from scipy.optimize import OptimizeResult
 
 from .._core.linalg.arrays import Array
-from .._tools.solution.active_set import with_unbounded_variances
-from .._tools.solution.analysis import Analysis, read_problem, read_result
+from .._core.status import Status
+from .._tools.solution.covariance import estimate_covariance
 from .argument_types import BoundsLike, ConstraintsLike, HessianLike, JacobianLike
 
 
@@ -46,12 +45,13 @@ def covariance(
     Raises
     ------
     ValueError
-        If `result` is no success, or solves another problem.
+        If `result` is no success, lies on a kink, solves another problem, or has more than 5,000 variables.
 
     Warns
     -----
     OptimizeWarning
         If a constraint is weakly active, or ``Z.T @ H @ Z`` is singular. It names the constraint or the direction.
+        Also if the functions are not smooth enough to be differenced.
 
     Examples
     --------
@@ -67,16 +67,17 @@ def covariance(
     array([0.04 , 0.046, 0.05 ])
     """
     keywords = {"fun": fun, "args": args, "jac": jac, "hess": hess, "bounds": bounds, "constraints": constraints}
-    x = read_result(result)
-    user = read_problem(x, keywords)
-    with np.errstate(all="ignore"):
-        analysis = Analysis(user, result)
-        reduced = analysis.reduced_information()
-        user.leave_at(x, x.tobytes())
-    analysis.active_set.warn_if_weakly_active("covariance", stacklevel=3)
-    if reduced.is_positive.all():
-        return reduced.inverse()
-    flat = reduced.directions[:, ~reduced.is_positive]
-    message = f"The covariance is unbounded, since {analysis.describe_singularity(flat[:, 0])}."
-    warnings.warn(message, OptimizeWarning, stacklevel=2)
-    return with_unbounded_variances(reduced.inverse(), flat, analysis.active_set.scales)
+    check_result(result)
+    return estimate_covariance(keywords, result)
+
+
+def check_result(result: Any) -> None:
+    """It must be a success, at a point where the functions are smooth."""
+    if not isinstance(result, Mapping) or not result.keys() >= {"state", "v", "constr"}:
+        raise TypeError("result must be the result of one of sqpmethods' methods")
+    if "objectives" in result:
+        raise ValueError("result is that of minimax, whose objective is not smooth at its solution")
+    if result.get("status") != Status.SUCCESS:
+        raise ValueError(f"result must be a success, but its message is: {result.get('message')}")
+    if result.get("termination", {}).get("test") == "bundle":
+        raise ValueError("result lies on a kink of fun or a constraint, where there is no Hessian")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
-from math import inf, sqrt
+from math import inf
 from numbers import Real
 from typing import Any
 
@@ -13,14 +13,16 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeResult
 
-from .._core.linalg.arrays import EPS, Array, Matrix, compressed, is_finite
+from .._core.linalg.arrays import Array, Matrix, compressed, is_finite
 from .._core.options import WorkersLike, read_options
 from .._core.user.budget import Budget
 from .._core.user.constraints import read_step
 from .._core.user.parse import broadcast, read_bounds, read_start
+from .._tools.fitting.differences import DEFAULT_STEP
 from .._tools.fitting.loss import Loss
-from .._tools.fitting.residuals import Cost, FitProblem
+from .._tools.fitting.residuals import Cost, FitProblem, ResidualArguments
 from .._tools.fitting.run import FitRun, FitSolver
+from .._tools.fitting.tolerances import DEFAULT_TOLERANCE, Tolerances
 from .argument_types import ConstraintsLike, MethodLike, Scheme
 from .minimize import read_method
 
@@ -34,9 +36,9 @@ def least_squares(
     jac: Callable[..., object] | Scheme = "2-point",
     bounds: Bounds | Iterable[ArrayLike] = NO_BOUNDS,
     method: MethodLike = "squid",
-    ftol: float | None = 1e-8,
-    xtol: float | None = 1e-8,
-    gtol: float | None = 1e-8,
+    ftol: float | None = DEFAULT_TOLERANCE,
+    xtol: float | None = DEFAULT_TOLERANCE,
+    gtol: float | None = DEFAULT_TOLERANCE,
     x_scale: ArrayLike | None = None,
     loss: str | Callable[..., ArrayLike] = "linear",
     f_scale: float = 1.0,
@@ -66,7 +68,12 @@ def least_squares(
         As for `scipy.optimize.least_squares`, except that equal bounds are allowed, and fix a variable.
     method : str or callable, default 'squid'
         One of `METHODS`, or its name. scipy's 'trf', 'dogbox' and 'lm' mean the default.
-    ftol, xtol, gtol, x_scale, tr_solver, tr_options
+    ftol, xtol, gtol : float or None, default 1e-8
+        One above the default ends the run as it would in scipy, if the decrease that remains agrees. At the default
+        the tests of `minimize` decide, which do not depend on the units. A smaller `ftol` refines the answer.
+    x_scale : array_like or 'jac', optional
+        The variables' scales. With None or 'jac' they are measured.
+    tr_solver, tr_options
         Accepted and ignored. They tune scipy's algorithms.
     max_nfev : int, optional
         The most calls of `fun`, not counting those for finite differences, or a last one that returns the model to
@@ -109,9 +116,9 @@ def solve_fit(
     jac: Any = "2-point",
     bounds: Any = None,
     method: Any = None,
-    ftol: Any = None,
-    xtol: Any = None,
-    gtol: Any = None,
+    ftol: Any = DEFAULT_TOLERANCE,
+    xtol: Any = DEFAULT_TOLERANCE,
+    gtol: Any = DEFAULT_TOLERANCE,
     x_scale: Any = None,
     loss: Any = "linear",
     f_scale: Any = 1.0,
@@ -151,27 +158,34 @@ def solve_fit(
         fun, jac = partial(fun, **kwargs), partial(jac, **kwargs) if callable(jac) else jac
     sparsity = None if callable(jac) else _read_sparsity(jac_sparsity)
 
-    is_default = method is None or (isinstance(method, str) and method in SCIPY_METHODS)
-    solver = FitSolver(read_method("squid" if is_default else method).__name__)
+    tolerances = Tolerances(*map(_read_tolerance, (ftol, xtol, gtol), Tolerances._fields))
     settings = {"verbose": int(verbose), "workers": workers}
+    if not (isinstance(x_scale, str) and x_scale == "jac"):
+        settings["x_scale"] = x_scale
     if diff_step is not None:
         diff_step = np.abs(broadcast(diff_step, start.size, "diff_step"))
-        nonzero = np.where(diff_step == 0, sqrt(EPS), diff_step)  # for the constraints, and for estimates of error
+        nonzero = np.where(diff_step == 0, DEFAULT_STEP, diff_step)  # for the constraints, and for estimates of error
         settings["finite_diff_rel_step"] = read_step(nonzero, start.size, "diff_step")
+    is_default = method is None or (isinstance(method, str) and method in SCIPY_METHODS)
+    solver = FitSolver(read_method("squid" if is_default else method).__name__)
 
     def read_problem(budget: Budget) -> FitProblem:
-        cost = Cost(fun, arguments, jac, cost_of, inf if max_nfev is None else float(max_nfev), start.size, budget)
-        cost.residuals.sparsity, cost.diff_step = sparsity, diff_step
-        if cost.scheme == "2-point":  # the default, which leaves the choice to the option diff_scheme
-            cost.scheme = None
-        elif cost.scheme == "cs" and sparsity is not None:  # differences by colours have real steps
-            cost.scheme = "3-point"
-        return FitProblem(cost, start, box, constraints, solver.method.keeps_feasible)
+        residuals = ResidualArguments(fun, arguments, jac, sparsity, diff_step)
+        cost = Cost(residuals, cost_of, float(max_nfev or inf), start.size, budget)
+        return FitProblem(cost, start, box, constraints, solver.method.keeps_feasible, tolerances)
 
     result = solver.solve(
         read_problem, callback, *read_options({**settings, **(options or {})}, solver.constants_class)
     )
     return solver.run, result
+
+
+def _read_tolerance(value: Any, name: str) -> float:
+    """None switches a test off, as zero does."""
+    try:
+        return float(value or 0.0)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a number or None, but is {value!r}") from None
 
 
 def check_start(start: Array, box: Bounds | None, name: str) -> None:

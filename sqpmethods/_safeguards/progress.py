@@ -48,7 +48,7 @@ class ProgressMonitor:
         promised = abs(inner(point.g, step.d)) + step.multiplier_norm * point.v
         last, self._last, self.count = self._last, point, self.count + 1
         if (kkt := self._first_order_error(iterate, promised, last)) is not None:
-            verdict = tests.first_order(kkt) or tests.requested_decrease(kkt, promised, last, run.start_f)
+            verdict = tests.first_order(kkt) or tests.requested_decrease(kkt, step, promised, last, run.start_f)
             if verdict is not None and tests.is_as_requested(kkt, promised):
                 return Event(Trigger.CONVERGED, self.problem, point, kkt, verdict=verdict, is_as_requested=True)
             if kkt.ratio <= tests.acceptable_tolerance and (
@@ -110,7 +110,7 @@ class ProgressMonitor:
         is_close = promised <= tests.tolerance * scale * (self.problem.n * iterate.step.norm + 1)
         if (
             iterate.may_stop
-            and (is_close or promised <= tests.scaled_ftol)
+            and (is_close or tests.may_end_on_request(promised))
             and isfinite(point.f)
             and tests.is_feasible(point)
         ):

@@ -96,7 +96,13 @@ class TerminationTests:
         tolerance = tolerance or self.tolerance
         return tolerance * max(min(abs(kkt.point.f), kkt.reference), tolerance * kkt.reference)
 
-    def requested_decrease(self, kkt: FirstOrderError, promised: float, last: Point, start_f: float) -> Verdict | None:
+    def may_end_on_request(self, promised: float) -> bool:
+        """A quick look at what a step promises, which spares most iterates `requested_decrease`."""
+        return promised <= self.scaled_ftol
+
+    def requested_decrease(
+        self, kkt: FirstOrderError, step: Step, promised: float, last: Point, start_f: float
+    ) -> Verdict | None:
         """The last step and the next are each within the user's `ftol`, and a small part of what the run has gained."""
         point = kkt.point
         if point is last or not (decrease := max(promised, abs(last.f - point.f))) <= self.scaled_ftol:

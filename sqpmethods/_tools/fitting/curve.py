@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
+from scipy.optimize import Bounds
 
 from ..._core.linalg.arrays import Array
 
@@ -53,3 +54,12 @@ class Curve:
         if self.sigma.ndim == 2:
             return solve_triangular(self.sigma, values, lower=True, check_finite=False)
         return (values.T / self.sigma).T
+
+
+def default_start(n: int, box: Bounds | None) -> Array:
+    """Ones, as in scipy. A bounded parameter starts in the middle of its range, or at distance one from its bound."""
+    if box is None:
+        return np.ones(n)
+    has_lower, has_upper = np.isfinite([box.lb, box.ub])
+    middle = 0.5 * np.add(box.lb, box.ub, where=has_lower & has_upper, out=np.zeros(n))
+    return np.select([has_lower & has_upper, has_lower, has_upper], [middle, box.lb + 1, box.ub - 1], 1.0)

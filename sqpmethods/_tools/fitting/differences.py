@@ -10,11 +10,13 @@ import numpy as np
 from ..._core.differences.batch import Batch, Known
 from ..._core.differences.formulas import Stencil
 from ..._core.differences.jacobian import MIN_GIVEN_STEP
-from ..._core.linalg.arrays import Array, Matrix
+from ..._core.linalg.arrays import EPS, Array, Matrix
 from ..._core.user.functions import Function
 from ..._large.differences.batch import SparseBatch
 from ..._parallel.differences import ParallelDifferences
 from .residuals import FitProblem
+
+DEFAULT_STEP = EPS**0.5  # The relative step for which a zero in `diff_step` stands.
 
 
 class FitDifferences(ParallelDifferences):

@@ -7,7 +7,7 @@ matrix is added so that the step stays within a trust region, as in the Levenber
 
 from __future__ import annotations
 
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from math import inf, sqrt
 from typing import Any
 
@@ -16,7 +16,6 @@ from scipy.linalg.blas import dnrm2
 from scipy.linalg.lapack import dpotrf, dpotrs, dtrtri
 
 from ..._core.linalg.arrays import (
-    EPS,
     Array,
     inner,
     is_finite,
@@ -42,15 +41,16 @@ from ..._safeguards.feasible_moves import move_within
 from ..._safeguards.hessian import new_hessian
 from ..._safeguards.problem import GuardedProblem
 from .factored_qp import FactoredQPSolver
-from .residuals import Cost, Linearisation, with_rows
+from .jacobian import ScaledJacobian
+from .residuals import with_rows
 from .trust_region import Inverse, TrustRegion
 
-ERROR_MARGIN = 10.0  # The bound on the error of the Jacobian, relative to its estimate.
 MIN_RESUMED_RADIUS = 0.1  # A resumed run gets at least this, since rounding may have shrunk the radius at its end.
 MIN_GAUSS_NEWTON_ERROR = 0.05  # The secant term is left out after a step whose decrease was predicted this well.
 SMALL_RESIDUAL_DECREASE = 0.2  # The secant term is left out after a step that removes this fraction of the cost.
 ORTHOGONAL_COSINE = 1e-4  # Up to this, the residuals count as orthogonal to a column of their Jacobian.
 MAX_JACOBIAN_MISMATCH = 0.1  # The relative error with which a differenced Jacobian must predict nearby residuals.
+MAX_CONFIRMING_MOVE = 1e-2  # To those residuals, relative to the typical x.
 HELD_WEIGHT = 1e6  # Of a constraint that a step is to keep, relative to the largest entry of the factor.
 
 
@@ -66,38 +66,6 @@ def fit_model(problem: GuardedProblem, solver: FactoredQPSolver) -> QuasiNewtonM
     return general if problem.user.sparse else GaussNewtonModel(problem, solver)
 
 
-def jacobian_error(problem: GuardedProblem, point: Point) -> float:
-    """The relative error of the residuals' Jacobian, if it is differenced, and otherwise zero."""
-    if problem.user.objective.jac is not None:
-        return 0.0
-    return point.difference_step**2 if problem.accuracy.central else point.difference_step
-
-
-def column_errors(problem: GuardedProblem, point: Point) -> Array:
-    """A positive bound on the norm of the error in each column of the residuals' Jacobian, in the user's units."""
-    linearisation, typical_x = _linearisation(problem, point), problem.user_typical_x(point)
-    norms, residual_norm = linearisation.column_norms, sqrt(2 * abs(point.f) / problem.scales.f)
-    terms = norms * np.minimum(np.abs(point.user_x), typical_x)
-    error = _cost(problem).precision * (residual_norm + dnrm2(terms)) or EPS  # the norm of the residuals' errors
-    if problem.noise and residual_norm:  # that of the cost, to which each residual adds its own times itself
-        error += problem.noise / problem.scales.f / residual_norm
-    error *= linearisation.coverage**0.5
-    if truncation := jacobian_error(problem, point):
-        return ERROR_MARGIN * truncation * norms + ERROR_MARGIN * error / point.difference_step / typical_x
-    return ERROR_MARGIN * np.where(norms > 0, problem.n * EPS * norms, error / typical_x)
-
-
-def _scaled_columns(problem: GuardedProblem, columns: Array) -> Array:
-    """From the user's units, for anything that has an entry for each column of the residuals' Jacobian."""
-    scales = problem.scales
-    return columns * (sqrt(scales.f) if scales.x is None else sqrt(scales.f) * scales.x)
-
-
-def _flat_curvatures(problem: GuardedProblem, point: Point, errors: Array) -> Array:
-    """A diagonal with which the error of the gradient cannot carry a step beyond the typical x."""
-    return errors * (errors + np.sqrt(2 * abs(point.f) * _linearisation(problem, point).coverage) / point.typical_x)
-
-
 def _working_set(problem: GuardedProblem, point: Point, multipliers: Array | None) -> Array:
     """The last step's, or at first the equalities and the bounds that the gradient presses on."""
     if multipliers is not None:
@@ -105,23 +73,6 @@ def _working_set(problem: GuardedProblem, point: Point, multipliers: Array | Non
     working_set, n = problem.equal.copy(), problem.n
     working_set[:n] |= np.where(point.g > 0, point.lower[:n], point.upper[:n]) == 0
     return working_set
-
-
-def _shortfall(problem: GuardedProblem, old: Point, new: Point, predicted: float, curvature_term: float) -> float:
-    """The fraction by which the cost has fallen short of its predicted change, beyond its errors.
-
-    A step towards the constraints may be meant to change the cost little, so its curvature term counts too.
-    """
-    return (new.f - old.f - predicted - problem.merit_error(old, 0.0)) / (max(abs(predicted), curvature_term) or inf)
-
-
-def _cost(problem: GuardedProblem) -> Cost:
-    assert isinstance(problem.user.objective, Cost)
-    return problem.user.objective
-
-
-def _linearisation(problem: GuardedProblem, point: Point) -> Linearisation:
-    return _cost(problem).linearisation_at(point.user_x)
 
 
 class SparseGaussNewtonModel(SparseModel):
@@ -132,12 +83,13 @@ class SparseGaussNewtonModel(SparseModel):
 
     def __init__(self, problem: GuardedProblem, solver: FactoredQPSolver, given: list[Function]) -> None:
         super().__init__(problem, solver, 1.0, given)
-        self.region = TrustRegion(problem.n)
+        self.region = TrustRegion(problem)
 
     def for_subproblem(self, point: Point, y: Array | None = None) -> SparsePlusLowRank:
         problem, H = self.problem, self.exact(point, y)
-        self.region.move_to(point, _linearisation(problem, point).coverage)
-        floor = _flat_curvatures(problem, point, _scaled_columns(problem, column_errors(problem, point)))
+        jacobian = ScaledJacobian(problem, point)
+        self.region.move_to(point, jacobian.coverage)
+        floor = jacobian.flat_curvatures()
         working_set, kkt = _working_set(problem, point, self.multipliers), self.solver.kkt(H)
 
         @cache
@@ -152,16 +104,14 @@ class SparseGaussNewtonModel(SparseModel):
         return damped(self.damping.level)
 
     def update(self, old: Point, new: Point, step: Step, length: float) -> None:
-        d = length * step.d
-        Jd = _linearisation(self.problem, old).jacobian @ _scaled_columns(self.problem, d)
-        curvature_term = 0.5 * inner(Jd, Jd)
-        shortfall = _shortfall(self.problem, old, new, inner(old.g, d) + curvature_term, curvature_term)
-        self.region.update(d, length, shortfall)
+        jacobian = ScaledJacobian(self.problem, old)
+        Jd = jacobian.linearisation().jacobian @ (length * step.d * jacobian.units)
+        self.region.update(old, new, step, length, 0.5 * inner(Jd, Jd))
         super().update(old, new, step, length)
 
     def exact(self, point: Point, y: Array | None = None) -> SparsePlusLowRank:
         H, scales = super().exact(point, y), self.problem.scales
-        linearisation = _linearisation(self.problem, point)
+        linearisation = ScaledJacobian(self.problem, point).linearisation()
         if type(linearisation.unweighted_jacobian) is np.ndarray or not len(rows := linearisation.sparse_terms[1]):
             return H
         if self._complete[0] is not H:
@@ -192,45 +142,21 @@ class GaussNewtonModel(QuasiNewtonModel):
         self.constraints = DenseModel(problem, solver, 0.0, given)
         self.y = np.zeros(problem.m)
         self.secant_term, self.uses_secant_term = np.zeros((n, n)), False
-        self.region = TrustRegion(n)
+        self.region, self.jacobian_at = TrustRegion(problem), lru_cache(2)(partial(ScaledJacobian, problem))
         self._last: tuple[Any, Any, Any] = (None, None, None)
-
-    def factor(self, point: Point) -> Array:
-        """R with RᵀR = JᵀJ, in scaled units."""
-        return _scaled_columns(self.problem, _linearisation(self.problem, point).factor)
 
     def gauss_newton_factor(self, point: Point, y: Array) -> tuple[Array, Array] | None:
         if y[self.problem.user.is_nonlinear()].any():  # these constraints' curvature counts, and R lacks it
             return None
-        R = self.factor(point)
-        residual_norm, column_norms = sqrt(2 * abs(point.f)), np.linalg.norm(R, axis=0)
-        error = jacobian_error(self.problem, point)
+        jacobian, is_held = self.jacobian_at(point), _working_set(self.problem, point, self.multipliers)
+        greatest_slopes = jacobian.residual_norm * jacobian.norms
         # Residuals that are not yet orthogonal to the columns can pass only as negligible beside them. Noise feigns
         # that, since it makes a differenced Jacobian huge.
-        slopes = np.where(
-            _working_set(self.problem, point, self.multipliers)[: R.shape[1]],
-            0.0,
-            point.g + transposed_product(point.J, y),
-        )
-        is_orthogonal = np.all(np.abs(slopes) <= ORTHOGONAL_COSINE * residual_norm * column_norms)
-        if error and not is_orthogonal and not self._is_jacobian_confirmed(point, column_norms):
+        slopes = np.where(is_held[: point.x.size], 0.0, point.g + transposed_product(point.J, y))
+        is_orthogonal = np.all(np.abs(slopes) <= ORTHOGONAL_COSINE * greatest_slopes)
+        if jacobian.step and not is_orthogonal and not _is_confirmed(jacobian):
             return None
-        return R, error * residual_norm * column_norms
-
-    def _is_jacobian_confirmed(self, point: Point, column_norms: Array) -> bool:
-        """Whether it predicts the residuals well beyond a difference's step. The columns count about equally there."""
-        problem, changes = self.problem, column_norms * point.typical_x
-        distance = min(CONFIRMING_DISTANCE * point.difference_step, 1e-2)
-        distances = np.minimum(distance * norm_inf(changes) / changes, min(CONFIRMING_DISTANCE * distance, 1e-2))
-        signs = np.sign(pseudorandom_vector(problem.n, 0))
-        other = problem.evaluate(point.x + move_within(problem, point, signs * distances * point.typical_x))
-        if not other.f < inf:  # an undefined value refutes nothing
-            return True
-        error = _linearisation(problem, point).error(
-            other.user_x - point.user_x, _cost(problem).residuals_at(other.user_x)
-        )
-        largest_term = norm_inf(column_norms * (other.x - point.x))
-        return sqrt(problem.scales.f) * float(np.linalg.norm(error)) <= MAX_JACOBIAN_MISMATCH * largest_term
+        return jacobian.factor, jacobian.truncation * greatest_slopes
 
     def for_subproblem(self, point: Point, y: Array | None = None) -> Array:
         if point is not self._last[0] or y is not self._last[1]:
@@ -238,50 +164,43 @@ class GaussNewtonModel(QuasiNewtonModel):
         return self._last[2]
 
     def _damped_factor(self, point: Point, y: Array) -> Array:
-        R, working_set = self._regular_factor(point), _working_set(self.problem, point, self.multipliers)
+        jacobian, working_set = self.jacobian_at(point), _working_set(self.problem, point, self.multipliers)
+        R = jacobian.factor
+        if np.count_nonzero(is_dependent := np.abs(R.diagonal()) <= jacobian.errors):  # on the columns before it
+            R = with_rows(R, np.diag(np.sqrt(jacobian.flat_curvatures()))[is_dependent])
         if self.problem.user.functions or self.uses_secant_term:
             terms = self.constraints.exact(point, y)
             R = convexified_factor(
                 R, terms + self.secant_term if self.uses_secant_term else terms, point.J, working_set
             )
-        self.region.move_to(point, _linearisation(self.problem, point).coverage)
+        self.region.move_to(point, jacobian.coverage)
         self.damping.level = shift = levenberg_marquardt_shift(R, point, working_set, self.region)
         return _shifted_factor(R, self.region.metric, shift)
 
-    def _regular_factor(self, point: Point) -> Array:
-        """The factor, with some curvature for each column that depends on those before it, to within its error."""
-        R, errors = self.factor(point), _scaled_columns(self.problem, column_errors(self.problem, point))
-        if not np.count_nonzero(is_dependent := np.abs(R.diagonal()) <= errors):
-            return R
-        return with_rows(R, np.diag(np.sqrt(_flat_curvatures(self.problem, point, errors)))[is_dependent])
-
     def update(self, old: Point, new: Point, step: Step, length: float) -> None:
         """The models are judged by what they predicted for the step, whatever correction was then added to it."""
-        self.multipliers = step.multipliers
-        self.y = self.y + length * (step.y - self.y)
-        d = length * step.d
-        Rd = self.factor(old).dot(d)
-        curvature_term = 0.5 * inner(Rd, Rd)
-        gauss_newton_change = inner(old.g, d) + curvature_term
-        with_secant_term = gauss_newton_change + 0.5 * inner(d, self.secant_term.dot(d))
-        predicted, actual = with_secant_term if self.uses_secant_term else gauss_newton_change, new.f - old.f
-        self.region.update(d, length, _shortfall(self.problem, old, new, predicted, curvature_term))
-        error = abs(actual - gauss_newton_change)
-        is_large_residual = (
-            error > MIN_GAUSS_NEWTON_ERROR * abs(actual) and abs(actual) < SMALL_RESIDUAL_DECREASE * old.f
+        self.multipliers, self.y = step.multipliers, self.y + length * (step.y - self.y)
+        d, decrease = length * step.d, old.f - new.f
+        Rd = self.jacobian_at(old).factor.dot(d)
+        curvature, secant_curvature = 0.5 * inner(Rd, Rd), 0.5 * inner(d, self.secant_term.dot(d))
+        self.region.update(old, new, step, length, curvature + secant_curvature if self.uses_secant_term else curvature)
+        error = decrease + inner(old.g, d) + curvature
+        is_slow = (
+            MIN_GAUSS_NEWTON_ERROR * abs(decrease) < abs(error) and abs(decrease) < SMALL_RESIDUAL_DECREASE * old.f
         )
-        self.uses_secant_term = is_large_residual and abs(actual - with_secant_term) < error
+        self.uses_secant_term = bool(is_slow and abs(error + secant_curvature) < abs(error))
         self.learn(old, new, step.y)
 
     def learn(self, old: Point, new: Point, y: Array) -> None:
         """Updates the secant approximations, of the constraints' curvature and of the residuals'."""
-        self._last = (None, None, None)
-        self.constraints.learn(old, new, y)
-        before, after = _linearisation(self.problem, old), _linearisation(self.problem, new)
-        scales, s, R = self.problem.scales, new.x - old.x, self.factor(new)
-        change = scales.f * (after.gradient - transposed_product(before.unweighted_jacobian, after.cost_derivatives))
-        if scales.x is not None:
-            change *= scales.x
+        self._last, problem = (None, None, None), self.problem
+        if problem.user.functions:
+            self.constraints.learn(old, new, y)
+        before, after, s = self.jacobian_at(old), self.jacobian_at(new), new.x - old.x
+        old_gradient = transposed_product(
+            before.linearisation().unweighted_jacobian, after.linearisation().cost_derivatives
+        )
+        change, R = new.g - old_gradient * (sqrt(problem.scales.f) * before.units), after.factor
         self.secant_term = sized_secant_update(self.secant_term, s, change, R.dot(s).dot(R) + change)
 
     def adopt(self, multipliers: Array) -> None:
@@ -291,7 +210,7 @@ class GaussNewtonModel(QuasiNewtonModel):
         own = {
             "radius": self.region.radius,
             "secant_term": self.secant_term,
-            "uses_secant_term": bool(self.uses_secant_term),
+            "uses_secant_term": self.uses_secant_term,
         }
         return {**self.constraints.save(), **super().save(), **own}
 
@@ -304,18 +223,33 @@ class GaussNewtonModel(QuasiNewtonModel):
             self.adopt(saved["multipliers"])
 
 
+def _is_confirmed(jacobian: ScaledJacobian) -> bool:
+    """Whether it predicts the residuals well beyond a difference's step. The columns count about equally there."""
+    problem, point, changes = jacobian.problem, jacobian.point, jacobian.norms * jacobian.point.typical_x
+    distance = CONFIRMING_DISTANCE * point.difference_step
+    distances = np.fmin(
+        distance * norm_inf(changes) / changes, min(CONFIRMING_DISTANCE * distance, MAX_CONFIRMING_MOVE)
+    )
+    d = move_within(problem, point, np.copysign(distances * point.typical_x, pseudorandom_vector(problem.n, 0)))
+    other = problem.evaluate(point.x + d)
+    if not other.f < inf:  # an undefined value refutes nothing
+        return True
+    error = jacobian.linearisation().error(other.user_x - point.user_x, jacobian.cost.residuals_at(other.user_x))
+    return bool(sqrt(problem.scales.f) * dnrm2(error) <= MAX_JACOBIAN_MISMATCH * norm_inf(jacobian.norms * d))
+
+
 def sized_secant_update(S: Array, s: Array, change: Array, gradient_change: Array) -> Array:
     """The update of Dennis, Gay and Welsch, after which S s = change (Nocedal and Wright, (10.43)).
 
     S is first scaled down if it is too large along s, so that it vanishes where the residuals do.
     """
-    if curvature := abs(s @ S @ s):
-        S = S * min(1.0, abs(s @ change) / curvature)
-    if not (denominator := gradient_change @ s) > 0:
+    if curvature := abs(inner(s, S.dot(s))):
+        S = S * min(1.0, abs(inner(s, change)) / curvature)
+    if not (denominator := inner(gradient_change, s)) > 0:
         return S
-    residual, direction = change - S @ s, gradient_change / denominator
-    outer = np.outer(residual, direction)
-    updated = S + outer + outer.T - (residual @ s) * np.outer(direction, direction)
+    residual, direction = change - S.dot(s), gradient_change / denominator
+    outer = (residual - 0.5 * inner(residual, s) * direction)[:, None] * direction
+    updated = S + outer + outer.T
     return updated if is_finite(updated) else S
 
 

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable
 from functools import cached_property
 from math import inf
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,6 +21,7 @@ from ..._core.user.parse import read_jac
 from ..._large.user_problem import SparseAwareProblem
 from .factored_qp import is_fit_to_square
 from .loss import Loss
+from .tolerances import Tolerances
 
 JACOBIAN_BLOCK_ENTRIES = 2**20  # A large Jacobian is factored, or formed from an operator, this many entries at a time.
 QR_PANEL_COLUMNS = 16  # The block size of LAPACK's QR factorisation.
@@ -108,6 +109,14 @@ def with_rows(R: Array, rows: Array) -> Array:
     return dtpqrt(0, min(len(R), QR_PANEL_COLUMNS), R, rows)[0]
 
 
+class ResidualArguments(NamedTuple):
+    fun: Callable[..., Any]
+    args: tuple[Any, ...]
+    jac: Any
+    sparsity: Matrix | None
+    diff_step: Array | None  # relative to |x|, and zero where the default is wanted
+
+
 class Residuals(Function):
     """The user's vector function. Each of its calls is also one of the `Cost`, which keeps the count."""
 
@@ -156,25 +165,20 @@ class Residuals(Function):
 class Cost(Objective):
     """The objective of a fit. Its gradient and its Gauss-Newton matrix come from the residuals' Jacobian."""
 
-    diff_step: Array | None = None  # relative to |x|, and zero where the default is wanted
     _latest: tuple[bytes, Array | None] = (b"", None)  # the key and the residuals of the last point linearised
     _previous: Array | None = None  # the residuals at the one before it
 
-    def __init__(
-        self,
-        fun: Callable[..., Any],
-        args: tuple[Any, ...],
-        jac: Any,
-        loss: Loss,
-        max_nfev: float,
-        n: int,
-        budget: Budget,
-    ) -> None:
+    def __init__(self, given: ResidualArguments, loss: Loss, max_nfev: float, n: int, budget: Budget) -> None:
         """`max_nfev` limits the calls, but for finite differences and one that returns the model to the best point."""
-        given_jac, scheme = read_jac(jac, "jac")
-        super().__init__("{}", fun, args, given_jac, self.gauss_newton_matrix, n, budget)
-        self.scheme, self.loss, self.max_nfev = scheme, loss, max_nfev
+        jac, scheme = read_jac(given.jac, "jac")
+        super().__init__("{}", given.fun, given.args, jac, self.gauss_newton_matrix, n, budget)
+        if scheme == "cs" and given.sparsity is not None:  # differences by colours have real steps
+            self.scheme = "3-point"
+        elif scheme != "2-point":  # that is the default, which leaves the choice to the option diff_scheme
+            self.scheme = scheme
+        self.loss, self.max_nfev, self.diff_step = loss, max_nfev, given.diff_step
         self.residuals, self.gradient_shift = Residuals(self), self._gradient_shift
+        self.residuals.sparsity = given.sparsity
         self.linearisations: dict[bytes, Linearisation] = {}  # the most recently used comes last
         self.difference_at: Callable[[Array], object] | None = None  # repeats the differences at an earlier point
         self.difference_calls, self.is_differencing = 0, False
@@ -252,7 +256,10 @@ class Cost(Objective):
 class FitProblem(SparseAwareProblem):
     objective: Cost
 
-    def __init__(self, cost: Cost, x0: Array, bounds: Any, constraints: Any, keeps_inequalities: bool) -> None:
+    def __init__(
+        self, cost: Cost, x0: Array, bounds: Any, constraints: Any, keeps_inequalities: bool, tolerances: Tolerances
+    ) -> None:
+        self.tolerances = tolerances
         super().__init__(cost, x0, (), None, None, None, bounds, constraints, cost.budget, keeps_inequalities)
         if self.may_call_objective(self.constraints(self.x0, self.x0.tobytes())) and cost.budget.maxfev >= 1:
             _require_finite(cost.residuals_at(self.x0))

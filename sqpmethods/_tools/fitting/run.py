@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from ..._core.linalg.arrays import Array, dense, scaled
+from ..._core.linalg.arrays import Array, dense
 from ..._core.output.callbacks import Callback
 from ..._core.output.result import LINE_WIDTH, Result
 from ..._core.point import Point
@@ -19,15 +19,18 @@ from ..._core.run import Finish
 from ..._core.status import Stop
 from ..._large.user_problem import MAX_JACOBIAN_ENTRIES
 from ..._methods.common.hessian.quasi_newton import QuasiNewtonModel
+from ..._safeguards.events import Restart
 from ..._safeguards.run import GuardedRun
 from ..._solve import Solver
 from ..report import Report
-from ..solution.active_set import ActiveSet, Solution, find_active_set
+from ..solution.active_set import ActiveSet, first_few
 from .differences import FitDifferences
 from .factored_qp import FactoredQPSolver
-from .gauss_newton import column_errors, fit_model
-from .residuals import FitProblem, Linearisation
-from .uncertainty import Uncertainty, describe_undetermined, name_parameters, undetermined_if_sparse
+from .gauss_newton import fit_model
+from .jacobian import ScaledJacobian
+from .residuals import FitProblem
+from .tolerances import FitTests
+from .uncertainty import Uncertainty, describe_undetermined, undetermined_if_sparse
 
 ACTIVE_BOUND_DISTANCE = 1e-6  # A variable with a multiplier is on its bound within this, relative to its size.
 
@@ -46,6 +49,10 @@ class FitRun(GuardedRun):
         super().__init__(*args, **keywords)
         if self.callback is not None:
             self.callback = _FitCallback(self.callback, self.fit_result)
+
+    def apply(self, restart: Restart) -> None:
+        super().apply(restart)
+        self.tests = FitTests(self, self.user.tolerances, self.user.objective.residuals.size)
 
     def first_hessian(self) -> QuasiNewtonModel:
         return fit_model(self.problem, self.solver)
@@ -99,33 +106,31 @@ class FitRun(GuardedRun):
         return mask
 
     @np.errstate(all="ignore")
-    def uncertainty(self, result: OptimizeResult, is_variance_known: bool = False) -> Uncertainty:
+    def uncertainty(self, is_variance_known: bool = False) -> Uncertainty:
         """At the end of a successful run."""
-        return Uncertainty(*self._first_order_model(result), result.fun, is_variance_known)
+        return Uncertainty(*self._first_order_model(), is_variance_known)
 
     @np.errstate(all="ignore")
     def final_result(self, result: OptimizeResult, uncertainty: Uncertainty | None = None) -> OptimizeResult:
         """`fit_result`, with what the Jacobian says of the parameters if the run has succeeded."""
         fit = self.fit_result(result)
         if result.success and self.user.sparse and uncertainty is None:
-            fit.undetermined = undetermined_if_sparse(*self._first_order_model(result))
+            fit.undetermined = undetermined_if_sparse(*self._first_order_model())
         elif result.success:
-            uncertainty = uncertainty or self.uncertainty(result)
+            uncertainty = uncertainty or self.uncertainty()
             fit.undetermined, fit.pressed_bounds = uncertainty.undetermined, uncertainty.pressed_bounds
         if fit.undetermined.size:
             fit.message += f" {describe_undetermined(fit.undetermined)}"
         return fit
 
-    def _first_order_model(self, result: OptimizeResult) -> tuple[Linearisation, Array, ActiveSet | None]:
-        """The residuals' linearisation, the errors of its columns, and the active set if there can be one."""
-        problem, point, scales = self.problem, self.final_point, self.problem.scales
-        assert point is not None
-        linearisation, errors = self.user.objective.linearisation_at(result.x).settled(), column_errors(problem, point)
-        if not (self.user.has_bounds or problem.m):
-            return linearisation, errors, None
-        J = scaled(point.J, None if scales.c is None else 1 / scales.c, None if scales.x is None else 1 / scales.x)
-        solution = Solution.of(self.user, result, problem.user_typical_x(point), linearisation.gradient, J)
-        return linearisation, errors, find_active_set(solution, linearisation.column_norms**2)
+    def _first_order_model(self) -> tuple[ScaledJacobian, ActiveSet | None]:
+        """There is no active set without bounds and constraints."""
+        assert self.point is not None
+        assert self.multipliers is not None
+        jacobian = ScaledJacobian(self.problem, self.point)
+        if not (self.user.has_bounds or self.user.m):
+            return jacobian, None
+        return jacobian, ActiveSet(self.user, self.point, self.multipliers, jacobian.norms**2)
 
 
 class FitSolver(Solver):
@@ -159,6 +164,6 @@ class FitReport(Report):
     def solution_lines(self) -> list[str]:
         lines = super().solution_lines()
         if len(pressed := self.result.get("pressed_bounds", ())):
-            text = f"The data press against the bounds of {name_parameters(pressed)}, so pcov has no variance there."
+            text = f"The data press against the bounds of {first_few(pressed)}, so pcov has no variance there."
             lines += ["", *textwrap.wrap(text, LINE_WIDTH)]
         return lines

@@ -14,9 +14,11 @@ import numpy as np
 
 from ..._core.linalg.arrays import Array, inner
 from ..._core.point import Point
+from ..._core.problem import Problem
+from ..._core.qp.problem import Step
 
-POOR_AGREEMENT = 0.25  # The trust region shrinks after a step that achieved less than this of the predicted decrease.
-GOOD_AGREEMENT = 0.75  # The trust region grows after a step that achieved more than this of the predicted decrease.
+POOR_SHORTFALL = 0.75  # The trust region shrinks after a step that missed more than this of the predicted decrease.
+GOOD_SHORTFALL = 0.25  # The trust region grows after a step that missed less than this of the predicted decrease.
 MIN_RADIUS_FACTOR = 0.1  # After a step that the line search shortened, the least radius relative to the full step.
 RADIUS_TOLERANCE = 1.05  # A step may be this many times as long as the radius.
 MAX_SHIFT_TRIALS = 10  # Factorisations in the search for one shift.
@@ -25,9 +27,9 @@ Inverse = Callable[[Array], Array]  # multiplies a vector by the inverse of a He
 
 
 class TrustRegion:
-    def __init__(self, n: int) -> None:
-        self.radius = sqrt(n)  # at first each variable may move by its typical magnitude
-        self.metric = np.ones(n)  # a step's squared length is dᵀ diag(metric) d
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.radius = problem, sqrt(problem.n)  # at first each variable may move by its typical magnitude
+        self.metric = np.ones(problem.n)  # a step's squared length is dᵀ diag(metric) d
 
     def move_to(self, point: Point, coverage: Array | float) -> None:
         """`coverage` is the fraction of the residuals that each variable enters."""
@@ -51,13 +53,17 @@ class TrustRegion:
             shift += (ratio - 1) * square / slope
         return shift
 
-    def update(self, move: Array, length: float, shortfall: float) -> None:
-        """After a `move` whose decrease fell short of the prediction by this fraction."""
-        if not (distance := sqrt(inner(move, self.metric * move))):
+    def update(self, old: Point, new: Point, step: Step, length: float, curvature_term: float) -> None:
+        """After the move `length` * `step`, for which the model of the cost had this second-order term."""
+        d = length * step.d
+        if not (distance := sqrt(inner(d, self.metric * d))):
             return
+        predicted = inner(old.g, d) + curvature_term
+        shortfall = new.f - old.f - predicted - self.problem.merit_error(old, 0.0)
+        scale = max(abs(predicted), curvature_term)  # a step towards the constraints may be meant to change it little
         if length < 1:
             self.radius = max(distance, MIN_RADIUS_FACTOR * distance / length)
-        elif shortfall > 1 - POOR_AGREEMENT:
+        elif shortfall > POOR_SHORTFALL * scale:
             self.radius = 0.5 * distance
-        elif shortfall < 1 - GOOD_AGREEMENT:
+        elif shortfall < GOOD_SHORTFALL * scale:
             self.radius = max(self.radius, 2 * distance)

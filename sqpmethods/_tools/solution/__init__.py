@@ -1,1 +1,1 @@
-"""Second-order analysis at a solution. Everything here is in the user's units."""
+"""Second-order analysis at a solution: its covariance, and its sensitivity to parameters."""

@@ -2,144 +2,127 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+from scipy.optimize import OptimizeWarning
 
-from ..._core.linalg.arrays import Array, dense, is_finite, norm_inf, transposed_product
-from ..._core.point import Scales
-from ..._core.status import Status
+from ..._core.differences.accuracy import Accuracy
+from ..._core.linalg.arrays import EPS, Array, norm_inf, transposed_product
+from ..._core.point import Point, Scales
 from ..._core.user.budget import Budget
 from ..._large.user_problem import SparseAwareProblem
-from .active_set import ActiveSet, Solution, describe_direction, find_active_set
-from .curvature import (
-    SECOND_DIFFERENCE_STEP,
-    Derivatives,
-    MeasuredHessian,
-    lagrangian_hessian,
-    second_difference_steps,
-)
+from ..._parallel.differences import ParallelDifferences
+from ..._safeguards.problem import GuardedProblem
+from ..._safeguards.scaling.scale_factors import nearest_powers_of_two
+from .active_set import MIN_DIRECTION_SHARE, ActiveSet, first_few
+from .curvature import SECOND_DIFFERENCE_STEP, lagrangian_hessian, measure_lines
 
 SAME_VALUE_TOLERANCE = 1e-6  # The relative difference up to which a function has the value that the result records.
 STATIONARITY_TOLERANCE = 1e-2  # A larger relative gradient of the Lagrangian shows that a result is another problem's.
-
-
-class ReducedHessian(NamedTuple):
-    """The eigenvectors of Zᵀ H Z, as directions in x, with their eigenvalues in ascending order."""
-
-    directions: Array
-    curvatures: Array
-    is_positive: Array  # beyond the errors of the Hessian and of the solution
-
-    def inverse(self) -> Array:
-        """Z (Zᵀ H Z)⁻¹ Zᵀ, over the directions of positive curvature."""
-        columns = self.directions[:, self.is_positive] / np.sqrt(self.curvatures[self.is_positive])
-        return columns @ columns.T
-
-
-def read_result(result: Any) -> Array:
-    """The x of a result, which must be a success."""
-    if not isinstance(result, Mapping) or not all(name in result for name in ("state", "v", "constr")):
-        raise TypeError("result must be the result of one of sqpmethods' methods")
-    if "objectives" in result:
-        raise ValueError("result is that of minimax, whose objective is not smooth at its solution")
-    if result.get("status") != Status.SUCCESS:
-        raise ValueError(f"result must be a success, but its message is: {result.get('message')}")
-    return np.array(result["x"], dtype=float)
+GIVEN_HESSIAN_ERROR = 1e-12  # Relative to its diagonal.
+DIFFERENCED_HESSIAN_ERROR = 1e-8  # The same.
+ERROR_MARGIN = 4.0  # A curvature counts as positive beyond this many times its estimated error.
 
 
 class Analysis:
-    """The active set and the Hessian of the Lagrangian at the solution in `result`."""
+    """The active set and the Hessian H of the Lagrangian at the solution in `result`.
+
+    They are in the units of `problem`, where the Lagrangian bends along each variable over a length of one or more.
+    A direction is flat if it has no more curvature than the diagonal `errors` give it.
+    """
+
+    steps: Any = None  # of the differences, in the user's units, once they are measured
 
     def __init__(self, user: SparseAwareProblem, result: Any) -> None:
-        x = user.x0
+        self.user = user
         _check_shapes(user, result)
-        count, scales = len(user.blocks), Scales(*result["state"]["scales"])
-        offset = x if scales.origin is None else x - scales.origin
-        typical_x = np.maximum(np.abs(offset), 1.0 if scales.x is None else scales.x)
-        y = np.concatenate([np.zeros(0), *result["v"][:count]])
+        count, n = len(user.blocks), user.n
+        multipliers = np.concatenate([*(result["v"][count:] or [np.zeros(n)]), *result["v"][:count]])
 
-        steps, self._difference_errors = second_difference_steps(user, x, typical_x, y)
-        self.derivatives = Derivatives(user, steps)
-        gradient, parts = self.derivatives.at(x)
-        J = user.jacobian(parts)
-        if not (is_finite(gradient) and is_finite(J)):
-            raise ValueError("fun or a constraint has a derivative at result.x that is NaN or infinite")
-        typical_x = np.minimum(typical_x, steps / SECOND_DIFFERENCE_STEP)
-        self.solution = Solution.of(user, result, typical_x, gradient, J)
-        self.hessian: MeasuredHessian = lagrangian_hessian(self.derivatives, x, y, self._difference_errors)
-        curvatures = np.abs(self.hessian.matrix.diagonal())
-        self.active_set: ActiveSet = find_active_set(self.solution, curvatures)
-        self._check_values(result, curvatures)
+        self.scales = Scales(*result["state"]["scales"])
+        problem, point = self._at_solution()
+        lines = measure_lines(problem, point, problem.scaled_multipliers(multipliers)[n:])
+        run_units = problem.user_typical_x(point) / point.typical_x
+        steps = np.where(lines.moves, np.abs(lines.moves), point.typical_x)  # a fixed variable has none
+        units = nearest_powers_of_two(np.minimum(point.typical_x, steps / SECOND_DIFFERENCE_STEP))
+        self.scales, self.steps = self.scales._replace(x=units * run_units, origin=user.x0), steps * run_units
+        self.problem, self.point = problem, point = self._at_solution()
 
-    def reduced_hessian(self) -> ReducedHessian:
-        return self._reduced(self.hessian, self.active_set)
+        multipliers = problem.scaled_multipliers(multipliers)
+        self.y = multipliers[n:]
+        self.H = lagrangian_hessian(problem, point, self.y, self.steps)
+        curvatures = np.abs(self.H.diagonal())
+        self.active_set = ActiveSet(user, point, multipliers, curvatures)
+        self._check_values(result)
+        is_free = ~self.active_set.is_active[:n]
+        self._doubtful = np.flatnonzero(lines.doubtful_variables(self.H, units) & is_free)
 
-    def reduced_information(self) -> ReducedHessian:
-        """The same, but without the active inequalities that the data do not press against."""
-        active_set = self.active_set
-        if not active_set.inequalities.any():
-            return self.reduced_hessian()
-        unconstrained = self._hessian_with(self.solution.user.equal)
-        scores = active_set.squared_scores(unconstrained.matrix, self._reduced(unconstrained, active_set).inverse())
-        pressed = active_set.pressed(scores)
-        return self._reduced(self._hessian_with(pressed.is_active), pressed)
-
-    def _hessian_with(self, is_kept: Array) -> MeasuredHessian:
-        """Of the Lagrangian that has only these bounds and constraints."""
-        solution = self.solution
-        is_dropped = ~is_kept[solution.x.size :] & solution.user.is_nonlinear()
-        if not solution.y[is_dropped].any():
-            return self.hessian
-        y = np.where(is_dropped, 0.0, solution.y)
-        return lagrangian_hessian(self.derivatives, solution.x, y, self._difference_errors)
-
-    def _reduced(self, hessian: MeasuredHessian, active_set: ActiveSet) -> ReducedHessian:
-        Z, solution = active_set.null_space(), self.solution
-        curvatures, vectors = np.linalg.eigh(Z.T @ (dense(hessian.matrix) @ Z))
-        directions = Z @ vectors
-        errors = (hessian.errors @ np.abs(directions)) ** 2 + 1e-14 * norm_inf(curvatures)
+        functions = (user.objective, *user.functions)
+        self.has_given_hessians = all(callable(function.hess) for function in functions)
+        errors = (GIVEN_HESSIAN_ERROR if self.has_given_hessians else DIFFERENCED_HESSIAN_ERROR) * curvatures
+        self.value_error, self.gradient_errors = lines.error, np.zeros(n)
+        if point.difference_step:
+            self.gradient_errors = lines.error * units / steps
+        errors += 0.0 if self.has_given_hessians else self.gradient_errors * units / steps
         # Beside a curved line of solutions, the gradient that is left gives that line a curvature of its own size.
-        relative_gradient = np.abs(self._stationarity()) / solution.typical_x
-        errors += 4 * np.where(active_set.is_active[: len(Z)], 0.0, relative_gradient) @ directions**2
-        return ReducedHessian(directions, curvatures, curvatures > errors)
+        errors += np.where(is_free, np.abs(point.g + transposed_product(point.J, self.y)), 0.0)
+        self.errors = ERROR_MARGIN * (errors + EPS * (norm_inf(curvatures) or 1.0))
+
+    def differentiated(self, user: SparseAwareProblem) -> tuple[GuardedProblem, Point | None]:
+        """In the present units, and at its x0. The point is None if a value or a derivative is undefined there."""
+        differences = ParallelDifferences(user, None, self.steps, None)
+        problem = GuardedProblem(user, differences, self.scales, Accuracy(central=True))
+        point = problem.evaluate(problem.scaled_x(user.x0))
+        return problem, point if np.isfinite(point.f) and problem.differentiate(point) else None
+
+    def _at_solution(self) -> tuple[GuardedProblem, Point]:
+        problem, point = self.differentiated(self.user)
+        if point is None:
+            raise ValueError("fun or a constraint has a value or a derivative at result.x that is NaN or infinite")
+        return problem, point
+
+    def warn(self, subject: str, reasons: list[str]) -> None:
+        """Of all that makes the answer doubtful. The warnings point at the caller of the public function."""
+        self.active_set.warn_if_weakly_active(subject, stacklevel=5)
+        if self._doubtful.size:
+            reasons = [
+                f"The {subject} may be wrong, since measurements of the curvature along {first_few(self._doubtful)} "
+                "disagree. A function has a kink or too much noise there, or a jac or hess is wrong.",
+                *reasons,
+            ]
+        for reason in reasons:
+            warnings.warn(reason, OptimizeWarning, stacklevel=4)
 
     def describe_singularity(self, direction: Array) -> str:
+        named = np.flatnonzero(np.abs(direction) > MIN_DIRECTION_SHARE * norm_inf(direction))
+        direction = direction * self.scales.x
+        entries = first_few(named, lambda j: f"x[{j}]: {direction[j] / direction[named[0]]:.3g}")
         return (
-            "the Hessian of the Lagrangian is singular, or not positive, along "
-            f"{describe_direction(direction, self.active_set.scales, 'x')}, which the active constraints leave free"
+            f"the Hessian of the Lagrangian is singular, or not positive, along the direction ({entries}), which the "
+            "active constraints leave free"
         )
 
-    def _stationarity(self) -> Array:
-        solution = self.solution
-        z = solution.multipliers[: solution.x.size]
-        return solution.gradient + z + transposed_product(solution.J, solution.y)
-
-    def _check_values(self, result: Any, curvatures: Array) -> None:
-        solution, user, x = self.solution, self.solution.user, self.solution.x
-        key, recorded = x.tobytes(), result.get("cost", result["fun"])
-        f, terms = user.objective.value(x, key), solution.gradient_terms(curvatures)
-        if not abs(f - recorded) <= SAME_VALUE_TOLERANCE * (abs(f) + SAME_VALUE_TOLERANCE * terms @ solution.typical_x):
-            raise _another_problem(f"fun is {f:.10g} at result.x, where the result records {recorded:.10g}")
-        c, recorded = user.constraints(x, key), solution.values[user.n :]
-        tolerances = SAME_VALUE_TOLERANCE * (np.abs(c) + abs(solution.J) @ solution.typical_x)
-        if (differing := np.flatnonzero(~(np.abs(c - recorded) <= tolerances))).size:
+    def _check_values(self, result: Any) -> None:
+        """The optimality is checked loosely, so that only other bounds or other functions fail."""
+        user, point, active_set, n = self.user, self.point, self.active_set, self.user.n
+        recorded = np.concatenate([[result.get("cost", result["fun"])], *result["constr"][: len(user.blocks)]])
+        values, units = np.append(point.f, point.c), self.problem.value_scales()
+        changes = np.append(SAME_VALUE_TOLERANCE * active_set.terms.sum(), abs(point.J) @ np.ones(n))
+        for row in np.flatnonzero(
+            np.abs(values - recorded * units) > SAME_VALUE_TOLERANCE * (np.abs(values) + changes)
+        ).tolist():
+            name = f"constraints[{user.locate_component(row - 1)[0]}]" if row else "fun"
             raise _another_problem(
-                f"constraints[{user.locate_component(differing[0])[0]}] has other values at result.x"
+                f"{name} is {values[row] / units[row]:.10g} at result.x, where the result records {recorded[row]:.10g}"
             )
-        self._check_optimality(terms)
-
-    def _check_optimality(self, terms: Array) -> None:
-        """Loosely, so that only other bounds or other functions fail, and no solution with large errors does."""
-        solution, active_set, n = self.solution, self.active_set, self.solution.x.size
         is_off_bound = np.abs(active_set.distances) > STATIONARITY_TOLERANCE
-        if (misplaced := np.flatnonzero(is_off_bound & (active_set.is_active | (active_set.distances < 0)))).size:
-            raise _another_problem(f"result.x does not lie on {active_set.names(misplaced[:1])}")
-        y = np.where(is_off_bound[n:], 0.0, solution.y)
-        changes = np.abs(solution.gradient + transposed_product(solution.J, y)) * solution.typical_x
-        is_unbalanced = is_off_bound[:n] & (changes > STATIONARITY_TOLERANCE * norm_inf(terms * solution.typical_x))
-        if is_unbalanced.any():
+        if (is_misplaced := is_off_bound & (active_set.is_active | (active_set.distances < 0))).any():
+            raise _another_problem(f"result.x does not lie on {active_set.names(is_misplaced)}")
+        slopes = np.abs(point.g + transposed_product(point.J, np.where(is_off_bound[n:], 0.0, self.y)))
+        if (is_unbalanced := is_off_bound[:n] & (slopes > STATIONARITY_TOLERANCE * active_set.terms.max())).any():
             raise _another_problem(f"nothing balances the derivative by x[{is_unbalanced.argmax()}]")
 
 

@@ -134,7 +134,7 @@ def test_a_weakly_active_constraint_is_named(order):
     [
         ({"args": (2 * COUNTS,)}, "fun is 205"),
         ({"constraints": ()}, r"sizes \[1\], and these have \[\]"),
-        ({"constraints": LinearConstraint([1, 2, 3], 1, 1)}, r"constraints\[0\] has other values"),
+        ({"constraints": LinearConstraint([1, 2, 3], 1, 1)}, r"constraints\[0\] is 2.3\d* at result.x"),
         ({"constraints": LinearConstraint([1, 1, 1], 0, 2)}, "does not lie on|nothing balances"),
         ({"bounds": [(0.25, 1)] * 3}, "outside the bounds"),
     ],
@@ -156,3 +156,38 @@ def test_refuses_a_failure_and_the_results_of_other_solvers():
         covariance(result=minimize(x0=[0.3, 0.3, 0.4], options={"maxiter": 1}, **problem), **problem)
     with pytest.raises(TypeError, match="result must be the result of one of sqpmethods"):
         covariance(result=scipy.optimize.minimize(x0=[0.3, 0.3, 0.4], **problem), **problem)
+
+
+def test_refuses_a_solution_on_a_kink():
+    X = np.column_stack([np.ones(NOISE.size), np.linspace(-1, 1, NOISE.size)])
+    problem = solved([0, 0], fun=lambda p: np.abs(X @ (p - [1, 2]) - NOISE).sum())
+    with pytest.raises(ValueError, match="lies on a kink"):
+        covariance(**problem)
+
+
+@pytest.mark.parametrize("has_jac", [False, True])
+def test_warns_of_a_kink_that_the_run_never_noticed(has_jac):
+    smooth = solved([1.0, 1], fun=lambda x: x @ x, jac=lambda x: 2 * x, hess=lambda x: 2 * np.eye(2))
+    centre = smooth["result"].x[1]
+    jac = (lambda x: 2 * x + [0, np.sign(x[1] - centre)]) if has_jac else None
+    with pytest.warns(OptimizeWarning, match=r"may be wrong.*along x\[1\] disagree"):
+        covariance(lambda x: x @ x + abs(x[1] - centre), smooth["result"], jac=jac)
+
+
+def test_warns_of_a_wrong_hessian():
+    problem = solved([1.0, 1], fun=lambda x: x @ x, jac=lambda x: 2 * x)
+    with pytest.warns(OptimizeWarning, match=r"along x\[0\] disagree"):
+        covariance(**problem, hess=lambda x: np.diag([1.0, 2]))
+
+
+def test_noise_in_the_likelihood_lengthens_the_steps():
+    def nll(x):
+        return 5 + 2 * np.sum((x - 3) ** 2) + 1e-8 * np.sin(1e13 * x @ [1, 1.7])
+
+    assert_allclose(covariance(**solved([2.0, 4], fun=nll)), np.eye(2) / 4, atol=2e-3)
+
+
+def test_refuses_more_variables_than_a_full_matrix_can_have():
+    problem = solved(np.ones(5001), fun=lambda x: x @ x, jac=lambda x: 2 * x)
+    with pytest.raises(ValueError, match=r"5,001 variables.*5,000"):
+        covariance(**problem)

@@ -187,7 +187,7 @@ def test_masks_in_other_forms_of_data(keywords):
     [
         {"maxfev": 5000},
         {"maxfev": 0, "epsfcn": 1e-12, "factor": 0.1, "diag": [1, 1, 1]},
-        {"method": "trf", "max_nfev": 100, "x_scale": "jac", "ftol": 1e-3},
+        {"method": "trf", "max_nfev": 100, "x_scale": "jac", "ftol": 1e-10},
         {"jac": lambda t, *p: decay_jacobian(t, *p).T, "col_deriv": True},
         {"jac": "cs", "p0": [[1], [1], [1]]},
         {"bounds": scipy.optimize.Bounds(0, 5)},

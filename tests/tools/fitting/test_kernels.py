@@ -77,8 +77,8 @@ def test_an_indefinite_sum_keeps_its_curvature_along_the_working_set():
 @pytest.mark.parametrize("radius", [1e-3, 1.0, 1e9])
 def test_the_shift_brings_the_step_to_the_radius(radius, is_constrained, rng):
     R, g, normal = np.triu(rng.normal(size=(4, 4))) * [1, 0.1, 1e-2, 1e-3], rng.normal(size=4), np.ones((1, 4))
-    _, point = problem_at(np.zeros(4), lambda x: g @ x, lambda x: g, constraints=LinearConstraint(normal, 0, 0))
-    region = TrustRegion(4)
+    problem, point = problem_at(np.zeros(4), lambda x: g @ x, lambda x: g, constraints=LinearConstraint(normal, 0, 0))
+    region = TrustRegion(problem)
     region.radius = radius
     shift = levenberg_marquardt_shift(R, point, np.array([False] * 4 + [is_constrained]), region)
     Z = null_space(normal) if is_constrained else np.eye(4)

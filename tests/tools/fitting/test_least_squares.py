@@ -117,7 +117,7 @@ def test_noisy_residuals_are_differenced_with_longer_steps_and_give_no_false_suc
         return residuals(p) + noise * np.random.default_rng(zlib.crc32(p.tobytes())).normal(size=TIMES.size)
 
     results = [least_squares(noisy, x0) for x0 in np.random.default_rng(0).uniform(0.5, 2, (8, 3))]
-    answers = [result.x for result in results if result.success]
+    answers = [result.x for result in results if result.success and not result.undetermined.size]
     assert len(answers) >= 7
     assert_allclose(answers, [BEST.x] * len(answers), rtol=0.02)
 
@@ -199,7 +199,39 @@ def test_scipys_arguments_by_position_with_args_and_kwargs():
         fun, (1, 1, 1), "3-point", (-9, 9), "dogbox", 1e-3, None, 1e-3, "jac", "linear", 1, 1e-5, "lsmr", {}, None,
         100, 0, [TIMES], {"data": DATA},
     )  # fmt: skip
-    assert_allclose(result.x, BEST.x, rtol=1e-6)
+    assert result.cost == pytest.approx(BEST.cost, rel=1e-3)
+
+
+@pytest.mark.parametrize("name", ["ftol", "xtol", "gtol"])
+@pytest.mark.parametrize("tolerance", [1e-2, 1e-4])
+def test_a_loose_tolerance_ends_the_run_as_in_scipy(name, tolerance):
+    ours, theirs = (fit(residuals, START, **{name: tolerance}) for fit in (least_squares, scipy.optimize.least_squares))
+    assert ours.success
+    assert ours.njev <= theirs.njev
+    assert ours.cost <= (1 + max(tolerance, 0.1 / TIMES.size)) * BEST.cost
+
+
+def test_a_loose_xtol_ends_a_fit_to_exact_data():
+    rough, fine = (least_squares(lambda x: x**3 - [8, 27], [5, 5], xtol=xtol) for xtol in (1e-2, 1e-8))
+    assert rough.nit < fine.nit
+    assert_allclose(rough.x, [2, 3], rtol=1e-2)
+
+
+@pytest.mark.parametrize("given", [{"gtol": 1e-4}, {"xtol": 1e-4}])
+def test_a_tolerance_that_only_the_units_meet_ends_nothing(given):
+    """The gradient is tiny from the start, and every step is short beside the last variable."""
+    result = least_squares(lambda p: 1e-6 * np.append(residuals(p[:3]), p[3] - 1e6), [*START, 1e6], **given)
+    assert result.cost <= 1.01e-12 * BEST.cost
+
+
+def test_a_tight_ftol_refines_the_answer():
+    assert_allclose(least_squares(residuals, START, jacobian, **TIGHT).x, BEST.x, rtol=1e-8)
+
+
+def test_x_scale_sets_the_scales():
+    result = least_squares(residuals, START, x_scale=[4, 0.5, 2])
+    assert_array_equal(result.state["scales"][0], [4, 0.5, 2])
+    assert_allclose(result.x, BEST.x, rtol=1e-5)
 
 
 def test_a_scalar_problem():
@@ -483,6 +515,10 @@ def test_one_dense_residual_does_not_fill_the_hessian():
         ({"loss": "huber", "f_scale": 0}, ValueError, "f_scale"),
         ({"diff_step": [1e-6, 1e-6]}, ValueError, "diff_step"),
         ({"jac_sparsity": np.ones((3, 3))}, ValueError, "jac_sparsity has shape"),
+        ({"x_scale": "auto"}, ValueError, "x_scale must"),
+        ({"x_scale": [1, 0, 1]}, ValueError, "x_scale must"),
+        ({"x_scale": [1, 1]}, ValueError, "x_scale has shape"),
+        ({"ftol": "tight"}, TypeError, "ftol must be"),
         ({"max_nfev": 0}, ValueError, "max_nfev"),
         ({"args": 3}, TypeError, "args must be"),
     ],

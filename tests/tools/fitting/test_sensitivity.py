@@ -202,3 +202,52 @@ def test_bad_input_is_named():
     ]:
         with pytest.raises(error, match=words):
             sensitivity(*arguments)
+
+
+@pytest.mark.parametrize(("centre", "width"), [(6562.8, 0.05), (1.7e9, 3600), (0, 1e-6)])
+@pytest.mark.parametrize("is_odd", [False, True])
+def test_a_parameter_that_matters_over_a_tiny_part_of_its_size(centre, width, is_odd):
+    """The best x follows the centre of a narrow line, or steps up with it while the objective's value stays put."""
+
+    def problem(p):
+        if is_odd:
+            return {"fun": lambda x: x[0] ** 2 / 2 - x[0] * np.tanh((p[0] - centre) / width), "bounds": [(-2, 2)]}
+        bounds = [(centre - 4 * width, centre + 4 * width)]
+        return {"fun": lambda x: -np.exp(-0.5 * ((x[0] - p[0]) / width) ** 2), "bounds": bounds}
+
+    slopes = slopes_at(problem, [centre], [1.0 if is_odd else centre + width / 2])
+    assert_allclose(slopes.x, [[1 / width if is_odd else 1]], rtol=1e-3)
+
+
+def test_a_kink_in_a_parameter_is_named():
+    def problem(p):
+        return {"fun": lambda x: (x[0] - p[0] - abs(p[1] - 1)) ** 2}
+
+    with pytest.warns(OptimizeWarning, match=r"may be wrong.* in p\[1\]\.$"):
+        slopes_at(problem, [2, 1], [0.0])
+
+
+def coupled(n, coupling, calls):
+    """Every x is p / (1 + coupling)."""
+
+    def problem(p):
+        def fun(x):
+            calls.append("fun")
+            return np.sum((x - p[0]) ** 2) + coupling * x.sum() ** 2 / n
+
+        return {"fun": fun, "jac": lambda x: 2 * (x - p[0] + coupling * x.mean())}
+
+    return problem
+
+
+def test_the_calls_for_a_diagonal_hessian_do_not_grow_with_its_size():
+    calls = []
+    result = minimize(x0=np.zeros(3000), **coupled(3000, 0, [])([1.0]))
+    assert_allclose(sensitivity(coupled(3000, 0, calls), [1], result).x, 1, rtol=1e-5)
+    assert len(calls) < 1200
+
+
+def test_a_full_hessian_is_factored_as_such_or_else_refused():
+    assert_allclose(slopes_at(coupled(500, 1, []), [1], np.zeros(500)).x, 0.5, rtol=1e-5)
+    with pytest.raises(ValueError, match="5,001 variables, but the Hessian is full"):
+        slopes_at(coupled(5001, 1, []), [1], np.zeros(5001))
