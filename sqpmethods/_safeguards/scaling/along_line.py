@@ -20,6 +20,7 @@ DISTANCE_RATIO = 2.5  # Between successive distances. It is no integer, so that 
 DISTANCES = 28  # Their number. The shortest is 2e-11 of the longest.
 DEGREE = 3  # Of the polynomials that the differences remove.
 SPAN = 3  # The number of distances over which the rise of those differences is judged.
+RIPPLE_DISTANCES = 6  # Ripples that level off within so many are too fine for differences, however smooth they are.
 NOISE_RISE = 4.0  # Over that span, the differences of noise or across a jump rise by less than this.
 KINK_RISE = 300.0  # Those across a kink rise by 16, and those of a smooth function by 60,000.
 SUDDEN_RISE = 3e3  # From one distance to the next, no smooth function's rise so much. Theirs rise by 39.
@@ -90,6 +91,7 @@ def _levels_off(differences: Array, floors: Array, rise: float) -> Array:
     is_sudden = before[1:] > SUDDEN_RISE * before[:-1]
     # The first differences across a jump or a kink give it little weight.
     has_begun = np.logical_or.reduce(sliding_window_view(is_sudden, SPAN, axis=0), axis=2)
+    has_begun[:RIPPLE_DISTANCES] = True
     return has_begun[:-SPAN] & (counted[SPAN:] > 0) & (counted[SPAN:] < rise * counted[:-SPAN])
 
 

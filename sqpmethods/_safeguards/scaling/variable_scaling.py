@@ -66,7 +66,8 @@ class Lengths:
         """`errors` are those of the objective and each constraint, beyond rounding."""
         problem, point = self.problem, self.point
         is_noisy, errors = errors.any(), errors + problem.rounding_errors(point)
-        if not point.difference_step or (problem.n > MAX_AXES and not is_noisy):
+        are_axes_costly = problem.n > MAX_AXES or problem.differences.coloured
+        if not point.difference_step or (are_axes_costly and not is_noisy):
             return self._by_derivatives(errors)
         slopes, curvatures = np.zeros((2, errors.size, problem.n))
         for j in np.flatnonzero(problem.xl < problem.xu).tolist():
