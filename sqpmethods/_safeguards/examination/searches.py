@@ -11,11 +11,12 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from ..._core.kkt import linear_violation
 from ..._core.linalg.arrays import Array, inner, norm_inf, pseudorandom_vector, transposed_product
 from ..._core.point import Point
 from ..feasible_moves import move_within_bounds
 from .first_order import is_quadratic_between
-from .neighbourhood import Neighbourhood
+from .neighbourhood import MAX_TRIAL_VIOLATION, Neighbourhood
 from .newton_step import NOISE_ALLOWANCE
 from .reduced_model import ReducedModel
 
@@ -136,7 +137,10 @@ class Search:
         """
         point, on_plateau = self.point, []
         for j in variables[:MAX_SEARCHED_VARIABLES].tolist():
-            lower, level = self.along(np.where(np.arange(target.size) == j, target - point.x, 0.0), RETURN_SHARES)
+            way = np.where(np.arange(target.size) == j, target - point.x, 0.0)
+            if linear_violation(point, point.J.dot(way)) > point.v + MAX_TRIAL_VIOLATION:
+                continue  # a constraint still depends on it, and has brought it here
+            lower, level = self.along(way, RETURN_SHARES)
             if lower is not None:
                 return lower, []
             if level:
