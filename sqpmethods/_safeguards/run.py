@@ -98,14 +98,6 @@ class GuardedRun(Run):
         newton_steps = self.count(Reason.LOWER_POINT)
         return newton_steps > MAX_NEWTON_RESTARTS or len(self.restarts) - newton_steps > MAX_RESTARTS
 
-    def start_in(self, problem: GuardedProblem) -> Point:
-        """The point where the run began, in the units of `problem`."""
-        first = self.restarts[0]
-        start = problem.converted(first.point, first.problem)
-        if self.warm is not None and self.warm.first_x is not None:  # a resumed run began where the earlier one did
-            start.x = problem.scaled_x(self.warm.first_x)
-        return start
-
     def starts_with_interior_point(self, restart: Restart) -> bool:
         """Whether interior-point steps come first: at the first start at which a large problem's objective is known."""
         is_first = not any(isfinite(earlier.point.f) for earlier in self.restarts[:-1]) and isfinite(restart.point.f)
