@@ -97,5 +97,6 @@ def _follow_phase(run: GuardedRun, phase: Phase, point: Point, handover: Handove
 def _decide(run: GuardedRun, event: Event) -> Restart | Finish | None:
     for strategy, triggers in STRATEGIES:
         if event.trigger in triggers and (decision := strategy(run, event)) is not None:
-            return decision
+            if not (isinstance(decision, Restart) and run.would_repeat(decision)):
+                return decision
     return None

@@ -25,8 +25,10 @@ MAX_BUNDLE_STEP = 3e-3  # Differences with longer steps, relative to the typical
 MAX_BUNDLE_VIOLATION = 1e-2  # The largest scaled violation from which the bundle method starts.
 INTERIOR_MARGIN = 3e-6  # Steps aim this far inside an inequality, relative to its change, since its planes are inexact.
 LOCALITY_WEIGHT = 1e-2  # The linearisation error of a cutting plane from distance r counts as at least this * r**2.
-SAMPLE_OFFSET = 100  # Gradients are differenced this many difference steps from a trial point, which may be on a kink.
+# Trial points tend to lie on kinks, so gradients are differenced this many steps away, or further if that fails.
+SAMPLE_OFFSETS = (10.0, 30.0, 100.0)
 MAX_SAMPLE_OFFSET = 1e-2  # The same at most, relative to the typical x.
+MAX_SUBGRADIENT_ERROR = 1e-3  # Differences with a larger relative error have crossed a kink.
 FIRST_PLANES_RADIUS = 0.1  # Earlier iterates within this distance, relative to the typical x, give the first planes.
 SERIOUS_STEP_SHARE = 0.1  # The share of the predicted decrease that a step must achieve to move the centre.
 MAX_SUBGRADIENT_RATIO = 1e3  # The stationarity error is relative to |f|, but to no less than the subgradients / this.
@@ -59,7 +61,7 @@ def proximal_bundle(
             break
         qp, step = solved
         d, multipliers, weights = bundle.unpack(step)
-        if (error := bundle.error(qp, step, weights, tolerance)) < aggregate.error:
+        if (error := bundle.error(qp, step, weights)) < aggregate.error:
             aggregate = AggregateSubgradient(error, multipliers)
         values.append(bundle.centre.f)
         has_stagnated = abs(values[0] - values[-1]) <= max(0.1 * tolerance * bundle.error_scale, ftol)
@@ -78,8 +80,8 @@ class Bundle:
     def __init__(self, problem: GuardedProblem, solver: LargeQPSolver, centre: Point, recent: Sequence[Point]) -> None:
         self.problem, self.solver, self.centre, n = problem, solver, centre, problem.n
         self.has_planes = problem.user.is_nonlinear() & ~problem.equal[n:]  # the others are only linearised
-        self.offset = min(SAMPLE_OFFSET * centre.difference_step, MAX_SAMPLE_OFFSET)
-        self.samples = [other for other in recent if other.f < inf and self._is_near(other)]
+        self.value_errors = np.append(problem.value_error(centre), problem.constraint_errors(centre)[self.has_planes])
+        self.samples = [other for other in recent if other.f < inf and self._is_near(other) and self._is_valid(other)]
         # At a slight kink in a curved function, the change of the gradient nearby stands in for the gradient.
         self.min_gradient_norm = 0.01 * max((norm_inf(other.g - centre.g) for other in self.samples), default=0.0)
         gradient_norm = max(centre.gradient_norm, 10 * self.min_gradient_norm) or 1.0
@@ -88,13 +90,11 @@ class Bundle:
         changes, widths = abs(centre.J).dot(centre.typical_x), (centre.upper - centre.lower)[n:]
         margins = np.minimum(INTERIOR_MARGIN * changes, 0.25 * widths)
         self.margins = np.where(self.has_planes, margins, 0.0)
-        self.value_errors = np.append(problem.value_error(centre), problem.errors()[1:][self.has_planes])
-        self.invalid_sample: Point | None = None
         self.sample(centre, 0)
 
     def _is_near(self, other: Point) -> bool:
         distance = norm_inf((other.x - self.centre.x) / self.centre.typical_x)
-        return SAMPLE_OFFSET * other.difference_step < distance <= FIRST_PLANES_RADIUS
+        return other.difference_step < distance <= FIRST_PLANES_RADIUS
 
     def violation(self, point: Point) -> float:
         """The 1-norm of the violation, with the inequalities tightened by their margins."""
@@ -105,7 +105,7 @@ class Bundle:
         step = self.solver.solve(qp := self.subproblem())
         return None if step is None else (qp, step)
 
-    def error(self, qp: QP, step: Step, weights: Array, tolerance: float) -> float:
+    def error(self, qp: QP, step: Step, weights: Array) -> float:
         """The aggregate subgradient and its linearisation error, relative to min(the planes' gradients, |f|)."""
         centre = self.centre
         if centre.v > 1e-9 + 2 * self.problem.violation_noise:
@@ -113,20 +113,21 @@ class Bundle:
         used = [each for each, weight in zip(self.samples, weights, strict=True) if weight]
         gradient_norm = max(min(norm_inf(each.g * centre.typical_x) for each in used), self.min_gradient_norm) or 1.0
         self.error_scale = min(gradient_norm, max(abs(centre.f), gradient_norm / MAX_SUBGRADIENT_RATIO))
-        error = _aggregate_error(qp, step, centre, gradient_norm)
-        if error <= tolerance * self.error_scale and self.offset:
-            subgradient_errors = weights[weights != 0] * [self.subgradient_error(each) for each in used]
-            error += norm_inf(subgradient_errors)
-            is_invalid = norm_inf(subgradient_errors) > 0.1 * tolerance * self.error_scale
-            self.invalid_sample = used[subgradient_errors.argmax()] if is_invalid else None
-        return error / self.error_scale
+        return _aggregate_error(qp, step, centre, gradient_norm) / self.error_scale
 
-    def subgradient_error(self, sample: Point) -> float:
-        """The error of a differenced gradient, from one more value. Differences across a kink give no subgradient."""
+    def _planes(self, point: Point) -> tuple[Array, Array]:
+        """The values and the gradients of the objective and of the constraints that have planes."""
+        return np.append(point.f, point.c[self.has_planes]), np.vstack([point.g, dense(point.J)[self.has_planes]])
+
+    def _is_valid(self, sample: Point) -> bool:
+        """Whether differenced gradients predict one more value. Differences across a kink give no subgradient."""
+        if not sample.difference_step:
+            return True
         d = sample.difference_step * sample.typical_x * (0.6 + 0.3 * pseudorandom_vector(self.problem.n, 0))
-        near = self.problem.evaluate(sample.x + d)
-        error = abs(near.f - sample.f - sample.g.dot(near.x - sample.x)) - 4 * self.problem.value_error(sample)
-        return error / sample.difference_step if error > 0 else 0.0
+        near, (values, normals) = self.problem.evaluate(sample.x + d), self._planes(sample)
+        misses = np.append(near.f, near.c[self.has_planes]) - values - normals.dot(near.x - sample.x)
+        allowed = MAX_SUBGRADIENT_ERROR * np.abs(normals * d).max(axis=1) + (2 + d.size) * self.value_errors
+        return not np.any(np.abs(misses) > allowed)
 
     def try_step(self, step: Step, d: Array, multipliers: Array, count: int, is_early: bool) -> bool:
         """Adds a plane at the step's end. True for a serious step, which moves the centre there."""
@@ -150,21 +151,29 @@ class Bundle:
 
     def sample(self, point: Point, count: int) -> bool:
         """Adds the planes of `point`, or with differences, of a point just beside it."""
+        problem, step = self.problem, self.centre.difference_step
+        for k, offset in enumerate(SAMPLE_OFFSETS):
+            direction = pseudorandom_vector(problem.n, count + k)
+            move = min(offset * step, MAX_SAMPLE_OFFSET) * point.typical_x * (direction + np.sign(direction))
+            if (sample := self._with_derivatives(problem.evaluate(point.x + move))) is None:
+                break
+            if self._is_valid(sample):
+                self.samples.append(sample)
+                return True
+        return False
+
+    def _with_derivatives(self, point: Point) -> Point | None:
         problem = self.problem
-        if self.offset:
-            direction = pseudorandom_vector(problem.n, count)
-            point = problem.evaluate(point.x + self.offset * point.typical_x * (direction + np.sign(direction)))
         if not (point.f < inf and problem.differentiate(point)):
             if problem.keep_feasible is None or (problem.may_call_objective(point) and not point.f < inf):
-                return False
+                return None
             # Outside `keep_feasible` the constraints' planes are still needed. The objective repeats the centre's.
             point, centre = problem.locate(point.x), self.centre
             if not (point.v < inf and problem.differentiate(point, objective=False)):
-                return False
+                return None
             point.f = centre.f + float(centre.g.dot(point.x - centre.x))
             point.set_derivatives(centre.g, point.J)
-        self.samples.append(point)
-        return True
+        return point
 
     def subproblem(self) -> QP:
         """In (d, t): minimise t + proximal_weight |d|**2 / 2, with t above the objective's planes."""
@@ -173,8 +182,8 @@ class Bundle:
         lower, upper = [centre.lower[n:][~has_planes]], [centre.upper[n:][~has_planes]]
         for sample in self.samples:
             to_centre = centre.x - sample.x
-            normals = np.vstack([sample.g, dense(sample.J)[has_planes]])
-            errors = np.abs(np.append(centre.f - sample.f, (centre.c - sample.c)[has_planes]) - normals @ to_centre)
+            values, normals = self._planes(sample)
+            errors = np.abs(np.append(centre.f, centre.c[has_planes]) - values - normals @ to_centre)
             changes = np.abs(normals) @ centre.typical_x
             errors -= 2 * self.value_errors
             errors = np.maximum(errors, LOCALITY_WEIGHT * changes * norm_inf(to_centre / centre.typical_x) ** 2)
@@ -204,11 +213,9 @@ class Bundle:
         return step.d[:n], np.append(step.multipliers[:n], y), weights
 
     def drop_a_plane(self, step: Step) -> None:
-        """Drops the planes of an invalid sample or, once the bundle is full, of the oldest inactive one."""
+        """Drops the planes of the oldest inactive sample, once the bundle is full."""
         unused = np.flatnonzero(~self._multipliers_by_sample(step).any(axis=1))
-        if self.invalid_sample in self.samples:
-            self.samples.remove(self.invalid_sample)
-        elif len(self.samples) > 10 + 4 * self.problem.n and unused.size:
+        if len(self.samples) > 10 + 4 * self.problem.n and unused.size:
             del self.samples[unused[0]]
 
 

@@ -29,6 +29,7 @@ from .termination import TerminationTests
 from .warm_start import WarmStart
 
 MAX_RESTARTS = 60  # The most restarts in a run. It stops restart strategies that undo each other.
+MAX_RESTARTS_AT_A_POINT = 3  # For any one reason.
 MAX_NEWTON_RESTARTS = 200  # Restarts after a Newton step are counted apart, since each has lowered the objective.
 MAX_VIOLATION_GROWTH = 30.0  # The bound on the scaled violation, relative to that at the method's start or to one.
 MIN_RESTART_GAIN = 1e-4  # The decrease, relative to the gradient, that makes a strategy worth another try.
@@ -126,6 +127,11 @@ class GuardedRun(Run):
         """A run that climbs back after each restart at a lower point would otherwise go round for ever."""
         earlier = (each.point.f / each.problem.scales.f for each in self.restarts if each.reason is Reason.LOWER_POINT)
         return point.f / problem.scales.f < min(earlier, default=inf)
+
+    def would_repeat(self, restart: Restart) -> bool:
+        """Two measurements at one point may keep undoing each other."""
+        same = sum(each.reason is restart.reason and each.point.key == restart.point.key for each in self.restarts)
+        return same >= MAX_RESTARTS_AT_A_POINT
 
     def short_steps(self) -> int:
         """The steps of the whole run that the line search has cut short."""

@@ -32,6 +32,7 @@ NOISE_MARGIN = 50.0  # The factor by which it should exceed the measured noise.
 MAX_ROTATIONS = 4  # The most times that the differences are taken, each along the last eigenvectors.
 MIN_DECOUPLING = 0.03  # The least eigenvalue of the Hessian, scaled to a unit diagonal, for which once is enough.
 MODEL_AGREEMENT = 0.25  # The share by which a value may exceed the quadratic model's rise, if the function is smooth.
+MIN_RISE_SHARE = 1e-3  # The share of that rise below which a kink lies further out. A fourth power rises by more.
 CHECK_SHARE = 0.1  # The share of a step at which that is checked.
 KRYLOV_TOLERANCE = 1e-4  # The share of the preconditioned squared residual at which the Krylov subspace is complete.
 INWARD_MARGIN = 2.5  # The room that differences need inside a bound, in steps.
@@ -213,11 +214,12 @@ class Measurement:
         return change
 
     def _require_smooth(self, rise: float, predicted: float, curvature: float, error: float = 0.0) -> None:
-        """Across a kink, or under noise, a short move rises by more than the parabola through longer ones says."""
+        """Across a kink, or under noise, a short move does not rise as the parabola through longer ones says."""
         self.greatest_curvature = max(self.greatest_curvature, curvature)
-        slack = error + MODEL_AGREEMENT * abs(predicted) + self._least_difference() / NOISE_MARGIN
+        slack = error + self._least_difference() / NOISE_MARGIN
         slack += ROUNDING_MARGIN * self.problem.user.objective.precision * self.greatest_curvature
-        if not min(predicted, 0.0) - slack <= rise <= max(predicted, 0.0) + slack:
+        lower, upper = sorted((MIN_RISE_SHARE * predicted, (1 + MODEL_AGREEMENT) * predicted))
+        if not lower - slack <= rise <= upper + slack:
             raise NotMeasurable
 
     # Differences
