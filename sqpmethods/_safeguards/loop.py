@@ -96,7 +96,7 @@ def _follow_phase(run: GuardedRun, phase: Phase, point: Point, handover: Handove
 
 def _decide(run: GuardedRun, event: Event) -> Restart | Finish | None:
     for strategy, triggers in STRATEGIES:
-        if event.trigger in triggers and (decision := strategy(run, event)) is not None:
-            if not (isinstance(decision, Restart) and run.would_repeat(decision)):
-                return decision
+        decision = strategy(run, event) if event.trigger in triggers else None
+        if isinstance(decision, Finish) or (decision is not None and not run.would_repeat(decision, event.point)):
+            return decision
     return None

@@ -132,7 +132,7 @@ class Bundle:
     def try_step(self, step: Step, d: Array, multipliers: Array, count: int, is_early: bool) -> bool:
         """Adds a plane at the step's end. True for a serious step, which moves the centre there."""
         problem, centre = self.problem, self.centre
-        self.penalty = max(0.9 * self.penalty, 2 * norm_inf(multipliers[problem.n :]), 1e-8)
+        self.penalty = max(0.9 * self.penalty, 2 * norm_inf(multipliers[problem.n :]), 1e-8 * centre.gradient_norm)
         predicted = self.penalty * self.violation(centre) - float(step.d[-1])
         trial = problem.complete(locate_keeping_feasible(problem, self.solver, centre, d))
         decrease = centre.f - trial.f + self.penalty * (self.violation(centre) - self.violation(trial))
@@ -231,4 +231,4 @@ def _aggregate_error(qp: QP, step: Step, centre: Point, gradient_norm: float) ->
         return inf
     gaps = np.where(multipliers > 0, qp.upper, np.where(multipliers < 0, qp.lower, 0.0))
     subgradient = y.dot(qp.J[:, :n]) + multipliers[:n]
-    return max(norm_inf(subgradient * centre.typical_x), 3 * multipliers.dot(gaps))
+    return max(norm_inf(subgradient * centre.typical_x) - 2 * centre.gradient_error, 3 * multipliers.dot(gaps))

@@ -19,6 +19,7 @@ from .._large.hessian.terms import describe_hessians
 from .._large.qp.solver import LargeQPSolver
 from .._large.user_problem import SparseAwareProblem
 from .._methods.common.hessian.quasi_newton import QuasiNewtonModel
+from .._methods.common.kkt_error import NEGLIGIBLE_INFEASIBILITY
 from .._parallel.differences import ParallelDifferences
 from .events import Reason, Restart
 from .examination.first_order import FirstOrderError, RecentIterates
@@ -29,10 +30,11 @@ from .termination import TerminationTests
 from .warm_start import WarmStart
 
 MAX_RESTARTS = 60  # The most restarts in a run. It stops restart strategies that undo each other.
-MAX_RESTARTS_AT_A_POINT = 3  # For any one reason.
+MAX_IDLE_MEASUREMENTS = 4  # The most restarts after measurements, with no gain between them.
 MAX_NEWTON_RESTARTS = 200  # Restarts after a Newton step are counted apart, since each has lowered the objective.
 MAX_VIOLATION_GROWTH = 30.0  # The bound on the scaled violation, relative to that at the method's start or to one.
 MIN_RESTART_GAIN = 1e-4  # The decrease, relative to the gradient, that makes a strategy worth another try.
+MAX_KEPT_VIOLATION = 0.9  # So does a fall of the violation to this share.
 
 
 class GuardedRun(Run):
@@ -109,29 +111,27 @@ class GuardedRun(Run):
     def may_use_interior_point(self) -> bool:
         return bool(self.options.interior_start and self.user.sparse and self.warm is None)
 
-    def has_gained_since(self, reason: Reason, point: Point) -> bool:
-        """Whether `point` is clearly better than where the run last started again for this reason, if it ever did."""
-        problem = self.problem
+    def fruitless(self, reason: Reason, point: Point) -> int:
+        """The number of restarts for this reason at points that `point` is not clearly better than."""
+        problem, count = self.problem, 0
+        violation = norm_1(problem.user_violation(point)) if point.v > NEGLIGIBLE_INFEASIBILITY else inf
+        gain = max(MIN_RESTART_GAIN * point.gradient_norm, problem.least_significant_decrease(point))
         for restart in reversed(self.restarts):
-            if restart.reason == reason:
-                f = restart.point.f * problem.scales.f / restart.problem.scales.f
-                before = norm_1(restart.problem.user_violation(restart.point))
-                now = norm_1(problem.user_violation(point))
-                is_lower = f - point.f > max(
-                    MIN_RESTART_GAIN * point.gradient_norm, problem.least_significant_decrease(point)
-                )
-                return is_lower or (now < 0.9 * before and point.v > 1e-9)
-        return True
+            if restart.reason is reason:
+                is_lower = restart.point.f * problem.scales.f / restart.problem.scales.f - point.f > gain
+                if is_lower or violation < MAX_KEPT_VIOLATION * norm_1(restart.problem.user_violation(restart.point)):
+                    break
+                count += 1
+        return count
 
     def is_new_low(self, problem: GuardedProblem, point: Point) -> bool:
         """A run that climbs back after each restart at a lower point would otherwise go round for ever."""
         earlier = (each.point.f / each.problem.scales.f for each in self.restarts if each.reason is Reason.LOWER_POINT)
         return point.f / problem.scales.f < min(earlier, default=inf)
 
-    def would_repeat(self, restart: Restart) -> bool:
-        """Two measurements at one point may keep undoing each other."""
-        same = sum(each.reason is restart.reason and each.point.key == restart.point.key for each in self.restarts)
-        return same >= MAX_RESTARTS_AT_A_POINT
+    def would_repeat(self, restart: Restart, point: Point) -> bool:
+        """Two measurements may keep undoing each other."""
+        return restart.reason is Reason.MEASUREMENTS and self.fruitless(restart.reason, point) >= MAX_IDLE_MEASUREMENTS
 
     def short_steps(self) -> int:
         """The steps of the whole run that the line search has cut short."""

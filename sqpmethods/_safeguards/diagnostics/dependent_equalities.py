@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._core.linalg.arrays import Array, norm_inf, pseudorandom_vector
+from ..._core.linalg.arrays import Array, norm_1, norm_inf, pseudorandom_vector
 from ..._core.point import Point
 from ..._large.qp.solver import LargeQPSolver
 from ..._methods.common.projection import project_onto_constraints
@@ -19,6 +19,7 @@ MAX_CHECKED_EQUALITIES = 300  # With more equalities, the dense orthogonalisatio
 MAX_DEPENDENCE_SINE = 0.03  # A gradient at a smaller angle to the span of the earlier ones may be dependent on them.
 REDUNDANCY_TEST_STEP = 0.03  # The distance to the trial point, relative to the typical x.
 REDUNDANCY_TOLERANCE = 1e-9  # The scaled violation at the trial point within which an equality still holds.
+ERROR_MARGIN = 3.0  # The multiple of the constraints' errors that is allowed beyond that.
 
 
 def find_dependent_equalities(problem: GuardedProblem, solver: LargeQPSolver, point: Point) -> Array | None:
@@ -47,5 +48,5 @@ def find_dependent_equalities(problem: GuardedProblem, solver: LargeQPSolver, po
     trial = project_onto_constraints(reduced, solver, point.J, trial)
     has_moved = norm_inf((trial.x - point.x) / point.typical_x) > 0.1 * REDUNDANCY_TEST_STEP
     violations = np.abs(problem.locate(trial.x).signed_violation[problem.n :])
-    holds = violations <= REDUNDANCY_TOLERANCE * trial.typical_norm
-    return candidates if has_moved and trial.v <= REDUNDANCY_TOLERANCE and holds[candidates].all() else None
+    tolerance = REDUNDANCY_TOLERANCE * trial.typical_norm + ERROR_MARGIN * norm_1(problem.constraint_errors(point))
+    return candidates if has_moved and max(trial.v, norm_inf(violations[candidates])) <= tolerance else None

@@ -103,7 +103,7 @@ class Neighbourhood:
             normals = dense(self.point.J[self.active[n:].nonzero()[0]]) * self.lengths
             normals /= np.maximum(np.linalg.norm(normals, axis=1), TINY)[:, None]
             _, singular_values, vectors = np.linalg.svd(normals[:, free], full_matrices=len(normals) < len(basis))
-            basis = vectors[np.count_nonzero(singular_values > RANK_TOLERANCE) :].dot(basis)
+            basis = vectors[np.count_nonzero(singular_values > RANK_TOLERANCE + self.point.gradient_error) :].dot(basis)
         return basis * self.lengths
 
     def project(self, d: Array) -> Array:

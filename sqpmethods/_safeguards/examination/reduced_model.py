@@ -31,11 +31,11 @@ ROUNDING_MARGIN = 1e3  # The factor by which a second difference should exceed t
 NOISE_MARGIN = 50.0  # The factor by which it should exceed the measured noise.
 MAX_ROTATIONS = 4  # The most times that the differences are taken, each along the last eigenvectors.
 MIN_DECOUPLING = 0.03  # The least eigenvalue of the Hessian, scaled to a unit diagonal, for which once is enough.
-MODEL_AGREEMENT = 0.25  # The share by which a value may exceed the quadratic model's rise, if the function is smooth.
-MIN_RISE_SHARE = 1e-3  # The share of that rise below which a kink lies further out. A fourth power rises by more.
-CHECK_SHARE = 0.1  # The share of a step at which that is checked.
+MODEL_AGREEMENT = 0.25  # The share by which a value may miss the quadratic model's rise, if the function is smooth.
+CHECK_FACTOR = 2.5  # The multiple of a step at which that is checked.
+LONGEST_FIRST_STEP = 0.1  # Of a second difference, relative to the lengths.
+PRODUCT_STEP_FACTOR = 10.0  # A difference of differenced gradients needs a step this many times as long.
 KRYLOV_TOLERANCE = 1e-4  # The share of the preconditioned squared residual at which the Krylov subspace is complete.
-INWARD_MARGIN = 2.5  # The room that differences need inside a bound, in steps.
 
 
 class NotMeasurable(Exception):
@@ -158,7 +158,7 @@ class Measurement:
         """Long enough for the second difference to stand out, if the curvature is about one, as after scaling."""
         least = self._least_difference() if self.uses_values else self.problem.user.objective.precision ** (2 / 3)
         change = max(1.0, norm_inf(self.point.g * self.near.lengths))
-        return min(max(sqrt(least / change), SHORTEST_DIFFERENCE), CHECK_SHARE)
+        return min(max(sqrt(least / change), SHORTEST_DIFFERENCE), LONGEST_FIRST_STEP)
 
     def _inward_shift(self, basis: Array, step: float) -> Array | None:
         """The shortest move in the subspace that leaves room for differences inside the bounds and `keep_feasible`.
@@ -170,7 +170,7 @@ class Measurement:
         is_hard = np.append(
             np.ones(n, bool), np.zeros(problem.m, bool) if problem.keep_feasible is None else problem.keep_feasible
         )
-        margins = np.where(is_hard & ~active, INWARD_MARGIN * step * np.linalg.norm(rows, axis=1), 0.0)
+        margins = np.where(is_hard & ~active, CHECK_FACTOR * step * np.linalg.norm(rows, axis=1), 0.0)
         if not (is_close := (margins > 0) & (np.minimum(-point.lower, point.upper) < margins)).any():
             return np.zeros(n)
         k, lower, upper = len(basis), (point.lower + margins)[is_close] / step, (point.upper - margins)[is_close] / step
@@ -207,20 +207,26 @@ class Measurement:
         self.others.append(other)
         before, move = near.gradient_at(self.centre), other.x - self.centre.x
         change = near.gradient_at(other) - before
-        if must_be_smooth:
+        if must_be_smooth:  # a fourth power rises by less than the parabola, and only a kink by more
+            rise, predicted = near.rise(other, self.centre) - inner(before, move), 0.5 * inner(change, move)
             curvature = norm_inf(change * near.lengths) / (norm_inf(move / near.lengths) or inf)
-            rise = near.rise(other, self.centre) - inner(before, move)
-            self._require_smooth(rise, 0.5 * inner(change, move), curvature, other.gradient_error * norm_1(move))
+            error = self._value_error(curvature) + other.gradient_error * norm_1(move)
+            if not abs(rise - 0.5 * predicted) <= (0.5 + MODEL_AGREEMENT) * abs(predicted) + error:
+                raise NotMeasurable
         return change
 
-    def _require_smooth(self, rise: float, predicted: float, curvature: float, error: float = 0.0) -> None:
-        """Across a kink, or under noise, a short move does not rise as the parabola through longer ones says."""
-        self.greatest_curvature = max(self.greatest_curvature, curvature)
-        slack = error + self._least_difference() / NOISE_MARGIN
-        slack += ROUNDING_MARGIN * self.problem.user.objective.precision * self.greatest_curvature
-        lower, upper = sorted((MIN_RISE_SHARE * predicted, (1 + MODEL_AGREEMENT) * predicted))
-        if not lower - slack <= rise <= upper + slack:
+    def _require_parabola(self, move: Array, second_difference: float, step: float) -> None:
+        """Across a kink, or under noise, a longer second difference does not grow with the square of its step."""
+        longer = self._rise(CHECK_FACTOR * move) + self._rise(-CHECK_FACTOR * move)
+        error = self._value_error(abs(second_difference) / step**2)
+        if abs(longer) / CHECK_FACTOR**2 + error < (1 - MODEL_AGREEMENT) * abs(second_difference):
             raise NotMeasurable
+
+    def _value_error(self, curvature: float) -> float:
+        """A function with so much curvature may have terms of that size, which cancel."""
+        self.greatest_curvature = max(self.greatest_curvature, curvature)
+        terms = self.problem.user.objective.precision * self.greatest_curvature
+        return (self._least_difference() + ROUNDING_MARGIN * terms) / NOISE_MARGIN
 
     # Differences
 
@@ -228,8 +234,7 @@ class Measurement:
         """The reduced gradient and Hessian, and the steps that gave them."""
         ahead, behind = (np.array([self._rise(move) for move in sign * steps[:, None] * basis]) for sign in (1, -1))
         i = int(np.abs(ahead + behind).argmax())
-        short = 0.5 * (self._rise(CHECK_SHARE * steps[i] * basis[i]) + self._rise(-CHECK_SHARE * steps[i] * basis[i]))
-        self._require_smooth(short, 0.5 * CHECK_SHARE**2 * (ahead[i] + behind[i]), norm_1((ahead + behind) / steps**2))
+        self._require_parabola(steps[i] * basis[i], ahead[i] + behind[i], steps[i])
         least = self._least_difference()
         for i, row in enumerate(basis):
             with suppress(NotMeasurable):  # a longer step may leave the functions' domain
@@ -267,7 +272,7 @@ class Measurement:
         if self.uses_values and not problem.accuracy.central:
             raise NotMeasurable  # forward differences vanish at a point that is not quite stationary
         near.hold(problem.equal | (near.multipliers != 0))
-        B, step = hessian.for_subproblem(self.point), self._first_step() / CHECK_SHARE
+        B, step = hessian.for_subproblem(self.point), PRODUCT_STEP_FACTOR * self._first_step()
         basis, products = np.zeros((0, problem.n)), np.zeros((0, problem.n))
         residual, first_square, is_complete = near.gradient, 0.0, False
         while len(basis) < MAX_MEASURED_DIRECTIONS:

@@ -43,7 +43,11 @@ def remove_dependent_equalities(run: GuardedRun, event: Event) -> Restart | None
 def restore_dependent_equalities(run: GuardedRun, event: Event) -> Restart | None:
     """If an equality that was left out fails where the others hold, all come back for good."""
     problem, point = event.problem, event.point
-    if problem.redundant is None or event.kkt is not None or point.v > RELATIVE_FEASIBILITY_TOLERANCE:
+    if (
+        problem.redundant is None
+        or event.kkt is not None
+        or point.v > RELATIVE_FEASIBILITY_TOLERANCE + problem.violation_noise
+    ):
         return None
     whole = problem.but(redundant=None)
     return Restart(Reason.CONSTRAINTS, whole, whole.adopt(point, problem))

@@ -14,7 +14,7 @@ from ..._core.point import Point
 from ..._core.run import Finish
 from ..._core.status import Status, Stop
 from .. import findings
-from ..diagnostics.derivative_check import wrong_entries
+from ..diagnostics.derivative_check import CHECK_STEPS, wrong_entries
 from ..events import Event
 from ..problem import GuardedProblem
 from ..run import GuardedRun
@@ -85,5 +85,7 @@ def _wrong_derivative(problem: GuardedProblem, point: Point) -> str | None:
     near = problem.locate(point.x + CHECK_OFFSET * pseudorandom_vector(problem.n, 0) * point.typical_x)
     x = near.user_x if problem.may_call_objective(near) else point.user_x
     columns = np.unique(np.linspace(0, problem.n - 1, MAX_CHECKED_COLUMNS).astype(int))
-    wrong = wrong_entries(problem.user, x, (1,), columns)
+    hidden = norm_inf(problem.errors() / problem.value_scales()) / (min(CHECK_STEPS) * problem.user_typical_x(point))
+    entries = wrong_entries(problem.user, x, (1,), columns)
+    wrong = [each for each in entries if abs(each["given"] - each["estimated"]) > hidden[each["column"]]]
     return findings.wrong_derivative(wrong[0], problem.user) if wrong else None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from math import inf
+from math import inf, sqrt
 
 from ..._core.linalg.arrays import Array, norm_1, norm_inf
 from ..._core.method import ExitReason
@@ -26,6 +26,8 @@ from .measurements import restart_in_new_units
 from .resets import MAX_RESETS, may_reset
 
 MIN_VIOLATION_GAIN = 1e-4  # The share of the violation that a move must remove, to refute a stationary point.
+HIDDEN_SLOPE_FACTOR = 10.0  # The slope of the violation that a method cannot follow, over the root of its errors.
+MAX_HIDDEN_GAIN = 0.05  # The most of the violation that such a slope may seem to remove.
 
 
 def leave_stationary_violation(run: GuardedRun, event: Event) -> Restart | None:
@@ -93,6 +95,10 @@ def _certificate(run: GuardedRun, event: Event) -> tuple[Array, int] | None:
     if event.trigger is Trigger.LOCALLY_INFEASIBLE and method_exit.certificate is not None:
         return with_bound_multipliers(point, method_exit.certificate), method_exit.norm
     step = least_violation_step(problem, run.solver, point, point.typical_norm)
-    if step is None or not is_least_violation(problem, point, step.y, MIN_VIOLATION_GAIN):
+    # Errors in the values hide slopes of about their square root.
+    hidden = HIDDEN_SLOPE_FACTOR * sqrt(norm_1(problem.constraint_errors(point))) / (point.v or inf)
+    if step is None or not is_least_violation(
+        problem, point, step.y, MIN_VIOLATION_GAIN + min(hidden, MAX_HIDDEN_GAIN)
+    ):
         return None
     return with_bound_multipliers(point, step.y), 1

@@ -25,4 +25,4 @@ def reset_method(run: GuardedRun, event: Event) -> Restart | None:
 
 def may_reset(run: GuardedRun, event: Event) -> bool:
     """After the method has stopped it may, for as long as that pays."""
-    return run.count(Reason.SPOILT_MODEL) < MAX_RESETS and run.has_gained_since(Reason.SPOILT_MODEL, event.point)
+    return run.count(Reason.SPOILT_MODEL) < MAX_RESETS and not run.fruitless(Reason.SPOILT_MODEL, event.point)

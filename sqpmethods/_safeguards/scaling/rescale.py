@@ -74,7 +74,8 @@ def rescaled(problem: GuardedProblem, point: Point, options: Options, start: Sta
 def remeasured(problem: GuardedProblem, point: Point, options: Options, start: Start, roughness: Roughness) -> Scaled:
     """The same problem, unless its noise levels or its lengths prove to be far off."""
     errors, is_measured = _errors(problem, roughness), options.scaling and options.x_scale is None
-    lengths = Lengths(problem, point, start).measured(errors) if is_measured else None
+    is_smooth = errors.any() or not roughness.kinks.any()  # a short step across a kink shows any curvature
+    lengths = Lengths(problem, point, start).measured(errors) if is_measured and is_smooth else None
     new, point = _with_findings(problem, point, options, lengths, errors, is_first=False)
     return _with_function_scales(new, point) if new is not problem and options.scaling else (new, point)
 
