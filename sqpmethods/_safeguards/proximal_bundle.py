@@ -32,6 +32,7 @@ MAX_SUBGRADIENT_ERROR = 1e-3  # Differences with a larger relative error have cr
 FIRST_PLANES_RADIUS = 0.1  # Earlier iterates within this distance, relative to the typical x, give the first planes.
 SERIOUS_STEP_SHARE = 0.1  # The share of the predicted decrease that a step must achieve to move the centre.
 MAX_SUBGRADIENT_RATIO = 1e3  # The stationarity error is relative to |f|, but to no less than the subgradients / this.
+VANISHED_SHARE = 1e-8  # Below this share of the subgradients, |f| is zero and so no measure of anything.
 
 
 def can_use_bundle(problem: GuardedProblem, point: Point) -> bool:
@@ -113,6 +114,8 @@ class Bundle:
         used = [each for each, weight in zip(self.samples, weights, strict=True) if weight]
         gradient_norm = max(min(norm_inf(each.g * centre.typical_x) for each in used), self.min_gradient_norm) or 1.0
         self.error_scale = min(gradient_norm, max(abs(centre.f), gradient_norm / MAX_SUBGRADIENT_RATIO))
+        if abs(centre.f) < VANISHED_SHARE * gradient_norm:
+            self.error_scale = gradient_norm
         return _aggregate_error(qp, step, centre, gradient_norm) / self.error_scale
 
     def _planes(self, point: Point) -> tuple[Array, Array]:
@@ -231,4 +234,4 @@ def _aggregate_error(qp: QP, step: Step, centre: Point, gradient_norm: float) ->
         return inf
     gaps = np.where(multipliers > 0, qp.upper, np.where(multipliers < 0, qp.lower, 0.0))
     subgradient = y.dot(qp.J[:, :n]) + multipliers[:n]
-    return max(norm_inf(subgradient * centre.typical_x) - 2 * centre.gradient_error, 3 * multipliers.dot(gaps))
+    return max(norm_inf(subgradient * centre.typical_x), 3 * multipliers.dot(gaps))
