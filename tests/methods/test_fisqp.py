@@ -79,11 +79,3 @@ def test_the_accelerator_does_not_lead_a_feasible_problem_astray(shift):
     result = HS104.but(x0=np.multiply(HS104.x0, 1 + shift * np.cos(np.arange(8)))).solve(fisqp, 2)
     assert result.success, result.message
     assert result.fun == pytest.approx(3.9511634396, abs=1e-6)
-
-
-@pytest.mark.parametrize("n", [1, 3])
-@pytest.mark.parametrize("total", [3e10, -7e13])
-def test_a_plane_far_beyond_the_steering_radius_is_reached(n, total):
-    result = Problem(lambda x: x @ x, [1e-6] * n, eq=lambda x: [x.sum() - total]).solve(fisqp)
-    assert result.success, result.message
-    assert result.x == pytest.approx([total / n] * n)

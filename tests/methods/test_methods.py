@@ -74,3 +74,11 @@ def test_a_tight_tolerance_is_met(method):
     result = VALLEY.solve(method, gtol=1e-10)
     assert_solved(result, VALLEY.solution, 1e-9)
     assert result.optimality <= 1e-10
+
+
+@pytest.mark.parametrize("start", [0, 1e-6])
+@pytest.mark.parametrize(("n", "total"), [(3, 1e3), (2, 1e8), (1, 3e10), (3, 1e12), (3, -7e13)])
+def test_a_plane_far_from_the_start_is_reached(method, n, total, start):
+    result = Problem(lambda x: x @ x, [start] * n, eq=lambda x: [x.sum() - total]).solve(method)
+    assert result.success, result.message
+    assert result.x == pytest.approx([total / n] * n)
