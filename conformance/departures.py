@@ -48,12 +48,9 @@ def shift_of_identity(H: Any, J: Any, working_set: Any, threshold: float, min_ei
 
 SHARED = {
     "corrections": Departure(line_search, "MAX_SECOND_ORDER_CORRECTIONS", 0),
-    "interpolation": Departure(line_search, "backtracked_length", lambda alpha, *_: 0.5 * alpha),
     "step_limit": Departure(line_search, "MAX_RELATIVE_STEP", inf),
     "refinement": Departure(line_search, "refine_full_step", lambda problem, solver, qp, point, trial, *_: trial),
     "falling_penalty": Departure(penalty, "FIRST_PENALTY_SURPLUS", inf),
-    "regularized_step": Departure(penalty, "_regularized_step", lambda solver, qp, point, step: (qp, step)),
-    "long_step_test": Departure(penalty, "halves_violation", lambda *_: True),
     "step_past_rounding": Departure(penalty, "step_past_rounding", lambda solver, qp, point: (qp, None)),
     "sr1": Departure(updates.HybridSR1BFGS, "_is_sr1_safe", lambda *_: False),
     "self_scaling": Departure(updates, "_is_dominated_by_constraints", lambda *_: False),
@@ -74,19 +71,21 @@ def departures(name: str) -> dict[str, Departure]:
     }
     ours, theirs = default.Constants.declared, paper.Constants.declared
     changed = [key for key in theirs if ours[key].default != theirs[key].default]
-    return steps | {key: Departure(None, key, theirs[key].default) for key in changed}
+    return steps | {key: Departure(None, key, theirs[key]) for key in changed}
 
 
 def without(name: str, undone: Collection[Departure]) -> Method:
     """The default method, with the plain version of each of these."""
-    constants = {each.name: each.plain for each in undone if each.owner is None}
+    declared = Solver(name).method.Constants.declared
 
     def method(*arguments: Any, **given: Any) -> Any:
         with ExitStack() as patches:
             for each in undone:
-                if each.owner is not None:
+                if each.owner is None:
+                    patches.enter_context(patch.dict(declared, {each.name: each.plain}))
+                else:
                     patches.enter_context(patch.object(*each))
-            return sqpmethods.METHODS[name](*arguments, **(constants | given))
+            return sqpmethods.METHODS[name](*arguments, **given)
 
     return method
 

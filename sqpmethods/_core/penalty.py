@@ -13,7 +13,7 @@ from .qp.problem import QP, Step
 from .qp.solver import QPSolver
 
 MAX_PENALTY = 1e20  # The largest weight of the violation in the merit function.
-BLEND_BISECTIONS = 12  # They resolve the weight of a blend to 2e-4, which tells squid's ω = 0.999 from one.
+BLEND_BISECTIONS = 12  # They resolve the weight of a blend to 2e-4.
 LP_CURVATURE = 1e-7  # Over the radius. It is too little to move an LP's solution.
 
 

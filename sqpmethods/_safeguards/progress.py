@@ -60,7 +60,7 @@ class ProgressMonitor:
         is_negligible = iterate.may_stop and self._is_negligible(iterate, promised)
         if kkt is not None and kkt is self.candidate and kkt.error + point.v < 0.5 * self._record:
             self._idle, self._record = 0, kkt.error + point.v
-        elif self.candidate is None and not is_negligible and self._gains(point):
+        elif self.candidate is None and not is_negligible and (self._gains(point) or _seeks_feasibility(last, point)):
             self._idle = 0
             self._gainers.append(point)
         else:
@@ -185,3 +185,8 @@ class ProgressMonitor:
         if (is_far or self.count % PROGRESS_WINDOW == 0) and has_drifted(self.problem, point, run.scaled_at):
             return True
         return run.scaled_at.f != run.scaled_at.f and isfinite(point.f)  # the objective had no say in the scaling
+
+
+def _seeks_feasibility(last: Point, point: Point) -> bool:
+    """Whether an infeasible run is still moving. Its own merit function may fall while f and the violation rise."""
+    return point.v > MAX_FEASIBLE_VIOLATION and norm_inf(point.x - last.x) > MIN_WINDOW_MOVE * point.typical_norm

@@ -73,13 +73,17 @@ def test_the_weight_of_the_objective_vanishes_where_the_constraints_conflict():
 
 
 @pytest.mark.slow
-def test_no_other_method_finds_sooner_that_a_target_is_out_of_reach():
-    """Each objective of a table must fall a tenth below its least value."""
+def test_no_other_papers_method_finds_sooner_that_a_target_is_out_of_reach():
+    """Each objective of a table must fall a tenth below its least value.
+
+    rfsqp would take only the steps of its first phase, which are squid's own feasibility steps.
+    """
     problems = [
         problem.but(ineq=lambda x, p=problem, best=best: [*p.ineq(x), best - 0.1 * max(1, abs(best)) - p.f(x)])
         for problem, best in TABLE_1.values()
     ]
-    counts = {name: [problem.solve(method, maxiter=50).nit for problem in problems] for name, method in METHODS.items()}
+    names = ("squid", "steering", "fisqp", "stabilized")
+    counts = {name: [problem.solve(METHODS[name], maxiter=50).nit for problem in problems] for name in names}
     # By the median, since any method may land on a stationary point of the violation with its first step.
     assert max(np.median(np.divide(counts["squid"], others)) for others in counts.values()) <= 1, counts
 

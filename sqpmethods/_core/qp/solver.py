@@ -25,7 +25,6 @@ DEGENERATE_MULTIPLIER_RATIO = 1e4  # A QP is degenerate if a multiplier exceeds 
 MIN_DEGENERATE_MULTIPLIER = 100.0  # A QP whose multipliers are all below this is not degenerate.
 DENSE_WORKING_SET_UPDATES = 4  # Iterations of the active-set method on a dense QP, from a guess.
 REFINING_WORKING_SET_UPDATES = 2  # Iterations of the active-set method from an approximate solution.
-MAX_QUADPROG_SIZE = 600  # Variables plus constraints, above which quadprog's dense formulation is too slow.
 DEPENDENCE_RATIO = 1e6  # Constraints are dependent if |J|.T |y| exceeds this multiple of the gradient it balances.
 MAX_REGULARISED_VIOLATION = 1e-8  # The violation with which a regularised step may stand in for the exact one.
 HARD_CONSTRAINT_WEIGHT = 1e4  # Of a hard constraint that is made elastic, relative to the largest finite weight.
@@ -174,11 +173,9 @@ class QPSolver:
         return attempt(solve_active_set, qp, guess_working_set(qp, guess), self.kkt(qp.H), max_updates, expect_few)
 
     def _solve_fallback(self, qp: QP) -> Step | None:
-        """By quadprog, and then by piqp."""
+        """By piqp. quadprog can cycle for ever on a degenerate QP, and cannot be interrupted."""
         try:
             step = attempt(solve_daqp, qp) if self.backend else None
-            if step is None and qp.lower.size <= MAX_QUADPROG_SIZE:
-                step = self._refined_if_possible(qp, attempt(solve_qpsolvers, qp, "quadprog"))
             return step or self._refined_if_possible(qp, attempt(solve_piqp, qp, True))
         except Inconsistent:
             return None

@@ -6,7 +6,7 @@ Optimization (2006), Sections 15.4 to 15.6.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from math import inf
 
@@ -28,10 +28,6 @@ VIOLATION_ARMIJO_FRACTION = 1e-4  # Of the predicted decrease, in a search on th
 MAX_SECOND_ORDER_CORRECTIONS = 3  # Of one step. Each must halve the violation for the next to be tried.
 MAX_RESIDUAL_CORRECTION = 0.5  # The longest correction for the curvature of residuals, relative to the step.
 MIN_CORRECTION_GAIN = 0.25  # What such a correction must promise, relative to the decrease that the step has made.
-MIN_BACKTRACKING_FACTOR = 0.1  # Interpolation multiplies the step length by at least this.
-MAX_BACKTRACKING_FACTOR = 0.5  # Interpolation multiplies the step length by at most this.
-FALLBACK_BACKTRACKING_FACTOR = 0.3  # Multiplies the step length where the trial value cannot be interpolated.
-MAX_INTERPOLATED_INCREASE = 1e7  # A larger increase, relative to the predicted decrease, counts as an undefined value.
 MAX_REFINEMENTS = 3  # Of one full step, by the curvature that its trial values have shown.
 MIN_REFINEMENT_GAIN = 0.25  # The share by which a refinement must raise the decrease, times the number of variables.
 MIN_CURVATURE_RATIO = 0.03  # One refinement lowers the model's curvature along the step to no less than this fraction.
@@ -48,13 +44,8 @@ def backtrack(
     armijo_fraction: float,
 ) -> Accepted | None:
     """The first of the `trial_points` along `step`, the solution of `qp`, that meets the Armijo condition, if any."""
-    merit = point.f + penalty * point.v
-
-    def shorten(alpha: float, trial: Point) -> float:
-        return backtracked_length(alpha, predicted_decrease, trial.f + penalty * trial.v - merit)
-
-    d = snap_to_bounds(problem, point, step)
-    for trial, alpha, is_corrected in trial_points(problem, solver, qp, point, step, d, shorten):
+    merit, d = point.f + penalty * point.v, snap_to_bounds(problem, point, step)
+    for trial, alpha, is_corrected in trial_points(problem, solver, qp, point, step, d):
         margin = -armijo_fraction * alpha * predicted_decrease - (trial.f + penalty * trial.v - merit)
         if margin >= 0 or margin + problem.merit_error(point, penalty) >= 0:
             if alpha == 1 and not is_corrected and _is_worth_refining(problem, step):
@@ -67,11 +58,7 @@ def backtrack(
 def decrease_violation(problem: Problem, solver: QPSolver, qp: QP, point: Point, step: Step) -> Accepted | None:
     """As `backtrack`, on the violation alone. The objective is called, where that is allowed, once a point passes."""
     d, predicted = snap_to_bounds(problem, point, step), max(point.v - step.violation, 0.0)
-
-    def shorten(alpha: float, trial: Point) -> float:
-        return backtracked_length(alpha, predicted, trial.v - point.v)
-
-    for trial, alpha, _ in trial_points(problem, solver, qp, point, step, d, shorten, with_objective=False):
+    for trial, alpha, _ in trial_points(problem, solver, qp, point, step, d, with_objective=False):
         is_sufficient = trial.v < point.v - VIOLATION_ARMIJO_FRACTION * alpha * predicted
         if is_sufficient and problem.differentiate(problem.complete(trial)):
             return Accepted(trial, alpha)
@@ -85,13 +72,13 @@ def trial_points(
     point: Point,
     step: Step,
     d: Array,
-    shorten: Callable[[float, Point], float],
+    factor: float = 0.5,
     with_objective: bool = True,
 ) -> Iterator[tuple[Point, float, bool]]:
     """The points of a search along d, each with its step length and whether it was corrected. The caller judges them.
 
     If the constraints' curvature spoils the full step, the search follows the arc through the second-order correction
-    of `step`, the solution of `qp`. `shorten` gives the step length that follows a rejected one and its point.
+    of `step`, the solution of `qp`. Each step length is `factor` times the last.
     """
     alpha, min_alpha = step_length_range(problem, point, d)
     corrections_left = MAX_SECOND_ORDER_CORRECTIONS if alpha == 1 and problem.user.functions else 0
@@ -111,7 +98,7 @@ def trial_points(
         if corrections_left and step.violation + 1e-12 < trial.v < 0.5 * uncorrected_violation:
             corrected = second_order_correction(solver, qp, point, trial, step.multipliers)
         if corrected is None:
-            alpha, corrections_left = shorten(alpha, trial), 0
+            alpha, corrections_left = factor * alpha, 0
         else:
             correction, uncorrected_violation = corrected.d - step.d, trial.v
             corrections_left -= 1
@@ -168,18 +155,6 @@ def along_arc(d: Array, correction: Array | None, alpha: float) -> Array:
     """alpha * d + alpha² * correction."""
     move = d if alpha == 1 else alpha * d
     return move if correction is None else move + alpha**2 * correction
-
-
-def backtracked_length(alpha: float, predicted_decrease: float, change: float) -> float:
-    """The next step length, by safeguarded quadratic interpolation (Nocedal and Wright, (3.58)).
-
-    The merit function has the slope -predicted_decrease at zero, and has changed by `change` at `alpha`.
-    """
-    quadratic_term = change + predicted_decrease * alpha
-    if not 0 < quadratic_term < MAX_INTERPOLATED_INCREASE * predicted_decrease * alpha:  # NaN comes here too
-        return FALLBACK_BACKTRACKING_FACTOR * alpha
-    factor = 0.5 * predicted_decrease * alpha / quadratic_term
-    return alpha * min(MAX_BACKTRACKING_FACTOR, max(MIN_BACKTRACKING_FACTOR, factor))
 
 
 def second_order_correction(solver: QPSolver, qp: QP, point: Point, trial: Point, guess: Array | None) -> Step | None:

@@ -35,7 +35,7 @@ class FilterEntry(NamedTuple):
 class Trial(NamedTuple):
     point: Point
     alpha: float
-    may_be_b_pair: bool  # False for the accelerator, and for a full step that may yet be corrected
+    may_be_b_pair: bool  # False for the accelerator
 
 
 def is_acceptable(point: Point, entries: Iterable[FilterEntry]) -> bool:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from math import inf
 
 import numpy as np
 
@@ -15,14 +14,12 @@ from ..._core.qp.problem import QP
 from ..common.kkt_error import NEGLIGIBLE_INFEASIBILITY
 from ..common.line_search import (
     MAX_RELATIVE_STEP,
-    along_arc,
-    corrected_for_residuals,
     halves_violation,
-    second_order_correction,
     snap_to_bounds,
     step_length_range,
+    trial_points,
 )
-from ..common.penalty import certificate_among, consistent_step, decreased_penalty
+from ..common.penalty import certificate_among, consistent_step
 from .acceptance import Direction, Trial
 from .paper import Fisqp, Steps
 
@@ -51,12 +48,6 @@ class DefaultFisqp(Fisqp):
         """A test that depends neither on the units nor on the radius."""
         return certificate_among(self.problem, point, steps.predictor.y / penalty, steps.steering.y)
 
-    def penalty_for_descent(self, steps: Steps, direction: Direction, penalty: float) -> float:
-        """σ may fall first."""
-        if not steps.predictor.violation:
-            penalty = decreased_penalty(self.state, penalty, 4 * steps.predictor.multiplier_norm)
-        return super().penalty_for_descent(steps, direction, penalty)
-
     def accelerator(self, point: Point, steps: Steps, H: Hessian) -> Array | None:
         """One factorisation, where H is convex on the working set. The step must keep the predictor's feasibility."""
         _, predictor, qp = steps
@@ -73,27 +64,17 @@ class DefaultFisqp(Fisqp):
         return accelerator if violation <= predictor.violation + NEGLIGIBLE_INFEASIBILITY else None
 
     def trial_points(self, point: Point, steps: Steps, s: Array, accelerator: Array | None) -> Iterator[Trial]:
-        """A second-order correction follows a rejected full step, and the accelerator may not stray far."""
-        problem, solver, (_, predictor, qp), correction = self.problem, self.solver, steps, None
+        """The accelerator has one trial, and may not stray far. Second-order corrections follow a rejected step."""
+        problem, (_, predictor, qp) = self.problem, steps
+        if accelerator is not None:
+            alpha, _ = step_length_range(problem, point, accelerator)
+            trial = self.evaluate(point, alpha * accelerator)
+            if trial.key != point.key and trial.v <= max(point.v, MAX_ACCELERATOR_VIOLATION):
+                yield Trial(trial, alpha, False)
         if s is predictor.d:
             s = snap_to_bounds(problem, point, predictor)
-        alpha, min_alpha = step_length_range(problem, point, s)
-        while alpha >= min_alpha:
-            if accelerator is not None:
-                trial = self.evaluate(point, alpha * accelerator)
-                if trial.v <= max(point.v, MAX_ACCELERATOR_VIOLATION):
-                    yield Trial(trial, alpha, False)
-            trial = self.evaluate(point, along_arc(s, correction, alpha))
-            if trial.key == point.key:
-                return
-            if better := corrected_for_residuals(problem, solver, qp, point, trial, predictor, alpha):
-                trial, correction = better, better.x - point.x - s
-            if alpha == 1 and problem.user.functions and 0 < trial.v < inf:
-                yield Trial(trial, alpha, False)
-                if step := second_order_correction(solver, qp, point, trial, predictor.multipliers):
-                    correction, trial = step.d - s, self.evaluate(point, step.d)
+        for trial, alpha, _ in trial_points(problem, self.solver, qp, point, predictor, s, self.constants.xi):
             yield Trial(trial, alpha, True)
-            alpha *= self.constants.xi
 
     def next_penalty(self, point: Point, steps: Steps, direction: Direction, penalty: float) -> float:
         """σ rises faster while the predictor falls well short of the steering step."""

@@ -56,7 +56,7 @@ class Fisqp(Method):
             yield Iterate(point, predictor, (penalty, kind))  # line 9 is the judge's
 
             direction = self.search_direction(point, steps)  # line 11
-            penalty = self.penalty_for_descent(steps, direction, penalty)  # line 12
+            penalty = self.penalty_for_descent(direction, penalty)  # line 12
             H = hessian.exact(point, predictor.y) if hessian.is_exact else steps.qp.H
             accelerator = self.accelerator(point, steps, H) if hessian.is_exact and constants.accelerate else None
 
@@ -110,7 +110,7 @@ class Fisqp(Method):
             s = weight * steering.d + (1 - weight) * predictor.d
         return Direction(s, -inner(point.g, s), point.v - violation, steering_decrease)
 
-    def penalty_for_descent(self, steps: Steps, direction: Direction, penalty: float) -> float:
+    def penalty_for_descent(self, direction: Direction, penalty: float) -> float:
         """(2.19): a penalty parameter for which the direction is one of descent for the penalty function."""
         denominator = direction.v_decrease - self.constants.eta_sigma * direction.steering_decrease
         if denominator <= 0 or direction.f_decrease + penalty * denominator >= 0:

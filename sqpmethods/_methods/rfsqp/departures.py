@@ -6,7 +6,6 @@ from math import inf
 
 import numpy as np
 
-from ..._core.armijo import Accepted
 from ..._core.keep_feasible import project_keep_feasible
 from ..._core.linalg.arrays import Array, inner, norm_inf
 from ..._core.point import Point
@@ -14,7 +13,6 @@ from ..._core.qp.problem import QP, Step
 from ..common.kkt_error import NEGLIGIBLE_INFEASIBILITY, is_least_violation
 from ..common.line_search import (
     along_arc,
-    backtracked_length,
     corrected_for_residuals,
     second_order_correction,
     snap_to_bounds,
@@ -148,23 +146,3 @@ class DefaultRfsqp(Rfsqp):
     def is_infeasible_stationary(self, point: Point, qp: QP, step: Step) -> bool:
         """A test that does not depend on the units."""
         return is_least_violation(self.problem, point, step.y)
-
-    def violation_search(self, point: Point, qp: QP, step: Step) -> Accepted | None:
-        """A second-order correction, and interpolation."""
-        problem = self.problem
-        d, correction = snap_to_bounds(problem, point, step), None
-        t, min_t = step_length_range(problem, point, d)
-        may_correct = t == 1 and bool(problem.user.functions)
-        while t >= min_t:
-            trial = self.first_phase_trial(point, step, along_arc(d, correction, t))
-            if self.lowers_violation(point, step, trial, t):
-                return Accepted(trial, t)
-            corrected = None
-            if may_correct and trial.v < inf:
-                corrected = second_order_correction(self.solver, qp, point, trial, step.multipliers)
-            if corrected is None:
-                t = backtracked_length(t, point.v - step.violation, trial.v - point.v)
-            else:
-                correction = corrected.d - d
-            may_correct = False
-        return None

@@ -24,6 +24,7 @@ from ..._core.qp.problem import QP, Step
 
 NEGLIGIBLE_VIOLATION = 1e-9  # What is left of the equalities' violation below this is no work for the first phase.
 FIRST_PHASE_STEP_LENGTH = 1e-2  # At an infeasible point, a step length as short as this calls for a first-phase step.
+NO_ROOM_STEP_LENGTH = 1e-6  # At a feasible point, one as short as this may show that there is no interior.
 FIRST_PHASE_ARMIJO_FRACTION = 1e-4  # Of the predicted decrease of the violation, which a step must achieve.
 MIN_EQUALITY_PENALTY = 1e-8  # Makes the violation of the equalities fall even where the objective is flat.
 PENALTY_MARGIN = 1.1  # The factor by which the weight of the equalities' violation exceeds their multipliers.
@@ -60,9 +61,11 @@ class Extensions(Method):
     def equality_penalty(self, penalty: float, needed: float) -> float:
         return max(penalty, needed)
 
-    def is_blocked_by_equalities(self, point: Point, t: float) -> bool:
-        """Whether the search that ended at `point`, with the step length t, made too little way towards them."""
-        return t <= FIRST_PHASE_STEP_LENGTH and point.v > NEGLIGIBLE_VIOLATION
+    def is_blocked(self, point: Point, t: float) -> bool:
+        """Whether the search that ended at `point`, with the step length t, made too little way to go on."""
+        if point.v > NEGLIGIBLE_VIOLATION:
+            return t <= FIRST_PHASE_STEP_LENGTH
+        return t <= NO_ROOM_STEP_LENGTH and self.lacks_interior(point)
 
     @cached_property
     def violation_hessian(self) -> HessianModel:
@@ -80,7 +83,7 @@ class Extensions(Method):
             return MethodExit(point, certificate=step.y, is_minimum=hessian.is_convex_at(point, step.multipliers))
         if is_new:
             yield Iterate(point, without_multipliers(step), (1,), may_stop=False)
-        if (accepted := self.violation_search(point, qp, step)) is None:
+        if (accepted := self._violation_search(point, qp, step)) is None:
             return self.failure(point, ExitReason.LINE_SEARCH_FAILED)
         hessian.update(point, accepted.point, step, accepted.alpha)
         return accepted.point
@@ -90,20 +93,20 @@ class Extensions(Method):
         error = max(1 - step.violation / point.v, norm_inf(qp.H.dot(step.d)))
         return error <= self.tolerance < point.v
 
-    def violation_search(self, point: Point, qp: QP, step: Step) -> Accepted | None:
+    def _violation_search(self, point: Point, qp: QP, step: Step) -> Accepted | None:
         for t in step_lengths(point, step.d, self.constants.beta):
-            trial = self.first_phase_trial(point, step, t * step.d)
-            if self.lowers_violation(point, step, trial, t):
+            trial = self._first_phase_trial(point, step, t * step.d)
+            if self._lowers_violation(point, step, trial, t):
                 return Accepted(trial, t)
         return None
 
-    def first_phase_trial(self, point: Point, step: Step, move: Array) -> Point:
+    def _first_phase_trial(self, point: Point, step: Step, move: Array) -> Point:
         """x + move, projected into the inequalities if it was meant to satisfy them."""
         if step.violation and not self.problem.may_call_objective(point):
             return self.problem.locate(point.x + move)
         return locate_keeping_feasible(self.problem, self.solver, point, move)
 
-    def lowers_violation(self, point: Point, step: Step, trial: Point, t: float) -> bool:
+    def _lowers_violation(self, point: Point, step: Step, trial: Point, t: float) -> bool:
         """The Armijo condition. If it holds, `trial` is completed and differentiated, and both must succeed.
 
         Once inside the inequalities the iterates must stay there.
@@ -116,11 +119,13 @@ class Extensions(Method):
         return not problem.may_call_objective(point) and problem.differentiate(trial)
 
     def failure(self, point: Point, reason: ExitReason) -> MethodExit:
-        """The exit for `reason`, unless `point` is feasible and no step goes strictly inside the inequalities."""
+        return MethodExit(point, ExitReason.NO_INTERIOR if self.lacks_interior(point) else reason)
+
+    def lacks_interior(self, point: Point) -> bool:
+        """Whether `point` is feasible, and no step goes strictly inside the inequalities."""
         problem = self.problem
         if point.v > NEGLIGIBLE_VIOLATION or problem.keep_feasible is None:
-            return MethodExit(point, reason)
-        H, margins = self.new_hessian(may_be_exact=False).for_subproblem(point), Margins(problem, point)
-        qp = QP(H, point.g, point.J, *bounds_admitting_zero(point))
-        inward_step = self.solver.solve(margins.tighten(qp, MIN_INTERIOR_WIDTH * margins.rounding))
-        return MethodExit(point, ExitReason.NO_INTERIOR if inward_step is None else reason)
+            return False
+        margins = Margins(problem, point)
+        qp = QP(problem.identity(1.0), point.g, point.J, *bounds_admitting_zero(point))
+        return self.solver.solve(margins.tighten(qp, MIN_INTERIOR_WIDTH * margins.rounding)) is None

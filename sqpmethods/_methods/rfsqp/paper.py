@@ -77,7 +77,7 @@ class Rfsqp(Extensions):
                     self.hessian.update(point, found.point, step, found.t)  # Step 3(ii)
                     point, C = found.point, self.next_factors(C, found)  # Steps 3(i) and 3(iii)
                     scale = self.next_step_norm(point, direction, epsilon_l) ** 2
-                    if not self.is_blocked_by_equalities(point, found.t):
+                    if not self.is_blocked(point, found.t):
                         continue
             outcome = yield from self.first_phase_step(point, is_new=direction is None or found is not None)
             if isinstance(outcome, MethodExit):
@@ -184,9 +184,7 @@ class Rfsqp(Extensions):
         qp = QP(self.hessian.for_subproblem(point), point.g, point.J, point.lower, point.upper)
         multipliers = last.step.multipliers
         estimate = self.solver.solve_on(qp, multipliers)
-        if estimate is None or np.count_nonzero(
-            (estimate.multipliers * multipliers < 0) & ~self.problem.equal
-        ):  # λᴱ ≥ 0
+        if estimate is None or np.any((estimate.multipliers * multipliers < 0) & ~self.problem.equal):  # λᴱ ≥ 0
             return last.norm
         norm = sqrt(inner(estimate.d, estimate.d))
         return norm if norm <= self.constants.d_max * epsilon_l else last.norm

@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from ..._core.armijo import Accepted
-from ..._core.kkt import complementarity_gaps
-from ..._core.linalg.arrays import Array, Hessian, inner, norm_inf, transposed_product
+from ..._core.linalg.arrays import Hessian, norm_inf
 from ..._core.method import MethodExit
 from ..._core.penalty import feasibility_step
 from ..._core.point import Point
 from ..._core.qp.problem import QP, Step
-from ..common.kkt_error import INFEASIBILITY_TOLERANCE, NEGLIGIBLE_INFEASIBILITY, is_least_violation, max_descent_moves
+from ..common.kkt_error import NEGLIGIBLE_INFEASIBILITY, is_least_violation
 from ..common.line_search import SIGNIFICANT_VIOLATION, backtrack
 from ..common.penalty import consistent_step, decreased_penalty
 from .paper import Constants, Squid, Steps
@@ -25,8 +22,6 @@ POOR_MODEL_STEP_LENGTH = 0.1  # A shorter step length shows that the linearised 
 class DefaultConstants(Constants):
     initial_rho = 1.0
     kappa_rho = 1.0
-    omega = 0.999
-    eta = 1e-4
 
 
 class DefaultSquid(Squid):
@@ -37,7 +32,7 @@ class DefaultSquid(Squid):
     def optimality_step_alone(self, point: Point, rho: float) -> Steps | None:
         """The plain QP comes first at infeasible points too, unless the linearised constraints have been poor."""
         self.plain_qp_failed = False
-        if self.linearisations_are_poor and self.is_infeasible(point):
+        if self.linearisations_are_poor and point.v > NEGLIGIBLE_INFEASIBILITY:
             return None
         qp, d_hat = consistent_step(self.solver, point, self.hessian)
         self.plain_qp_failed = d_hat is None
@@ -53,17 +48,6 @@ class DefaultSquid(Squid):
             return None
         is_minimum = self.violation_hessian.is_convex_at(point, d_bar.multipliers)
         return MethodExit(point, certificate=d_bar.y, is_minimum=is_minimum)
-
-    def is_infeasible(self, point: Point) -> bool:
-        return point.v > NEGLIGIBLE_INFEASIBILITY
-
-    def infeasibility_residual(self, point: Point, d_bar: Step) -> float:
-        """It does not depend on the units of x, and is no smaller than the test for infeasibility needs."""
-        problem, y = self.problem, d_bar.y
-        gradient = transposed_product(point.J, y)
-        stationarity = norm_inf(gradient * max_descent_moves(problem, point, gradient))
-        complementarity = norm_inf(np.abs(point.signed_violation[problem.n :]) + y * complementarity_gaps(point, y))
-        return max(stationarity, complementarity, INFEASIBILITY_TOLERANCE)
 
     def optimality_step(self, point: Point, feasibility_qp: QP, d_bar: Step, rho: float, max_gap: float) -> Steps:
         """It is left out if the plain QP has failed, which keeps to two QPs in an iteration."""
@@ -91,14 +75,10 @@ class DefaultSquid(Squid):
             penalty = max(penalty / constants.delta, multiplier_norm / (1 - constants.epsilon))
         return 1 / penalty
 
-    def curvature(self, steps: Steps, d: Array) -> float:
-        """It is in the objective's units, like the slope that it is added to. A sparse Hessian may be indefinite."""
-        return max(0.0, inner(d, steps.qp.H.dot(d)))
-
     def line_search(
         self, point: Point, steps: Steps, direction: Step, penalty: float, predicted: float
     ) -> Accepted | None:
-        """Interpolation and second-order corrections."""
+        """Second-order corrections, and a limit on the first step."""
         return backtrack(self.problem, self.solver, steps.qp, point, direction, penalty, predicted, self.constants.eta)
 
     def update_hessians(self, point: Point, accepted: Accepted, steps: Steps) -> None:

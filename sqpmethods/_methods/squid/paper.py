@@ -79,7 +79,8 @@ class Squid(Method):
             slope, v_decrease = inner(point.g, direction.d), point.v - direction.violation
             rho = self.rho_for_multipliers(point, steps, direction)  # Step 8
             if v_decrease > 0 and rho * slope > (share := (1 - self.constants.epsilon) * v_decrease):  # (3.17) fails
-                zeta = share / (slope + 0.5 * self.curvature(steps, direction.d))
+                curvature = steps.rho * inner(direction.d, steps.qp.H.dot(direction.d))
+                zeta = share / (slope + 0.5 * max(curvature, 0.0))  # a sparse Hessian may be indefinite
                 rho = min(self.constants.delta * rho, zeta)  # (3.19)
             elif weight >= self.constants.omega:
                 rho *= self.constants.delta
@@ -106,7 +107,7 @@ class Squid(Method):
             return MethodExit(point, ExitReason.QP_FAILED)
         if infeasible := self.infeasible_exit(point, d_bar, rho):  # Step 3
             return infeasible
-        if self.is_infeasible(point) and point.v - d_bar.violation <= constants.theta * point.v:  # Step 4, (3.12)
+        if point.v > 0 and point.v - d_bar.violation <= constants.theta * point.v:  # Step 4, (3.12)
             residual = self.infeasibility_residual(point, d_bar)
             rho = max(min(rho, constants.kappa_rho * residual * residual), MIN_RHO)  # (3.13)
             max_gap = constants.kappa_lambda * residual * residual  # (3.14)
@@ -126,9 +127,6 @@ class Squid(Method):
         if is_stationary and self._relative_violation(point) > self.tolerance and rho <= RHO_BAR:
             return MethodExit(point, certificate=d_bar.y)
         return None
-
-    def is_infeasible(self, point: Point) -> bool:
-        return point.v > 0
 
     def infeasibility_residual(self, point: Point, d_bar: Step) -> float:
         """R_inf: the KKT error of the problem of minimising the violation within the bounds."""
@@ -156,10 +154,6 @@ class Squid(Method):
         rho, constants = steps.rho, self.constants
         lambda_norm = rho * steps.d_hat.multiplier_norm if steps.d_hat else 0.0
         return min(constants.delta * rho, (1 - constants.epsilon) / lambda_norm) if rho * lambda_norm > 1 else rho
-
-    def curvature(self, steps: Steps, d: Array) -> float:
-        """That of H(x, ρ̂, λ̂) along d, for ζ in (3.19)."""
-        return steps.rho * inner(d, steps.qp.H.dot(d))
 
     def line_search(
         self, point: Point, steps: Steps, direction: Step, penalty: float, predicted: float

@@ -18,11 +18,12 @@ from ..common.line_search import (
     trial_points,
 )
 from .constants import Constants
-from .measures import NegativeCurvature, Residuals, norm_2
+from .measures import NegativeCurvature, Residuals, norm_2, projected_gradient
 from .merit import AugmentedLagrangian
 from .paper import PROGRESS, Descent, Direction, PrimalDualPoint, Stabilized, Thresholds
 
 MAX_PHI_V_RATIO = 100.0  # Of the bound on φ_V to the violation at a V-iterate.
+M_ITERATE_TOLERANCE = 1e-2  # Takes the place of τ in (2.17), which rounding errors would defeat as τ goes to zero.
 REGULARIZATION_DECREASE = 0.1  # The factor by which μᴿ falls.
 REGULARIZATION_GROWTH = 30.0  # The factor by which μᴿ rises at a time, while the constraints count as dependent.
 MAX_FORGONE_DECREASE = 0.1  # Of the step's decrease of the linearised violation, which a rise of μᴿ may cost.
@@ -43,6 +44,7 @@ MAX_ITERATIONS_WHILE_INFEASIBLE = 10  # At a least violation, for slightly viola
 
 class DefaultConstants(Constants):
     initial_regularization = 1e-10
+    y_max = 1e12
     min_regularization: float = constant(1e-20, "μᴿ_min", "(2.19)", "least regularisation parameter")
 
 
@@ -50,7 +52,7 @@ class DefaultStabilized(Stabilized):
     Constants = DefaultConstants
 
     _last: PrimalDualPoint | None = None  # the iterate before this one
-    _last_error = inf
+    _last_error = _last_violation = inf
     _linear_dual_step = 0.0  # the norm of the last step in y, if that step converged only linearly
     _proportion = 0.0  # of μᴿ to the norm of the step, while that rule is in force
     _regularization_before = inf  # μᴿ when the rule came into force
@@ -69,6 +71,16 @@ class DefaultStabilized(Stabilized):
             phi_v = residuals.feasibility + self.constants.beta * residuals.optimality
             return kind, Thresholds(min(thresholds.phi_v, MAX_PHI_V_RATIO * phi_v), last.phi_o, last.tau)
         return kind, thresholds
+
+    def minimises_merit(self, current: PrimalDualPoint, merit: AugmentedLagrangian, xi: float, tau: float) -> bool:
+        """Relative to the multipliers, which grow like 1 / μᴿ on an infeasible problem."""
+        point, y_scale = current.point, max(1.0, norm_inf(current.y))
+        x_gradient, y_gradient = merit.gradient(point, current.y)
+        # Beyond this the objective is negligible already, and a smaller μᴿ would only outrun the model of the Hessian.
+        gradient_scale = min(y_scale, max(1.0, point.gradient_norm / INFEASIBILITY_TOLERANCE))
+        stationarity = norm_inf(projected_gradient(point, x_gradient / gradient_scale))
+        error = max(stationarity, max(norm_inf(y_gradient) / merit.regularization, xi) / y_scale)
+        return error <= M_ITERATE_TOLERANCE
 
     def regularization(self, kind: str, last: float, error: float) -> float:
         """μᴿ never rises here, falls tenfold at an M-iterate, and has a floor."""
@@ -109,8 +121,9 @@ class DefaultStabilized(Stabilized):
         return updated._replace(regularization=min(updated.regularization, self._regularization_before))
 
     def is_infeasible_stationary(self, point: Point, kind: str, regularization: float) -> bool:
-        """A relative test, at any iterate but a V-iterate."""
-        if kind == "V" or not point.v:
+        """A relative test, at any iterate that has not halved the violation."""
+        last_violation, self._last_violation = self._last_violation, point.v
+        if point.v <= 0.5 * last_violation:
             return False
         violations = point.signed_violation[self.problem.n :]
         if not is_least_violation(self.problem, point, violations / norm_inf(violations), norm=2):
@@ -192,7 +205,7 @@ class DefaultStabilized(Stabilized):
         """The first step is of limited length. If a full step is rejected, the search follows its corrected arc."""
         problem, step, qp = self.problem, descent.step, descent.qp
         p = snap_to_bounds(problem, point, step) if direction.active_Ju is None else direction.p
-        for trial, alpha, _ in trial_points(problem, self.solver, qp, point, step, p, lambda alpha, _: 0.5 * alpha):
+        for trial, alpha, _ in trial_points(problem, self.solver, qp, point, step, p):
             yield alpha, trial
 
     def is_stalled(self, kind: str, xi: float) -> bool:

@@ -35,5 +35,5 @@ class DefaultSteering(Steering):
         return certificate_among(self.problem, point, step.y / penalty, lp_step.y)
 
     def line_search(self, point: Point, qp: QP, step: Step, penalty: float, predicted: float) -> Accepted | None:
-        """Interpolation and second-order corrections."""
+        """Second-order corrections, and a limit on the first step."""
         return backtrack(self.problem, self.solver, qp, point, step, penalty, predicted, self.constants.eta)

@@ -60,11 +60,11 @@ def broken(*args, **keywords):
     raise RuntimeError("the back end failed")
 
 
-def test_quadprog_is_the_first_fallback(method, calls, monkeypatch):
+def test_the_fallback_is_not_quadprog_which_can_cycle(method, calls, monkeypatch):
     monkeypatch.setattr(daqp, "solve", broken)
     monkeypatch.setattr(daqp, "Model", broken)
     assert_solved(HS71.solve(method), HS71.solution, 1e-4)
-    assert calls["quadprog"]
+    assert not calls["quadprog"]
 
 
 def test_the_failure_of_every_back_end_gives_a_status(method, monkeypatch):

@@ -11,7 +11,6 @@ from sqpmethods._core.qp.problem import Step
 from sqpmethods._large.qp.solver import LargeQPSolver
 from sqpmethods._methods.common.line_search import (
     backtrack,
-    backtracked_length,
     second_order_correction,
     snap_to_bounds,
     step_length_range,
@@ -33,22 +32,13 @@ def maratos(angle):
     return problem_at(x, lambda x: 2 * (x @ x - 1) - x[0], lambda x: 4 * x - [1, 0], constraints=CIRCLE)
 
 
-@pytest.mark.parametrize(("curvature", "alpha"), [(2.0, 1.0), (0.5, 0.25), (0.25, 0.125)])
-def test_interpolation_finds_the_minimum_of_a_parabola_with_one_more_trial(curvature, alpha):
+@pytest.mark.parametrize(("curvature", "alpha", "trials"), [(2.0, 1.0, 1), (0.5, 0.25, 3), (0.25, 0.125, 4)])
+def test_the_step_is_halved_until_it_gives_a_decrease(curvature, alpha, trials):
     problem, point = problem_at([1.0], lambda x: x[0] ** 2, lambda x: 2 * x)
     accepted = search(problem, point, curvature)
     assert accepted.alpha == pytest.approx(alpha)
     assert_allclose([accepted.point.x, accepted.point.g], 0, atol=1e-14)
-    assert problem.user.objective.nfev == (2 if alpha == 1 else 3)
-
-
-@pytest.mark.parametrize(
-    ("change", "expected"),
-    [(2.0, 0.25), (-1.9, 0.5), (100.0, 0.1), (np.nan, 0.3), (np.inf, 0.3), (1e12, 0.3)],
-)
-def test_the_next_step_length_is_safeguarded(change, expected):
-    """With slope -2, the parabola through a change of 2 at 1 is 4 t² - 2 t, which is least at a quarter."""
-    assert backtracked_length(1.0, 2.0, change) == pytest.approx(expected)
+    assert problem.user.objective.nfev == 1 + trials
 
 
 def test_an_undefined_value_or_derivative_shortens_the_step():
@@ -56,7 +46,7 @@ def test_an_undefined_value_or_derivative_shortens_the_step():
         (lambda x: x[0] if x[0] > 0.5 else np.nan, np.ones_like),
         (lambda x: x[0], lambda x: np.where(x > 0.5, 1.0, np.nan)),
     ]:
-        assert search(*problem_at([1.0], fun, jac)).alpha == pytest.approx(0.3)
+        assert search(*problem_at([1.0], fun, jac)).alpha == pytest.approx(0.25)
 
 
 def test_an_uphill_step_is_refused():
