@@ -7,19 +7,21 @@ import sys
 
 import numpy as np
 import pytest
-from scipy.optimize import fmin_slsqp
+from scipy.optimize import approx_fprime, fmin_slsqp, minimize
+
+import sqpmethods
 
 for package in ("casadi", "optiprofiler", "matplotlib"):
     pytest.importorskip(package)
 if sys.platform == "win32":
     pytest.skip("the benchmark forks", allow_module_level=True)
 
-from .benchmark import callers, command, counts  # noqa: E402
+from .benchmark import callers, command, control_loop, counts  # noqa: E402
 from .benchmark.attempt import attempt  # noqa: E402
 from .benchmark.bench import Bench, Row, cost_ratio, interior_share  # noqa: E402
 from .benchmark.runs import Run  # noqa: E402
 from .benchmark.store import Store  # noqa: E402
-from .problems import best_values, fits  # noqa: E402
+from .problems import best_values, fits, generated  # noqa: E402
 
 
 def test_a_ratio_is_a_geometric_mean_over_what_both_solve():
@@ -37,7 +39,7 @@ def test_the_interior_share_is_over_all_iterations_on_solved_problems():
 
 def test_a_fit_is_judged_from_its_point_alone():
     best = best_values("fits")["MISRA1B"]
-    free, constrained = (fits.Fit("MISRA1B", form, best) for form in (fits.PUBLISHED, fits.CONSTRAINED))
+    free, constrained = (fits.Fit("MISRA1B", form, best) for form in (fits.UNCHANGED, fits.CONSTRAINED))
     assert free.verdict(np.array(best), "success") == "solved"
     assert free.verdict(np.array(best), "failure") == "failed"
     assert free.verdict(free.p0, "success") == "wrong"
@@ -45,13 +47,16 @@ def test_a_fit_is_judged_from_its_point_alone():
 
 
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
-def test_an_answer_in_other_units_is_judged_in_the_published_ones(tmp_path):
+def test_an_answer_in_other_units_is_judged_in_the_original_ones(tmp_path):
     run = Run("hs", 1, ("squid",), variant="in other units")
     assert Bench(tmp_path, Store(tmp_path), ["HS71"]).rows(run)["squid"]["HS71"].verdict == "solved"
 
 
 def test_losses_name_what_only_a_peer_solves():
     class Canned:
+        def measure(self, runs):
+            pass
+
         def rows(self, run):
             squid = {"both": Row(run.wanted), "lost": Row("failed"), "neither": Row("failed")}
             return {"squid": squid, "Uno": {**squid, "lost": Row(run.wanted)}}
@@ -88,6 +93,34 @@ def test_a_package_that_hides_its_result_has_its_calls_counted():
     assert outcome[:4] == (2, True, pytest.approx(3), len(calls))
     assert callers.answer(outcome, outcome._replace(objective=3.1)) == "**worse**"
     assert callers.answer(outcome._replace(success=False), outcome) == "SLSQP fails"
+
+
+@pytest.mark.parametrize("trait", generated.TRAITS)
+def test_a_generated_problem_is_judged_from_its_known_solution(trait):
+    problem = generated.Generated(0, 3, {trait})
+    elsewhere = problem.solution + 3 * problem.x_unit
+    verdicts = [problem.verdict(problem.solution, claim) for claim in ("success", "infeasible", "failure")]
+    assert verdicts == (["wrong", "solved", "failed"] if trait == "infeasible" else ["solved", "failed", "failed"])
+    assert problem.verdict(elsewhere, "success") == "wrong"
+    assert np.isfinite(problem.fun(problem.x0))
+
+
+@pytest.mark.parametrize("index", range(6))
+def test_a_generated_problem_has_the_derivatives_and_the_solution_that_it_claims(index):
+    problem = generated.Generated(0, index, {"redundant"} if index == 5 else set())
+    arguments = problem.arguments(order=1)
+    for function in (arguments, *arguments["constraints"]):
+        estimate = approx_fprime(problem.x0, function["fun"])
+        assert np.allclose(function["jac"](problem.x0), estimate, rtol=1e-4, atol=1e-4)
+    result = minimize(**arguments, method=sqpmethods.squid)
+    assert np.allclose(result.x, problem.solution, atol=1e-3)
+
+
+@pytest.mark.parametrize("plant", control_loop.PLANTS)
+def test_the_control_loop_comes_to_rest(plant):
+    loop = control_loop.steer(plant, "SLSQP")
+    assert loop.successes == control_loop.STEPS
+    assert loop.distance < 1e-2
 
 
 def spin():

@@ -17,8 +17,8 @@ from pathlib import Path
 from .solvers import Answer, Solve
 
 FORK = multiprocessing.get_context("fork")
-MAX_TIMINGS = 5  # Of one solve. The least is reported.
-MAX_TIMING_SECONDS = 0.1  # A solve is not timed again once its timings add up to this.
+MAX_TIMINGS = 3  # Of one solve. The least is reported.
+MAX_TIMING_SECONDS = 0.05  # A solve is not timed again once its timings add up to this.
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+import sqpmethods
+
 from .. import problems
 from ..problems import judge
 from .attempt import FORK, Attempt, attempt
@@ -60,15 +62,21 @@ class Bench:
         return [solver for solver in solvers if is_installed(solver) and not (self.peers_only and is_ours(solver))]
 
     def rows(self, run: Run) -> Rows:
-        if run not in self._rows:
-            solvers = self.selected(run.solvers)
-            tasks = {
-                name: (run, name, best, solvers, run.limit * self.patience, self.store, self.retimes and run.is_timed)
-                for name, best in self.best_values(run.problem_set).items()
-            }
-            found = self.each(str(run), _solve_with_each, tasks)
-            self._rows[run] = {solver: {name: found[name][solver] for name in tasks} for solver in solvers}
+        self.measure([run])
         return self._rows[run]
+
+    def measure(self, runs: Iterable[Run]) -> None:
+        """Those that have no rows yet share one queue, the slowest first, so that no core waits for a long solve."""
+        due = sorted((run for run in runs if run not in self._rows), key=lambda run: -run.limit)
+        tasks = {}
+        for run in due:
+            settings = self.selected(run.solvers), run.limit * self.patience, self.store, self.retimes and run.is_timed
+            for name, best in self.best_values(run.problem_set).items():
+                tasks[f"{run}: {name}"] = (run, name, best, *settings)
+        found = self.each("solves", _solve_with_each, tasks) if tasks else {}
+        for run in due:
+            names, solvers = self.best_values(run.problem_set), self.selected(run.solvers)
+            self._rows[run] = {solver: {name: found[f"{run}: {name}"][solver] for name in names} for solver in solvers}
 
     def each(self, title: str, work: Callable[..., T], tasks: dict[str, tuple[Any, ...]]) -> dict[str, T]:
         """`work(*task)` for each named task, in other processes, with a line of progress."""
@@ -77,7 +85,7 @@ class Bench:
             futures = {pool.submit(work, *task): name for name, task in tasks.items()}
             self.say(f"{title}: 0 of {len(tasks)}")
             for done, future in enumerate(as_completed(futures), 1):
-                if sys.stderr.isatty() or done % max(1, len(tasks) // 4) == 0:
+                if sys.stderr.isatty() or done % max(1, min(len(tasks) // 4, 50)) == 0:
                     self.say(f"{title}: {done} of {len(tasks)}, {futures[future]}")
             return {name: future.result() for future, name in futures.items()}
         finally:
@@ -92,6 +100,7 @@ class Bench:
 def _load_libraries() -> None:
     """Imports on first use would otherwise be charged to every solve, since each has a new process."""
     import_module("qpsolvers")
+    sqpmethods.least_squares(lambda x: x - 1, [0.0])
     for name, sparse in (("chain-5", False), ("oscillator-150", True)):
         Setup(problems.load(name), 2, sparse).prepare(OURS[0])()
 

@@ -22,7 +22,7 @@ from .page import ratio, table
 
 SAME_ANSWER_TOLERANCE = 1e-6  # Two objectives with this relative difference count as the same answer.
 COMPARABLE_ANSWER_TOLERANCE = 1e-3  # Up to this relative difference, the costs of two answers enter the mean.
-CALLER_TIMINGS = 3  # Of each solve. The least is reported.
+CALLER_TIMINGS = 2  # Of each solve. The least is reported.
 
 
 class Outcome(NamedTuple):
@@ -31,6 +31,7 @@ class Outcome(NamedTuple):
     objective: float
     calls: int
     seconds: float
+    gradients: int = 0
 
 
 def callers(bench: Bench) -> str:
@@ -53,7 +54,9 @@ def callers(bench: Bench) -> str:
 
 def answer(theirs: Outcome, ours: Outcome) -> str:
     if not (ours.success and theirs.success):
-        return "SLSQP fails" if ours.success else "**squid fails**" if theirs.success else "both fail"
+        if ours.success:
+            return "SLSQP fails"
+        return "**squid fails**" if theirs.success else "both fail"
     if isclose(ours.objective, theirs.objective, rel_tol=SAME_ANSWER_TOLERANCE):
         return "same"
     return "better" if ours.objective < theirs.objective else "**worse**"

@@ -13,10 +13,14 @@ from ..problems.cutest import CACHE
 from . import counts, times
 from .bench import Bench
 from .callers import callers
+from .control_loop import control_loop
 from .fits import fits
+from .generated import generated
+from .import_time import import_time
 from .page import write_section
 from .runs import RUNS
 from .store import Store
+from .trajectories import trajectories
 from .warm_start import warm_start
 from .workers import speed_up
 
@@ -25,16 +29,22 @@ ROOT = Path(__file__).parents[2]
 PAGE = ROOT / "docs" / "benchmarks.md"
 SECTIONS: dict[str, Callable[[Bench], str]] = {
     "solved": counts.solved_counts,
+    "generated": generated,
     "small": times.small,
     "large": times.large,
     "fits": fits,
     "callers": callers,
+    "trajectories": trajectories,
     "methods": times.methods,
+    "safeguards": times.safeguards,
+    "import": import_time,
     "losses": counts.losses,
     "workers": speed_up,
     "warm-start": warm_start,
+    "control-loop": control_loop,
 }
 CALLERS = ("arch", "control", "lmfit", "OpenMDAO", "pyhf", "PyPortfolioOpt", "statsmodels")
+TRAJECTORIES = ("bead", "cart", "climb", "launch")
 QUICK = [
     "HS6",
     "HS21",
@@ -48,6 +58,7 @@ QUICK = [
     "30_ieee",
     "MISRA1B",
     "lmfit",
+    "launch",
 ]
 
 
@@ -67,7 +78,7 @@ def parse(words: list[str] | None) -> argparse.Namespace:
     if unknown := [name for name in args.sections if name not in SECTIONS]:
         parser.error(f"no section is named {', '.join(unknown)}; choose from {', '.join(SECTIONS)}")
     known = {name for each in ("fits", *(run.problem_set for run in RUNS)) for name in problems.best_values(each)}
-    if unknown := [name for name in args.only or () if name not in known and name not in CALLERS]:
+    if unknown := [name for name in args.only or () if name not in known and name not in CALLERS + TRAJECTORIES]:
         parser.error(f"no problem is named {', '.join(unknown)}; see conformance/problems/sets")
     if not 0 < args.patience < 1e6:
         parser.error("--patience must be a positive factor")
@@ -82,8 +93,7 @@ def main(words: list[str] | None = None) -> None:
     bench = Bench(output, Store(args.store), args.only, args.patience, args.jobs, args.retime, args.peers)
     if args.peers:
         fits(bench)
-        for run in (run for run in RUNS if not run.is_timed):
-            bench.rows(run)
+        bench.measure(run for run in RUNS if not run.is_timed)
         return
     page = output / PAGE.name
     if not page.exists():
@@ -91,6 +101,8 @@ def main(words: list[str] | None = None) -> None:
         shutil.copy(PAGE, page)
     flags = f" --only {' '.join(args.only)}" if args.only else ""
     flags += f" --patience {args.patience:g}" if args.patience != 1 else ""
+    if not args.sections:
+        bench.measure(RUNS)
     for name in args.sections or SECTIONS:
         text = SECTIONS[name](bench)
         write_section(page, name, text, f"{COMMAND} {name}{flags}")

@@ -19,6 +19,7 @@ def count_cell(rows: dict[str, Row], wanted: str = "solved") -> str:
 
 def solved_counts(bench: Bench) -> str:
     solvers = [solver for solver in (*OURS, *PEERS) if is_installed(solver)]
+    bench.measure(COUNTED)
     results = {run: bench.rows(run) for run in COUNTED}
     lines = [
         [run, len(rows["squid"]), *(count_cell(rows[s], run.wanted) if s in rows else NOTHING for s in solvers)]
@@ -40,6 +41,7 @@ def solved_counts(bench: Bench) -> str:
 
 def losses(bench: Bench) -> str:
     """One line for each run in which a peer gets a problem right and squid does not."""
+    bench.measure(RUNS)
     lines = []
     for run in RUNS:
         rows, missed = bench.rows(run), []

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ..problems.model import Model
-from .solvers import IPOPT, OURS, SLSQP, SQP_ALONE, TRUST_CONSTR, TUNED, UNO
+from .solvers import AS_PUBLISHED, IPOPT, OURS, SLSQP, SQP_ALONE, TRUST_CONSTR, TUNED, UNO
 
 GIVEN = ("values only", "gradients", "Hessians")
 SET_HEADING = "Problem set, derivatives given"  # Of the column that names a `Run`.
@@ -26,7 +26,7 @@ class Run:
     problem_set: str
     order: int  # of the derivatives that the solvers are given
     solvers: tuple[str, ...]
-    limit: float = 3.0  # seconds of processor time for one solve
+    limit: float = 1.0  # seconds of processor time for one solve
     variant: str = ""
     is_timed: bool = False
 
@@ -42,28 +42,30 @@ class Run:
         return f"{self.problem_set} {self.variant}".strip() + f", {GIVEN[self.order]}"
 
 
-HS_GRADIENTS = Run("hs", 1, (*OURS, SLSQP, TUNED, TRUST_CONSTR, IPOPT, UNO), is_timed=True)
-SMALL = (
-    Run("hs", 0, (*OURS, SLSQP, TUNED, TRUST_CONSTR), is_timed=True),
-    HS_GRADIENTS,
-    Run("dense", 1, (*OURS, TUNED, IPOPT, UNO), limit=20, is_timed=True),
-    Run("plain", 0, (*OURS, TUNED), limit=30, is_timed=True),
+HS_VALUES, HS_GRADIENTS, HS_HESSIANS = HS = (
+    Run("hs", 0, (*OURS, *AS_PUBLISHED, SLSQP, TUNED, TRUST_CONSTR), is_timed=True),
+    Run("hs", 1, (*OURS, *AS_PUBLISHED, SLSQP, TUNED, TRUST_CONSTR, IPOPT, UNO), is_timed=True),
+    Run("hs", 2, (*OURS, *AS_PUBLISHED, TRUST_CONSTR, IPOPT, UNO), is_timed=True),
 )
+MEDIUM = (
+    Run("dense", 1, (*OURS, TUNED, IPOPT, UNO), limit=10, is_timed=True),
+    Run("plain", 0, (*OURS, TUNED), limit=10, is_timed=True),
+)
+SMALL = (HS_VALUES, HS_GRADIENTS, *MEDIUM)
 LARGE = (
     Run("sparse", 1, ("squid", IPOPT), limit=10, is_timed=True),
     Run("sparse", 2, (*OURS, SQP_ALONE, TRUST_CONSTR, IPOPT), limit=10, is_timed=True),
-    Run("wide", 1, ("squid", IPOPT), limit=10, is_timed=True),
-    Run("wide", 2, ("squid", SQP_ALONE, IPOPT), limit=10, is_timed=True),
-    Run("grids", 2, ("squid", IPOPT), limit=60, is_timed=True),
-    Run("huge", 2, ("squid", IPOPT), limit=60, is_timed=True),
+    Run("wide", 1, ("squid", IPOPT), limit=5, is_timed=True),
+    Run("wide", 2, ("squid", SQP_ALONE, IPOPT), limit=5, is_timed=True),
+    Run("grids", 2, ("squid", IPOPT), limit=40, is_timed=True),
+    Run("huge", 2, ("squid", IPOPT), limit=40, is_timed=True),
 )
 COUNTED = (
-    *SMALL[:2],
-    Run("hs", 2, (*OURS, TRUST_CONSTR, IPOPT, UNO)),
+    *HS,
     *(Run("hs", 1, (*OURS, SLSQP, TUNED, IPOPT, UNO), variant=variant) for variant in VARIANTS if variant),
     Run("hs", 0, ("squid", SLSQP, TUNED), variant=OTHER_UNITS),
-    Run("cutest", 1, (*OURS, SLSQP, TUNED, IPOPT, UNO)),
-    Run("cutest", 1, ("squid", SLSQP, TUNED, IPOPT), variant=OTHER_UNITS),
-    *SMALL[2:],
+    Run("cutest", 1, (*OURS, SLSQP, TUNED, IPOPT, UNO), limit=2),
+    Run("cutest", 1, ("squid", SLSQP, TUNED, IPOPT), limit=2, variant=OTHER_UNITS),
+    *MEDIUM,
 )
 RUNS = (*COUNTED, *LARGE)

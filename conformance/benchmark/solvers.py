@@ -22,6 +22,7 @@ from ..problems.model import Model, compiled, scipy_arguments
 MAX_ITERATIONS = 3000
 OURS = tuple(sqpmethods.METHODS)
 SLSQP, TUNED, TRUST_CONSTR, IPOPT, UNO = PEERS = ("SLSQP", "SLSQP tuned", "trust-constr", "IPOPT", "Uno")
+AS_PUBLISHED = {f"{name} as published": name for name in OURS}
 SQP_ALONE = "squid, `interior_start=False`"
 OUR_FIT, SCIPY_FIT = "our `least_squares`", "scipy's `least_squares`"
 FIT_SOLVERS = (OUR_FIT, SCIPY_FIT, "squid", SLSQP)  # The last two minimise the sum of squares.
@@ -41,7 +42,7 @@ Solve = Callable[[], Answer]
 
 
 def is_ours(solver: str) -> bool:
-    return solver in (*OURS, SQP_ALONE, OUR_FIT)
+    return solver in (*OURS, *AS_PUBLISHED, SQP_ALONE, OUR_FIT)
 
 
 @cache
@@ -64,6 +65,8 @@ class Setup:
             return _uno(self.model, self.order)
         if solver == SQP_ALONE:
             return self._scipy(sqpmethods.squid, {"interior_start": False})
+        if solver in AS_PUBLISHED:
+            return self._scipy(sqpmethods.METHODS[AS_PUBLISHED[solver]], {"as_published": True})
         if solver == TUNED:
             return self._scipy(SLSQP, {"maxiter": MAX_ITERATIONS, "ftol": 1e-9})
         return self._scipy(sqpmethods.METHODS.get(solver, solver), {})

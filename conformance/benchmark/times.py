@@ -8,8 +8,8 @@ from .bench import Bench, Rows, cost_ratio, interior_share, solved
 from .counts import count_cell, peers_in
 from .page import NOTHING, figure, ratio, table
 from .profiles import draw_profile
-from .runs import GIVEN, HS_GRADIENTS, LARGE, OTHER_UNITS, RUNS, SET_HEADING, SMALL, Run
-from .solvers import IPOPT, OURS, SQP_ALONE
+from .runs import GIVEN, HS, HS_GRADIENTS, LARGE, OTHER_UNITS, RUNS, SET_HEADING, SMALL, Run
+from .solvers import AS_PUBLISHED, IPOPT, OURS, SQP_ALONE
 
 COUNT_HEADINGS = ("Problems", "Solved by squid (false successes)", "Solved by the peer (false successes)")
 INTERIOR_HEADING = "squid's iterations in its interior-point phase"
@@ -18,6 +18,7 @@ ALL_COSTS = {**TIME_AND_CALLS, "Constraint calls, squid / peer": "constraint_cal
 
 
 def small(bench: Bench) -> str:
+    bench.measure(SMALL)
     lines = []
     for run in SMALL:
         rows = bench.rows(run)
@@ -27,6 +28,7 @@ def small(bench: Bench) -> str:
 
 
 def large(bench: Bench) -> str:
+    bench.measure(LARGE)
     lines = []
     for run in LARGE:
         rows = bench.rows(run)
@@ -51,6 +53,19 @@ def methods(bench: Bench) -> str:
     return table([SET_HEADING, *(f"{name} / squid: time, calls, iterations" for name in OURS[1:])], lines)
 
 
+def safeguards(bench: Bench) -> str:
+    """Each method by default, beside its run as published."""
+    bench.measure(HS)
+    lines = []
+    for run in HS:
+        rows = bench.rows(run)
+        for published, name in AS_PUBLISHED.items():
+            lines.append([run, name, *_comparison(rows, name, published, TIME_AND_CALLS)])
+    counts = ["Problems", "Solved by default (false successes)", "Solved as published (false successes)"]
+    costs = ["Time, default / as published", "Objective calls, default / as published"]
+    return table([SET_HEADING, "Method", *counts, *costs], lines, text_columns=2)
+
+
 def _title(run: Run, rows: Rows) -> str:
     share = interior_share(rows["squid"])
     return f"{run} ({_percentage(share)} of {INTERIOR_HEADING})" if share > 0 else str(run)
@@ -72,5 +87,6 @@ def _memory(rows: Rows, ours: str, peer: str) -> str:
 
 def _profile(bench: Bench, run: Run) -> str:
     path = f"images/profile-{run.problem_set}.png"
-    draw_profile(bench.rows(run), f"The {run.problem_set} set, given {GIVEN[run.order]}", bench.output / path)
+    rows = {solver: of_one for solver, of_one in bench.rows(run).items() if solver not in AS_PUBLISHED}
+    draw_profile(rows, f"The {run.problem_set} set, given {GIVEN[run.order]}", bench.output / path)
     return f"![Performance profile of solve times: {run}]({path})"

@@ -12,7 +12,7 @@ from .runs import Run
 from .solvers import IPOPT, SLSQP, UNO
 
 TITLES = {
-    "": "as published",
+    "": "unchanged",
     "rescaled": "objective × 1e±6",
     "degenerate": "constraints repeated",
     "infeasible": "made infeasible",

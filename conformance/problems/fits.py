@@ -11,8 +11,8 @@ from scipy.optimize import Bounds, LinearConstraint, least_squares
 from . import cutest
 from .model import compiled
 
-PUBLISHED, SMALL_RESIDUALS, OTHER_UNITS, CONSTRAINED = FORMS = (
-    "as published",
+UNCHANGED, SMALL_RESIDUALS, OTHER_UNITS, CONSTRAINED = FORMS = (
+    "unchanged",
     "residuals × 1e-4",
     "in other units",
     "with an active constraint",

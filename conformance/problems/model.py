@@ -24,7 +24,7 @@ class Model:
     xu: np.ndarray
     cl: np.ndarray
     cu: np.ndarray
-    units: np.ndarray | float = 1.0  # x times these is in the units of the problem as published
+    units: np.ndarray | float = 1.0  # x times these is in the units of the unchanged problem
 
     def symbols(self) -> tuple[ca.SX, ca.SX, ca.SX]:
         x = ca.SX.sym("x", self.x0.size)
