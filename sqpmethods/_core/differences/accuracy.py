@@ -21,9 +21,8 @@ class Accuracy(NamedTuple):
     changes: Array | None = None  # the changes of those functions over the typical x
     relative_noise: float = 0.0  # the largest noise level, relative to its function's change
     kind: str = ""  # the cause of that noise: "noise", "jumps" or "rounded values"
-    rounding_share: float = 1.0  # below one where measured curvature has shown the objective's terms to be small
 
     def step(self, rounding: float) -> float:
         """The relative step that balances truncation error against noise and the relative `rounding` error."""
-        error = max(rounding * self.rounding_share, self.relative_noise / 8)  # noise is measured from peak to peak
+        error = max(rounding, self.relative_noise / 8)  # noise is measured from peak to peak
         return min(error ** (1 / 3 if self.central else 1 / 2), MAX_DIFFERENCE_STEP)

@@ -56,11 +56,10 @@ class Changes(NamedTuple):
         np.fmin.at(lengths, self.variables, self.moves(levels))
         return lengths
 
-    def mean_moves(self, levels: Array) -> Array:
-        """For each variable, the geometric mean. NaN if it has none."""
-        logs = np.log(self.moves(levels))
-        counts = np.bincount(self.variables, np.isfinite(logs), self.n)
-        return np.exp(np.bincount(self.variables, np.nan_to_num(logs), self.n) / counts)
+    def longest_moves(self, levels: Array) -> Array:
+        lengths = np.full(self.n, np.nan)
+        np.fmax.at(lengths, self.variables, self.moves(levels))
+        return lengths
 
 
 def shortened(changes: Changes, lengths: Array, values: Array, least: Array) -> Array:
@@ -84,14 +83,14 @@ def stretched(changes: Changes, lengths: Array, violations: Array) -> Array:
 def balanced(changes: Changes, lengths: Array, is_known: Array, widths: Array, needed: Array) -> Array:
     """Each variable comes to change some function about as much as the known ones do, or by what is `needed` of it.
 
-    A known length only grows, if it is weak in every function. Each other one is found from those as in Curtis and
-    Reid's scaling, and then counts as known. None grows beyond its width.
+    A known length only grows, if it is weak in every function. Each other one changes only as far as all its
+    functions agree, since one slope may be rounding error, and then counts as known. None grows beyond its width.
     """
     is_shared, was_known = np.bincount(changes.functions, minlength=needed.size) > 1, is_known
     for _ in range(MAX_SWEEPS):
         levels = changes.greatest(np.where(is_known, lengths, 0.0), needed)
         levels = np.where(is_shared, levels, needed)
-        found = changes.mean_moves(levels)
+        found = np.clip(lengths, changes.shortest_moves(levels), changes.longest_moves(levels))
         if not (is_new := ~is_known & (found > 0)).any():
             if levels[0] or is_known.all() or not (own := changes.functions == 0).any():
                 break

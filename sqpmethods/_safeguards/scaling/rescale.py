@@ -18,10 +18,11 @@ from .variable_scaling import MAX_AXES, Lengths, Start, widths
 Scaled = tuple[GuardedProblem, Point]
 
 GROSS = 1e3  # Lengths up to this, and slopes within this factor of each other, leave a problem in the user's units.
+TINY = 1e-5  # A start below this is taken for the variable's length before any slope is known.
 ORDINARY = 4.0  # Once any variable is scaled, so is each whose length is not within this factor of one.
 MAX_DRIFT = 1e3  # The factor by which x may grow before the problem is scaled again.
 MISMATCH = 30.0  # The factor by which a length or a difference's step may be off before it is replaced.
-IMBALANCE = 128.0  # The factor by which the slopes may contradict a guessed length before it is measured.
+IMBALANCE = 1e3  # The factor by which the slopes may contradict a guessed length before it is measured.
 LARGE_IMBALANCE = 1e5  # The same in a large sparse problem, where some variables always stand out.
 ERROR_MISMATCH = 4.0  # The factor by which a function's errors may be off before they are replaced.
 KINK_AS_NOISE = 1e-2  # The move, relative to the typical x, over which a slight kink of an equality counts as an error.
@@ -34,15 +35,15 @@ def first_scales(user: SparseAwareProblem, options: Options) -> Scales:
         return Scales()
     lengths = np.where(user.x0, np.abs(user.x0), 1.0)
     lengths = np.minimum(lengths, widths(user, user.x0)) if user.has_bounds else lengths
-    return _scales_for(lengths, user.x0, options, is_first=True)
+    return _scales_for(lengths, user.x0, options, TINY)
 
 
-def _scales_for(lengths: Array, x: Array, options: Options, is_first: bool) -> Scales:
-    """A variable that is many lengths from zero gets its value as its origin."""
+def _scales_for(lengths: Array, x: Array, options: Options, least: float) -> Scales:
+    """Lengths from `least` to GROSS keep the user's units. A variable many lengths from zero gets an origin."""
     if options.x_scale is not None:
         given = broadcast(options.x_scale, x.size, "x_scale")
         factors = lengths = nearest_powers_of_two(np.where(given > 0, given, lengths))
-    elif is_first and scale_factors(lengths, NEGLIGIBLE_MAGNITUDE, GROSS) is None:
+    elif scale_factors(lengths, least, GROSS) is None:
         factors = None
     else:
         factors = scale_factors(lengths, 1 / ORDINARY, ORDINARY)
@@ -58,16 +59,14 @@ def rescaled(problem: GuardedProblem, point: Point, options: Options, start: Sta
         problem, point = _with_function_scales(problem, point)
         if _is_plainly_balanced(problem, point):
             return problem, point
-    found = Lengths(problem, point, start or Start(point.user_x, problem.user_typical_x(point)))
-    lengths, errors = found.by_slopes(), problem.errors()
+    found = Lengths(problem, point, start)
+    (lengths, imbalance), errors = found.by_slopes(), problem.errors()
     tolerated = LARGE_IMBALANCE if problem.user.sparse and problem.n > MAX_AXES else IMBALANCE
-    is_suspect = _is_steep(point) if is_first else _are_off(found.guess, problem, point)
-    if options.x_scale is None and (is_suspect or greatest_ratio(lengths, found.guess) > tolerated):
+    is_suspect = _is_steep(point, found.guess / found.factors) if is_first else _are_off(found.guess, problem, point)
+    if options.x_scale is None and (is_suspect or imbalance > tolerated):
         if point.difference_step:
             errors = _errors(problem, measure_roughness(problem, point, is_quick=True))
         lengths = found.measured(errors)
-    else:  # unmeasured, a length only grows towards the user's own unit
-        lengths = np.clip(lengths, found.guess, np.maximum(found.guess, 1.0))
     return _with_function_scales(*_with_findings(problem, point, options, lengths, errors, is_first))
 
 
@@ -87,17 +86,17 @@ def has_outgrown_scales(problem: GuardedProblem, point: Point, start: Start) -> 
 
 def _is_plainly_balanced(problem: GuardedProblem, point: Point) -> bool:
     """A quick look at the start, which spares most problems the rest."""
-    if problem.units is not None or _is_steep(point) or point.v > GROSS * point.typical_norm:
+    if problem.units is not None or _is_steep(point, point.typical_norm) or point.v > GROSS * point.typical_norm:
         return False
     return all(GROSS * abs(slope) > point.gradient_norm for slope in point.g.tolist() if slope)
 
 
-def _is_steep(point: Point) -> bool:
+def _is_steep(point: Point, lengths: Array | float) -> bool:
     """An objective whose gradient dwarfs its value may have variables with a far origin, or with a tiny unit.
 
     That is unless the value is zero, but for the rounding of x.
     """
-    change = point.gradient_norm * point.typical_norm
+    change = norm_inf(point.g * lengths)
     return GROSS * EPS * change < abs(point.f) < change / GROSS
 
 
@@ -121,7 +120,7 @@ def _with_findings(
     floor = MISMATCH * problem.rounding_errors(point)
     are_new = greatest_ratio(errors + floor, problem.errors() + floor) > ERROR_MISMATCH
     if lengths is not None and (is_first or are_new or _are_off(lengths, problem, point)):
-        new = _scales_for(lengths, point.user_x, options, is_first and not are_new)
+        new = _scales_for(lengths, point.user_x, options, NEGLIGIBLE_MAGNITUDE if is_first and not are_new else np.inf)
         problem, point = with_scales(problem, point, problem.scales._replace(x=new.x, origin=new.origin))
         are_new = are_new or bool(errors.any())
     return _with_errors(problem, point) if are_new else (problem, point)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..._core.linalg.arrays import EPS, Array, Matrix, pseudorandom_vector, scaled, sparsified
+from ..._core.linalg.arrays import EPS, Array, Matrix, norm_inf, pseudorandom_vector, scaled, sparsified
 from ..._core.point import Point
 from ..._large.user_problem import SparseAwareProblem
 from ..diagnostics.noise import NEGLIGIBLE_MAGNITUDE, REACH, values_along
@@ -42,25 +42,35 @@ class Start(NamedTuple):
 
 
 class Lengths:
-    """At one point of a run. The functions' scale factors cancel."""
+    """At one point of a run, which is its first if `start` is None. The functions' scale factors cancel."""
 
-    def __init__(self, problem: GuardedProblem, point: Point, start: Start) -> None:
+    def __init__(self, problem: GuardedProblem, point: Point, start: Start | None) -> None:
         self.problem, self.point, n, x = problem, point, problem.n, point.user_x
         self.factors = np.ones(n) if problem.scales.x is None else problem.scales.x
         magnitudes = np.where(point.offset == point.x, np.abs(x), problem.user_typical_x(point))
         # A magnitude far below the scale factor says nothing, but it does refute a factor from a large start.
         # Each guess falls back on the start's, so that the factors cannot follow a variable down to zero.
-        factors = np.maximum(self.factors, np.minimum(start.lengths, 1.0))
+        factors = np.maximum(self.factors, 1.0 if start is None else np.minimum(start.lengths, 1.0))
         self.is_known, self.widths = magnitudes > NEGLIGIBLE_MAGNITUDE * factors, widths(problem.user, x)
-        self.guess = np.minimum(np.where(self.is_known, magnitudes, np.clip(1.0, magnitudes, factors)), self.widths)
-        self.least = np.clip(np.abs(x - start.x), FINEST_LENGTH * np.abs(x), np.abs(x))
+        self.slopes, self.magnitudes = self._slopes(point), magnitudes
+        # A small start is the first guess all the same, if it has any effect.
+        is_guessed = self.is_known if start else self.is_known | (abs(self.slopes).sum(axis=0) * magnitudes > 0)
+        self.guess = np.minimum(np.where(is_guessed, magnitudes, np.clip(1.0, magnitudes, factors)), self.widths)
+        self.least = np.clip(np.abs(x - start.x) if start else 0.0, FINEST_LENGTH * np.abs(x), np.abs(x))
         violations = np.abs(point.signed_violation[n:])
         self.violations = np.append(0.0, np.where(violations > NEGLIGIBLE_VIOLATION, violations, 0.0))
 
-    def by_slopes(self) -> Array:
-        """From the derivatives at hand. A slope can be small by accident, so these lengths are only evidence."""
-        slopes = self._slopes(self.point)
-        return self._balanced(Changes.of(slopes, 0 * slopes), self.guess, 0.0)
+    def by_slopes(self) -> tuple[Array, float]:
+        """The guess, grown no further than the user's own unit, and the factor by which the slopes contradict that.
+
+        A slope can be small by accident, so beyond that unit it is only evidence.
+        """
+        changes, longest = Changes.of(self.slopes, 0 * self.slopes), np.clip(1.0, self.guess, self.widths)
+        found = balanced(changes, self.guess, self.is_known, longest, self.violations)
+        lengths = np.maximum(found, self.guess)
+        wanted = balanced(changes, lengths, lengths > 0, self.widths, self.violations)
+        wanted = np.minimum(stretched(changes, wanted, self.violations), self.widths)
+        return lengths, max(norm_inf(wanted / lengths), norm_inf(lengths / np.maximum(found, self.magnitudes)))
 
     def measured(self, errors: Array) -> Array:
         """`errors` are those of the objective and each constraint, beyond rounding."""
@@ -87,20 +97,20 @@ class Lengths:
 
     def _by_derivatives(self, errors: Array) -> Array:
         """All at once, from those at a point nearby. The whole change of a slope is put down to its own variable."""
-        problem, point, lengths = self.problem, self.point, self.guess
-        slopes, direction = self._slopes(point), pseudorandom_vector(problem.n, 0)
+        problem, point, lengths, slopes = self.problem, self.point, self.guess, self.slopes
+        moves, direction = NEARBY * lengths, pseudorandom_vector(problem.n, 0)
         for _ in range(MAX_COMPARISONS):
-            moves = NEARBY * lengths
             d = move_within_bounds(problem, point, moves / self.factors * (direction + np.sign(direction)) / 2)[0]
             near = problem.evaluate(point.x + d)
             has_objective = near.f == near.f and point.f == point.f
             if not (near.v < np.inf and problem.differentiate(near, has_objective)):
-                lengths = moves
+                moves = NEARBY * moves
                 continue
             near.g = near.g if has_objective else point.g  # it then counts as linear
             changes = Changes.of(slopes, scaled(self._slopes(near) - slopes, None, 1 / moves))
-            before, lengths = lengths, self._lengths(changes, errors)
-            if greatest_ratio(lengths, before) < SETTLED:
+            lengths = self._lengths(changes, errors)
+            before, moves = moves, NEARBY * lengths
+            if greatest_ratio(moves, before) < SETTLED:
                 break
         return lengths
 
@@ -116,10 +126,8 @@ class Lengths:
         # An exact zero without a slope, as of x @ x at the origin, looks alike over every length.
         values = np.maximum(values, np.where(errors > LEAST_ERROR, LEAST_SIGNAL * errors, 0.0))
         lengths = shortened(changes, self.guess, values, self.least)
-        return self._balanced(changes, lengths, min(changes.likely_decrease(), abs(point.f) or np.inf))
-
-    def _balanced(self, changes: Changes, lengths: Array, decrease: float) -> Array:
-        """The objective is expected to fall by `decrease`, and each constraint by its violation."""
+        decrease = min(changes.likely_decrease(), abs(point.f) or np.inf)
         is_known, needed = self.is_known | (lengths < NEARBY * self.guess), np.append(decrease, self.violations[1:])
-        lengths = balanced(changes, lengths, is_known, self.widths, needed)
+        least = np.minimum(lengths, self.magnitudes)
+        lengths = np.maximum(balanced(changes, lengths, is_known, self.widths, needed), least)
         return np.minimum(stretched(changes, lengths, self.violations), self.widths)
