@@ -112,23 +112,12 @@ class GuardedProblem(LargeProblem):
         """`point` of the differently scaled `source`, in this problem's units. Its values come from the cache."""
         result = self.evaluate(self.scaled_x(point.user_x))
         if point.J is not None:
-            step = point.difference_step
+            old, new, step = source.scales, self.scales, point.difference_step
+            columns = _ratio(new.x, old.x)
+            gradient = (point.g if columns is None else point.g * columns) * (new.f / old.f)
             error = self._gradient_error(self.stencil(result).rounding, step) if step else 0.0
-            result.set_derivatives(*self._converted_derivatives(point, source), step, error)
+            result.set_derivatives(gradient, scaled(point.J, _ratio(new.c, old.c), columns), step, error)
         return result
-
-    def converted(self, point: Point, source: GuardedProblem) -> Point:
-        """Like `adopt`, but converts only x and the derivatives. For a point whose values may have left the cache."""
-        result = Point()
-        result.x = self.scaled_x(point.user_x)
-        result.set_derivatives(*self._converted_derivatives(point, source))
-        return result
-
-    def _converted_derivatives(self, point: Point, source: GuardedProblem) -> tuple[Array, Matrix]:
-        old, new = source.scales, self.scales
-        columns = _ratio(new.x, old.x)
-        gradient = (point.g if columns is None else point.g * columns) * (new.f / old.f)
-        return gradient, scaled(point.J, _ratio(new.c, old.c), columns)
 
     def evaluate_trial(self, trial: Point) -> Point:
         """Its `f` stays NaN if its violation alone rules it out.

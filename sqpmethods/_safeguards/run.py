@@ -26,6 +26,7 @@ from .examination.first_order import FirstOrderError, RecentIterates
 from .hessian import new_hessian
 from .problem import GuardedProblem
 from .scaling.rescale import first_scales
+from .scaling.variable_scaling import Start
 from .termination import TerminationTests
 from .warm_start import WarmStart
 
@@ -45,7 +46,7 @@ class GuardedRun(Run):
     tests: TerminationTests
     recent: RecentIterates
     scaled_at: Point  # where the method last started without a saved state
-    first_typical_x: Array  # the typical magnitudes at the start, in the user's units
+    start: Start
     solver_class = LargeQPSolver
     names_flat_variables = False  # whether the result does, so that a plateau need not end the run as stalled
     refines_near_zero = False  # whether a few extra steps are taken while the objective tends to zero
@@ -72,7 +73,7 @@ class GuardedRun(Run):
         problem, point, old = restart.problem, restart.point, self.problem
         if not self.restarts:
             self.begin(problem, point)
-            self.first_typical_x = problem.user_typical_x(point)
+            self.start = Start(point.user_x, problem.user_typical_x(point))
             if self.log is not None and self.may_use_interior_point():
                 self.log.columns += ("barrier",)
         elif self._has_restarted_too_often():

@@ -18,8 +18,7 @@ STRATEGIES = (
     (constraints.restore_dependent_equalities, (STOPPED,)),
     (constraints.remove_dependent_equalities, (*STUCK, SLOW, CONVERGED)),
     (derivatives.extend_sparsity_patterns, FINAL_TRIGGERS),
-    (measurements.remeasure, (CONVERGED,)),
-    (measurements.update_outdated_noise_level, (*STUCK, SLOW, CONVERGED)),
+    (measurements.confirm_measurements, (*STUCK, SLOW, CONVERGED)),
     # Is the point a solution, or is there a lower one nearby?
     (solutions.examine, (*STUCK, SLOW, CONVERGED)),
     # Can the derivatives be trusted?

@@ -12,87 +12,88 @@ from ..problem import GuardedProblem
 from ..run import GuardedRun
 from ..scaling.rescale import ERROR_MISMATCH, has_outgrown_scales, remeasured, rescaled
 from ..scaling.scale_factors import greatest_ratio
-from ..scaling.variable_scaling import Start
 
 NEAR_SOLUTION = 1e-3  # Below this relative KKT error, central differences are tried before a measurement.
 STALE_FUNCTION_SCALE = 1e4  # The factor by which a function's scale must be off, to be worth a restart by itself.
 
 
+def confirm_measurements(run: GuardedRun, event: Event) -> Restart | None:
+    """Before a point is examined, where the run has given cause to doubt what the examination relies on."""
+    problem, point = event.problem, event.point
+    if event.kkt is None:
+        return None
+    if _has_noise_fallen(run, event) or (point.difference_step and _are_differences_doubtful(run, event)):
+        return _measure(run, event)
+    is_relied_on = point.difference_step or problem.scales.x is not run.restarts[0].problem.scales.x
+    return _rescale(run, event) if is_relied_on and has_outgrown_scales(problem, point, run.start) else None
+
+
 def remeasure(run: GuardedRun, event: Event) -> Restart | None:
-    """A restart if the scales, the noise levels or the steps of differences are no longer what was measured."""
+    """Where the method has stopped, crawls, or has left the range for which the problem was scaled."""
     if may_be_rough(run, event):
-        restart = update_noise_level(run, event)
+        restart = _measure(run, event)
     else:
-        restart = _rescale(run, event) if event.kkt is None or _has_doubtful_scales(run, event) else None
-    if restart is None and event.is_final and event.verdict is None:
-        return use_central_differences(run, event)
-    return restart
+        restart = _rescale(run, event) if event.kkt is None else None
+    return restart or (_use_central_differences(run, event) if event.is_final else None)
 
 
-def update_noise_level(run: GuardedRun, event: Event) -> Restart | None:
-    """The whole measurement: of the functions' errors, and of the variables' lengths clear of those."""
-    problem, point = remeasured(event.problem, event.point, run.options, _start(run), event.roughness)
-    return None if problem is event.problem else Restart(Reason.MEASUREMENTS, problem, point)
+def restart_in_new_units(run: GuardedRun, reason: Reason, problem: GuardedProblem, point: Point) -> Restart:
+    """Without saved state, and scaled at `point`."""
+    return Restart(reason, *rescaled(problem, point, run.options, run.start))
 
 
-def update_outdated_noise_level(run: GuardedRun, event: Event) -> Restart | None:
+def may_be_rough(run: GuardedRun, event: Event) -> bool:
+    """Whether a look for noise and kinks is worth its calls, at a point that has passed no test."""
+    kkt, has_differences = event.kkt, bool(event.point.difference_step)
+    if event.trigger in (Trigger.SCALING_OUTDATED, Trigger.LOCALLY_INFEASIBLE):
+        return has_differences and event.is_final
+    if kkt is None or kkt.ratio > NEAR_SOLUTION:
+        return True
+    return (event.problem.accuracy.central or not has_differences) and run.tests.acceptable(kkt) is None
+
+
+def _has_noise_fallen(run: GuardedRun, event: Event) -> bool:
     """Noise may fall with the objective, as that of a sum of squares does. A level from far above excuses too much."""
     problem = event.problem
     if not problem.noise:
-        return None
+        return False
     then = next(each for each in run.restarts if each.problem.accuracy.errors is problem.accuracy.errors)
-    has_fallen = ERROR_MISMATCH * abs(event.point.f / problem.scales.f) < abs(then.point.f / then.problem.scales.f)
-    return update_noise_level(run, event) if has_fallen else None
+    return ERROR_MISMATCH * abs(event.point.f / problem.scales.f) < abs(then.point.f / then.problem.scales.f)
+
+
+def _are_differences_doubtful(run: GuardedRun, event: Event) -> bool:
+    """They are if the method has just missed two lower points that examinations found.
+
+    Nor do differences of exactly zero prove anything, or those of noise, which any multipliers fit at a vertex.
+    """
+    problem, point = event.problem, event.point
+    if run.count(Reason.LOWER_POINT) % 2 == 0 and run.restarts[-1].reason is Reason.LOWER_POINT:
+        return True
+    if event.kkt is None or problem.accuracy.errors is not None or event.kkt.ratio > NEAR_SOLUTION:
+        return False
+    is_vertex = bool(np.count_nonzero(event.kkt.multipliers.astype(bool) | problem.equal) >= problem.n)
+    return is_quantised(problem, point) or (is_vertex and not are_differences_confirmed(problem, point))
+
+
+def _measure(run: GuardedRun, event: Event) -> Restart | None:
+    """The whole measurement: of the functions' errors, and of the variables' lengths clear of those."""
+    problem, point = remeasured(event.problem, event.point, run.options, run.start, event.roughness)
+    return None if problem is event.problem else Restart(Reason.MEASUREMENTS, problem, point)
 
 
 def _rescale(run: GuardedRun, event: Event) -> Restart | None:
     """Where the method has stopped, gradients may be small for that very reason. So then only the variables count."""
     if event.is_final and run.phase == INTERIOR_POINT:
         return None  # that phase has already tried a second path, and each rescaling would repeat it all
-    problem, restart = event.problem, restart_in_new_units(run, Reason.MEASUREMENTS, event.problem, event.point)
-    has_first_objective = run.scaled_at.f != run.scaled_at.f and event.point.f == event.point.f
-    is_stale = greatest_ratio(restart.problem.value_scales(), problem.value_scales()) > STALE_FUNCTION_SCALE
-    is_worthwhile = (
-        restart.problem.scales.x is not problem.scales.x or restart.problem.scales.origin is not problem.scales.origin
-    )
-    return restart if is_worthwhile or has_first_objective or (is_stale and not event.is_final) else None
+    restart = restart_in_new_units(run, Reason.MEASUREMENTS, event.problem, event.point)
+    old, new = event.problem, restart.problem
+    has_new_lengths = new.scales.x is not old.scales.x or new.scales.origin is not old.scales.origin
+    has_first_objective = np.isnan(run.scaled_at.f) and not np.isnan(event.point.f)
+    is_stale = not event.is_final and greatest_ratio(new.value_scales(), old.value_scales()) > STALE_FUNCTION_SCALE
+    return restart if has_new_lengths or has_first_objective or is_stale else None
 
 
-def restart_in_new_units(run: GuardedRun, reason: Reason, problem: GuardedProblem, point: Point) -> Restart:
-    """Without saved state, and scaled at `point`."""
-    return Restart(reason, *rescaled(problem, point, run.options, _start(run)))
-
-
-def _start(run: GuardedRun) -> Start:
-    return Start(run.start_x, run.first_typical_x)
-
-
-def _has_doubtful_scales(run: GuardedRun, event: Event) -> bool:
-    """Lengths that the start did not vouch for, or that set the steps of differences, must suit a solution too."""
-    is_relied_on = event.point.difference_step or event.problem.scales.x is not run.restarts[0].problem.scales.x
-    return bool(is_relied_on) and has_outgrown_scales(event.problem, event.point, _start(run))
-
-
-def may_be_rough(run: GuardedRun, event: Event) -> bool:
-    """Whether a look for noise and kinks is worth its calls."""
-    problem, point, kkt = event.problem, event.point, event.kkt
-    if event.trigger is Trigger.SCALING_OUTDATED:
-        return False
-    if event.trigger is Trigger.LOCALLY_INFEASIBLE:
-        return bool(point.difference_step)
-    if event.trigger is not Trigger.CONVERGED:
-        if kkt is None or kkt.ratio > NEAR_SOLUTION:
-            return True
-        if problem.accuracy.central or not point.difference_step:
-            return run.tests.acceptable(kkt) is None
-    if kkt is None or not point.difference_step or problem.accuracy.errors is not None:
-        return False
-    # Differences that are exactly zero prove nothing. Nor do those of noise, which any multipliers fit at a vertex.
-    is_vertex = bool(max(np.count_nonzero(kkt.multipliers), np.count_nonzero(problem.equal)) >= problem.n)
-    return is_quantised(problem, point) or (is_vertex and not are_differences_confirmed(problem, point))
-
-
-def use_central_differences(run: GuardedRun, event: Event) -> Restart | None:
+def _use_central_differences(run: GuardedRun, event: Event) -> Restart | None:
     """In place of forward differences or of the user's own steps, whose error may be what stopped the method."""
     problem, point, old = event.problem, event.point, event.problem.accuracy
     if not point.difference_step or (old.central and not (old.given_steps and problem.differences.has_given_steps)):

@@ -120,9 +120,7 @@ def _leave_plateau(
     run: GuardedRun, problem: GuardedProblem, point: Point, on_plateau: list[int]
 ) -> Restart | Finish | None:
     """Variables that have run far onto a plateau are put back once, now that the others are better placed."""
-    runaways = [
-        j for j in on_plateau if abs(point.user_x[j] - run.start_x[j]) > RUNAWAY_FACTOR * run.first_typical_x[j]
-    ]
+    runaways = [j for j in on_plateau if abs(point.user_x[j] - run.start_x[j]) > RUNAWAY_FACTOR * run.start.lengths[j]]
     if not runaways:
         return None
     x = point.x.copy()

@@ -19,6 +19,7 @@ from .equilibration import Changes, balanced, shortened, stretched
 from .scale_factors import greatest_ratio
 
 FINEST_LENGTH = 1e-9  # Relative to the variable, since the step of a difference must span many floats.
+LEAST_SHARE = 1e-3  # Of the distance that the variable has moved. It serves if that exceeds the user's unit.
 LEAST_SIGNAL = 1e4  # No length is shortened until a function's change is less than this many of its errors.
 NEGLIGIBLE_VIOLATION = 1e-3  # A scaled violation below this says nothing of how far the variables must move.
 MAX_AXES = 200  # The most variables along which smooth functions are measured one by one.
@@ -56,7 +57,9 @@ class Lengths:
         # A small start is the first guess all the same, if it has any effect.
         is_guessed = self.is_known if start else self.is_known | (abs(self.slopes).sum(axis=0) * magnitudes > 0)
         self.guess = np.minimum(np.where(is_guessed, magnitudes, np.clip(1.0, magnitudes, factors)), self.widths)
-        self.least = np.clip(np.abs(x - start.x) if start else 0.0, FINEST_LENGTH * np.abs(x), np.abs(x))
+        # Near a least value of zero, curvature would shorten a length without end. The way from the start limits that.
+        moved = np.minimum(np.abs(x - start.x), np.abs(x)) if start else 0.0
+        self.least = np.maximum(np.clip(1.0, LEAST_SHARE * moved, moved), FINEST_LENGTH * np.abs(x))
         violations = np.abs(point.signed_violation[n:])
         self.violations = np.append(0.0, np.where(violations > NEGLIGIBLE_VIOLATION, violations, 0.0))
 
@@ -102,8 +105,9 @@ class Lengths:
         for _ in range(MAX_COMPARISONS):
             d = move_within_bounds(problem, point, moves / self.factors * (direction + np.sign(direction)) / 2)[0]
             near = problem.evaluate(point.x + d)
-            has_objective = near.f == near.f and point.f == point.f
-            if not (near.v < np.inf and problem.differentiate(near, has_objective)):
+            has_objective = problem.may_call_objective(near) and not np.isnan(point.f)
+            is_defined = near.v < np.inf and not (has_objective and np.isnan(near.f))
+            if not (is_defined and problem.differentiate(near, has_objective)):
                 moves = NEARBY * moves
                 continue
             near.g = near.g if has_objective else point.g  # it then counts as linear
