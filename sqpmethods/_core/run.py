@@ -97,8 +97,7 @@ class Run:
                 raise Stop(Status.UNBOUNDED, messages.unbounded(f, x_norm))
         if self.nit >= self.maxiter:
             raise Stop(Status.ITERATION_LIMIT, messages.iteration_limit(self.maxiter))
-        if self.user.budget.limited:
-            self.user.budget.check()
+        self.user.budget.check()
 
     def finish(self, finish: Finish) -> OptimizeResult:
         if finish.problem is not None:

@@ -45,13 +45,18 @@ class Workers(Pool):
         self._accepted.update(functions)
         if self.is_concurrent and not self._verified.issuperset(functions):
             self._evaluate_and_verify(task, functions, new)
-            return
+        else:
+            self._record(task, functions, new)
+
+    def _record(self, task: _CallAll, functions: Sequence[Function], points: dict[bytes, Array]) -> list[list[Any]]:
+        """The functions' values at each point, as the workers have returned them."""
         for function in functions:
-            function.reserve(len(new))
-        for key, returned in zip(new, self.map(task, list(new.values())), strict=True):
-            for function, value in zip(functions, returned, strict=True):
-                function.record(key, value)
+            function.reserve(len(points))
+        table = []
+        for key, returned in zip(points, self.map(task, list(points.values())), strict=True):
+            table.append([function.record(key, value) for function, value in zip(functions, returned, strict=True)])
             functions[0].budget.check()
+        return table
 
     def _evaluate_and_verify(self, task: _CallAll, functions: Sequence[Function], new: dict[bytes, Array]) -> None:
         """The known point goes first, so that the call which starts beside it would overwrite any shared state."""
@@ -59,17 +64,11 @@ class Workers(Pool):
         if known is None:
             return
         x = np.frombuffer(known)
-        for function in functions:
-            function.reserve(len(new) + 1)
         try:
-            for key, returned in zip([known, *new], self.map(task, [x, *new.values()]), strict=True):
-                values = [function.record(key, value) for function, value in zip(functions, returned, strict=True)]
-                if key == known:  # `nfev` stays that of a serial run, as in scipy
-                    repeated = values
-                    functions[0].budget.uncounted_calls += 1
-                    for function in functions:
-                        function.nfev -= 1
-                functions[0].budget.check()
+            repeated = self._record(task, functions, {known: x, **new})[0]
+            functions[0].budget.uncounted_calls += 1  # `nfev` stays that of a serial run, as in scipy
+            for function in functions:
+                function.nfev -= 1
             self._compare(functions, x, repeated, list(new))
         finally:
             if not self._verified.issuperset(functions):

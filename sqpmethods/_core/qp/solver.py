@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from math import inf, isfinite
 from typing import Any
 
@@ -17,7 +16,7 @@ from ..status import Stop
 from ..user.budget import Budget
 from .active_set import guess_working_set, solve_active_set, solve_on_working_set
 from .daqp import solve_by_constraint_generation, solve_daqp
-from .external import installed_solvers, solve_piqp, solve_qpsolvers
+from .external import installed_solvers, solve_qpsolvers
 from .problem import QP, Inconsistent, Step
 
 MAX_SMALL_QP_VARIABLES = 60  # Up to here, daqp is faster than the active-set method from a guess.
@@ -70,7 +69,7 @@ class QPSolver:
         return self._dense
 
     def _before_factoring(self) -> None:
-        if self.budget is not None and self.budget.limited:
+        if self.budget is not None:
             self.budget.check()
 
     def _solve_hard_or_elastic(self, qp: QP, guess: Array | None) -> Step | None:
@@ -160,8 +159,7 @@ class QPSolver:
 
     def _solve_preferred(self, qp: QP, guess: Array | None) -> Step | None:
         if self.backend not in (None, "daqp"):
-            solve = solve_piqp if self.backend == "piqp" else partial(solve_qpsolvers, name=self.backend)
-            return self._refined_if_possible(qp, attempt(solve, qp))
+            return self._solve_externally(qp, self.backend)
         step = None if self.backend else self._solve_from_guess(qp, guess, DENSE_WORKING_SET_UPDATES)
         return step or attempt(solve_by_constraint_generation, qp, guess) or self._solve_whole(qp, guess)
 
@@ -176,9 +174,12 @@ class QPSolver:
         """By piqp. quadprog can cycle for ever on a degenerate QP, and cannot be interrupted."""
         try:
             step = attempt(solve_daqp, qp) if self.backend else None
-            return step or self._refined_if_possible(qp, attempt(solve_piqp, qp, True))
+            return step or self._solve_externally(qp, "piqp")
         except Inconsistent:
             return None
+
+    def _solve_externally(self, qp: QP, name: str) -> Step | None:
+        return self._refined_if_possible(qp, attempt(solve_qpsolvers, qp, name))
 
     def _refined_if_possible(self, qp: QP, step: Step | None) -> Step | None:
         return step and (self._refined(qp, step) or step)

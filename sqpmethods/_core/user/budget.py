@@ -49,6 +49,8 @@ class Budget:
 
     def check(self, nfev: int = 0) -> None:
         """Stops the run if time is up, or if it would come to more than `maxfev` objective calls."""
+        if not self.limited:
+            return
         if nfev + self.uncounted_calls > self.maxfev:
             cause = f"Evaluation limit reached: maxfev = {self.maxfev:.0f} allows no further step."
             raise Stop(Status.EVALUATION_LIMIT, f"{cause} {ADVICE[Status.EVALUATION_LIMIT]}")

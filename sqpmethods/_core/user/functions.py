@@ -157,8 +157,7 @@ class Function:
         objective = self.preceded_by
         if objective is not None and objective.last_linearised != key and objective.jac is not None:
             objective.derivative(x, key, again=True)
-        if self.budget.limited:
-            self.budget.check()
+        self.budget.check()
         return self.record_derivative(key, self.budget.run(self.jac, x.copy(), *self.args))
 
     def record_derivative(self, key: bytes, returned: Any) -> Matrix:
@@ -196,8 +195,7 @@ class Function:
     def hessian(self, x: Array, weights: Array) -> Matrix | LinearOperator:
         """The Hessian of weights @ fun(x), from the user's callable."""
         self.visit(x, x.tobytes())
-        if self.budget.limited:
-            self.budget.check()
+        self.budget.check()
         self.nhev += 1
         return self._checked_hessian(self.budget.run(self.hess, x.copy(), weights.copy()), x)
 
@@ -215,8 +213,7 @@ class Function:
     def _product(self, hessian: LinearOperator, x: Array, p: Array) -> Array:
         """Each product is a call of the user's code, and the model may have left x since `hessian` was made there."""
         self.visit(x, x.tobytes())
-        if self.budget.limited:
-            self.budget.check()
+        self.budget.check()
         return self._as_floats(self.budget.run(hessian.matvec, p.flatten()), "hess")
 
     def _as_floats(self, returned: Any, part: str) -> Array:
@@ -281,8 +278,7 @@ class Objective(Function):
         return gradient if gradient.ndim == 1 else gradient.ravel()
 
     def hessian(self, x: Array, weights: Array) -> Matrix | LinearOperator:
-        if self.budget.limited:
-            self.budget.check()
+        self.budget.check()
         key = x.tobytes()
         if self._last_hessian[0] != key:
             self.visit(x, key)

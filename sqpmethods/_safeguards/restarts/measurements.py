@@ -30,10 +30,11 @@ def confirm_measurements(run: GuardedRun, event: Event) -> Restart | None:
 
 def remeasure(run: GuardedRun, event: Event) -> Restart | None:
     """Where the method has stopped, crawls, or has left the range for which the problem was scaled."""
+    restart = None
     if may_be_rough(run, event):
         restart = _measure(run, event)
-    else:
-        restart = _rescale(run, event) if event.kkt is None else None
+    elif event.kkt is None:
+        restart = _rescale(run, event)
     return restart or (_use_central_differences(run, event) if event.is_final else None)
 
 

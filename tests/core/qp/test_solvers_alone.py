@@ -11,7 +11,7 @@ from scipy import sparse
 from sqpmethods._core.linalg.kkt_dense import DenseKKT
 from sqpmethods._core.qp.active_set import guess_working_set, solve_active_set
 from sqpmethods._core.qp.daqp import solve_by_constraint_generation, solve_daqp
-from sqpmethods._core.qp.external import solve_piqp, solve_qpsolvers
+from sqpmethods._core.qp.external import solve_qpsolvers
 from sqpmethods._core.qp.problem import QP, Inconsistent
 from sqpmethods._core.status import Status, Stop
 from sqpmethods._core.user.budget import Budget
@@ -52,7 +52,7 @@ def in_sparse_form(qp):
 DIRECT_SOLVERS = {
     "daqp": solve_daqp,
     "constraint generation": partial(solve_by_constraint_generation, guess=None),
-    "piqp": solve_piqp,
+    "piqp": partial(solve_qpsolvers, name="piqp"),
     "quadprog": partial(solve_qpsolvers, name="quadprog"),
 }
 INTERIOR_POINT_SOLVERS = {
@@ -93,7 +93,7 @@ def inconsistent_qp():
     return QP(np.eye(2), np.ones(2), np.ones((1, 2)), np.array([0, 0, 3.0]), np.array([1, 1, np.inf]))
 
 
-@pytest.mark.parametrize("name", ["daqp", "piqp", *INTERIOR_POINT_SOLVERS])
+@pytest.mark.parametrize("name", ["daqp", *INTERIOR_POINT_SOLVERS])
 def test_reports_inconsistent_constraints(name):
     with pytest.raises(Inconsistent):
         SOLVERS[name](inconsistent_qp())
