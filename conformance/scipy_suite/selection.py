@@ -68,6 +68,7 @@ EXCLUDED = {
     "test_minpack": {
         "TestCurveFit::test_full_output": "MINPACK's internal arrays fjac, ipvt and qtf",
         "TestCurveFit::test_gh4555b": "pcov to 2e-7 of what MINPACK once returned, which is itself further from exact",
+        "TestCurveFit::test_pcov": "an all-infinite pcov for one unused parameter, where the others keep their errors",
         "TestCurveFit::test_bounds": "an error for bounds with method='lm', which for us means the default",
     },
     "test_optimize": {

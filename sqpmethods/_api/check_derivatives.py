@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._core.output.warning import warn
 from .._core.user.budget import Budget
 from .._large.user_problem import SparseAwareProblem
 from .._safeguards.diagnostics.derivative_check import wrong_entries
@@ -55,6 +55,6 @@ def _refuse_unchecked(user: SparseAwareProblem) -> None:
     for function in (user.objective, *user.functions):
         if function.jac is None and callable(function.hess):
             hess, jac = function.name.format("hess"), function.name.format("jac")
-            warnings.warn(f"{hess} cannot be checked without {jac}", RuntimeWarning, stacklevel=3)
+            warn(f"{hess} cannot be checked without {jac}", RuntimeWarning)
         if function.jac is not None and not np.isfinite(function.value(user.x0, key)).all():
             raise ValueError(f"{function.name.format('fun')} is NaN or infinite at x0, so nothing can be checked there")

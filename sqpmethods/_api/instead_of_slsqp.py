@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from .._core.output.warning import warn
 from .._tools.instead_of_slsqp import PROBLEM_ARGUMENTS, Block, redirected_to
 from .argument_types import MethodLike
 from .minimize import read_method
@@ -52,9 +52,8 @@ def instead_of_slsqp(method: MethodLike = "squid", **options: Any) -> Iterator[B
     with redirected_to(block):
         yield block
     if not block.count:
-        warnings.warn(
+        warn(
             "instead_of_slsqp redirected nothing: no solve in this process reached scipy's SLSQP while it was open. "
             "Unless the solves ran in child processes, check that the calling package is set to use SLSQP.",
             RuntimeWarning,
-            stacklevel=3,
         )

@@ -7,6 +7,7 @@ from traceback import walk_tb
 from typing import Any, TypeVar
 
 from .method import ExitReason, Iterate, MethodExit
+from .output.callbacks import Callback
 from .problem import Problem
 from .run import INTERIOR_POINT, Run
 from .user.functions import Function
@@ -48,6 +49,6 @@ def _advance(run: Run, iterates: Iterator[Any]) -> Any:
 
 
 def is_our_arithmetic(error: ArithmeticError) -> bool:
-    """Python's floats raise where NumPy's give inf. An error from the user's code has passed through a `Function`."""
+    """Python's floats raise where NumPy's give inf. An error from the user's code has passed through one of these."""
     owners = [frame.f_locals.get("self") for frame, _ in walk_tb(error.__traceback__)]
-    return not any(isinstance(owner, Function | Problem) for owner in owners)
+    return not any(isinstance(owner, Function | Problem | Callback) for owner in owners)

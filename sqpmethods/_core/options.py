@@ -6,7 +6,6 @@ The methods' signatures, docstrings and type stub are made from these declaratio
 from __future__ import annotations
 
 import dataclasses
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from math import inf
@@ -15,9 +14,10 @@ from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import OptimizeResult, OptimizeWarning
+from scipy.optimize import OptimizeResult
 
 from .constants import Declaration, PaperConstants
+from .output.warning import warn
 from .qp.solver import check_backend
 from .user.parse import SCHEMES
 
@@ -182,4 +182,4 @@ def _warn_unknown(unknown: list[str], known: list[str]) -> None:
 
     hints = [f"{match[0]!r} for {name!r}" for name in unknown if (match := get_close_matches(name.lower(), known, 1))]
     hint = f". Did you mean {', '.join(hints)}?" if hints else ""
-    warnings.warn(f"Unknown solver options: {', '.join(unknown)}{hint}", OptimizeWarning, stacklevel=5)
+    warn(f"Unknown solver options: {', '.join(unknown)}{hint}")

@@ -6,7 +6,6 @@ import multiprocessing
 import os
 import pickle
 import sys
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor
 from functools import lru_cache, partial
@@ -16,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from .._core.output.warning import warn
 from .._core.user.budget import call_with_errstate
 from .serialisation import Raised, serialised
 
@@ -88,7 +88,7 @@ class Pool:
     def give_up(self, reason: str) -> None:
         self.is_serial = True
         message = f"workers is ignored, and the functions are called one at a time in this process, because {reason}."
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        warn(message, RuntimeWarning)
 
     def map(self, task: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
         """The task's values, in order. Its first exception is raised here, as itself."""

@@ -97,6 +97,12 @@ class GuardedProblem(LargeProblem):
         errors = self.accuracy.errors
         return np.zeros(self.m + 1) if errors is None else errors * self.value_scales()
 
+    def kept_shares(self, point: Point) -> Array:
+        """The share of each measured error to expect at `point`, if errors fall with the functions' terms."""
+        then = self.accuracy.roundings
+        now = self.rounding_errors(point) / self.value_scales()
+        return np.ones(now.size) if then is None else np.minimum(now / then, 1.0)
+
     def least_significant_decrease(self, point: Point) -> float:
         """The least decrease of the objective that its errors cannot explain."""
         return ROUNDING_GROWTH_FACTOR * (self.value_error(point) - self.noise) + self.noise

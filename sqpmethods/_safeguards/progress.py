@@ -60,7 +60,11 @@ class ProgressMonitor:
         is_negligible = iterate.may_stop and self._is_negligible(iterate, promised)
         if kkt is not None and kkt is self.candidate and kkt.error + point.v < 0.5 * self._record:
             self._idle, self._record = 0, kkt.error + point.v
-        elif self.candidate is None and not is_negligible and (self._gains(point) or _seeks_feasibility(last, point)):
+        elif (
+            self.candidate is None
+            and not is_negligible
+            and (self._gains(point) or self._seeks_feasibility(last, point))
+        ):
             self._idle = 0
             self._gainers.append(point)
         else:
@@ -121,7 +125,7 @@ class ProgressMonitor:
         """Whether `point` is clearly lower, with its own violation counted against it."""
         allowed = 2 * candidate.error + self.problem.least_significant_decrease(candidate.point)
         merit = point.f + 2 * norm_inf(candidate.multipliers) * point.v
-        return point.v <= MAX_FEASIBLE_VIOLATION and merit < candidate.point.f - allowed
+        return not self._is_infeasible(point) and merit < candidate.point.f - allowed
 
     def _gains(self, point: Point) -> bool:
         """Whether it beats each of the last points that gained, in f or in the violation, by more than the errors."""
@@ -129,6 +133,13 @@ class ProgressMonitor:
         f = point.f + IDLE_ROUNDINGS * (problem.value_error(point) - problem.noise) + 2 * problem.noise
         v = point.v * (1 + IDLE_VIOLATION_SHARE) + 2 * problem.violation_noise + IDLE_ROUNDINGS * EPS
         return not any(f >= other.f and v >= other.v for other in self._gainers)
+
+    def _is_infeasible(self, point: Point) -> bool:
+        return point.v > MAX_FEASIBLE_VIOLATION + self.problem.violation_noise
+
+    def _seeks_feasibility(self, last: Point, point: Point) -> bool:
+        """Whether an infeasible run is still moving. Its own merit function may fall while f and the violation rise."""
+        return self._is_infeasible(point) and norm_inf(point.x - last.x) > MIN_WINDOW_MOVE * point.typical_norm
 
     def _is_negligible(self, iterate: Iterate, promised: float) -> bool:
         """Whether a feasible point's step is too short for the Newton test to mind, or for differences to see."""
@@ -168,7 +179,7 @@ class ProgressMonitor:
             return self.on_exit(MethodExit(point))
         # A quasi-Newton matrix learns from each shortened step, and may rightly take long.
         backtracks, is_exact = run.hessian.short_steps - self._backtracks, run.hessian.is_exact
-        is_long, is_infeasible = self.count >= LONG_RUN, point.v > MAX_FEASIBLE_VIOLATION and not is_converging
+        is_long, is_infeasible = self.count >= LONG_RUN, self._is_infeasible(point) and not is_converging
         if self.count < MIN_RESTART_SPACING * run.nit or not (is_long or backtracks > MAX_BACKTRACKS):
             return None
         is_poor = is_exact or (is_long and is_infeasible) or 2 * backtracks > PROGRESS_WINDOW
@@ -185,8 +196,3 @@ class ProgressMonitor:
         if (is_far or self.count % PROGRESS_WINDOW == 0) and has_drifted(self.problem, point, run.scaled_at):
             return True
         return run.scaled_at.f != run.scaled_at.f and isfinite(point.f)  # the objective had no say in the scaling
-
-
-def _seeks_feasibility(last: Point, point: Point) -> bool:
-    """Whether an infeasible run is still moving. Its own merit function may fall while f and the violation rise."""
-    return point.v > MAX_FEASIBLE_VIOLATION and norm_inf(point.x - last.x) > MIN_WINDOW_MOVE * point.typical_norm

@@ -5,7 +5,6 @@ This is the one module that uses a private name of scipy's, and the one that kee
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from numbers import Real
@@ -14,9 +13,10 @@ from typing import Any
 
 import numpy as np
 import scipy
-from scipy.optimize import OptimizeResult, OptimizeWarning
+from scipy.optimize import OptimizeResult
 
 from .._core.options import DECLARED_OPTIONS, STEP_OPTIONS, read_options
+from .._core.output.warning import warn
 from .._core.user.constraints import read_step
 from .._parallel.pools import Pool
 from .._solve import Solver
@@ -79,7 +79,7 @@ class Block:
                 options[name] = value
             except (TypeError, ValueError) as error:
                 if name not in STEP_OPTIONS:  # to scipy a step of zero asks for the default one, so it is no mistake
-                    warnings.warn(f"An option given to SLSQP is ignored: {error}", OptimizeWarning, stacklevel=4)
+                    warn(f"An option given to SLSQP is ignored: {error}")
         return options
 
     def _check_option(self, name: str, value: Any, n: int) -> None:

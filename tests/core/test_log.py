@@ -58,6 +58,7 @@ def test_watching_does_not_change_the_run(method):
 def test_the_printed_table_is_the_history_aligned(method, problem, capsys):
     result = problem.solve(method, verbose=2, history=True)
     header, *lines = capsys.readouterr().out.splitlines()
+    lines = [line for line in lines if not line.startswith("Restart: ")]
     rows, summary = lines[: len(result.history)], lines[len(result.history)]
 
     def right_edges(line):

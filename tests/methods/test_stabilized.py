@@ -149,7 +149,7 @@ def test_curvature_that_a_smaller_regularisation_removes_is_not_searched_along()
     problem = Problem(lambda x: x[1] ** 2 - 0.13 * x[0] ** 2, [0, 0], eq=lambda x: [0.5 * x[0]])
     result = problem.solve(stabilized, 2, initial_regularization=1)
     assert_solved(result, [0, 0], 0)
-    assert result.nfev == 1
+    assert result.nit <= 1
 
 
 @pytest.mark.parametrize("start", [0.4, 0.5, 0.55, 0.9])

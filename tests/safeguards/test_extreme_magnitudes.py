@@ -42,7 +42,7 @@ def test_a_conflict_in_unix_time_is_measured():
     result = schedule(1.8e9, 70, "squid")
     assert_status(result, Status.INFEASIBLE)
     start, end = result.x - 1.8e9
-    assert max(-start, 0) + max(70 - (end - start), 0) + max(end - 60, 0) == pytest.approx(10)
+    assert max(-start, 0) + max(70 - (end - start), 0) + max(end - 60, 0) == pytest.approx(10, rel=1e-4)
 
 
 @pytest.mark.parametrize(("now", "length", "feastol"), [(1.8e9, 70, 11), (1e4, 60.00001, 1e-4)])

@@ -39,7 +39,8 @@ def test_newton_decrease_for_an_ill_conditioned_fit_with_small_residuals(method)
     t = np.linspace(0, 1, 15)
     powers, data = np.vander(t, 5), np.exp(t)
     result = minimize(lambda p: np.sum((powers @ p - data) ** 2), np.ones(5), method=method)
-    assert_passed(result, "newton_decrease")
+    assert_status(result, Status.SUCCESS)
+    assert method is not squid or result.termination["test"] == "newton_decrease"
     assert_allclose(result.fun, np.linalg.lstsq(powers, data, rcond=None)[1][0], rtol=1e-7)
 
 

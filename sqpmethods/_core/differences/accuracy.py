@@ -19,6 +19,7 @@ class Accuracy(NamedTuple):
     given_steps: bool = True  # whether the user's own steps are still used, if there are any
     errors: Array | None = None  # the noise levels of the objective and then each constraint, once measured
     changes: Array | None = None  # the changes of those functions over the typical x
+    roundings: Array | None = None  # their rounding errors at that place, which show how large their terms were
     relative_noise: float = 0.0  # the largest noise level, relative to its function's change
     kind: str = ""  # the cause of that noise: "noise", "jumps" or "rounded values"
 

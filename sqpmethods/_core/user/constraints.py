@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import warnings
 from math import isnan
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from ..linalg.arrays import Array, Matrix, compressed, norm_1
+from ..output.warning import warn
 from .budget import Budget
 from .functions import Function
 from .parse import broadcast, read_hess, read_jac
@@ -141,7 +141,7 @@ def _read_constraint_bounds(item: Any, size: int, name: str) -> tuple[Array, Arr
         return np.zeros(size), np.zeros(size) if item["type"].lower() == "eq" else np.full(size, np.inf), None
     lower, upper = broadcast(item.lb, size, f"{name}.lb"), broadcast(item.ub, size, f"{name}.ub")
     if size and isnan(norm_1(lower) + norm_1(upper)):
-        warnings.warn(f"{name} has a bound that is NaN, which counts as no bound", OptimizeWarning, stacklevel=8)
+        warn(f"{name} has a bound that is NaN, which counts as no bound")
         lower, upper = np.fmax(lower, -np.inf), np.fmin(upper, np.inf)
     if not has_keep_feasible(item):
         return lower, upper, None

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-import warnings
 from contextlib import suppress
 from copy import copy
 from typing import Any
 
 import numpy as np
-from scipy.optimize import OptimizeWarning
 
 from ..._core.differences.batch import Known
 from ..._core.differences.formulas import Stencil, difference_quotient, perturbed_values
 from ..._core.linalg.arrays import Array, Matrix, is_finite, norm_inf, pseudorandom_vector
+from ..._core.output.warning import warn
 from ..linalg.stacking import entry_rows
 from ..user_problem import refuse_if_too_large
 from .batch import SparseBatch
@@ -182,11 +181,9 @@ class ColouredDifferences:
             return False
         if self.is_given and not self.widenings:
             row, column = (int(indices[0]) for indices in missing.nonzero())
-            warnings.warn(
+            warn(
                 f"{self.batch.functions[0].name.format('finite_diff_jac_sparsity')} lacks entry ({row}, {column}), "
                 "though that component changes with that variable. Missing entries are added as they are found.",
-                OptimizeWarning,
-                stacklevel=2,
             )
         others = np.setdiff1d(np.arange(thresholds.size), rows)  # rows tend to be alike, so these would fail next
         self._set_pattern(self.pattern + missing + _with_dense_rows(self.batch, *detector.pattern(others, thresholds)))

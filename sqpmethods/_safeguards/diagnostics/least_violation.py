@@ -33,14 +33,11 @@ class LeastViolation(NamedTuple):
     certificate: Array | None
 
 
-def minimise_unscaled_violation(problem: GuardedProblem, solver: LargeQPSolver, point: Point) -> LeastViolation | None:
-    """SQP steps on its 1-norm, with the scale factors made even. None if they already are."""
-    if (factors := problem.scales.c) is None:
-        return None
+def minimise_unscaled_violation(problem: GuardedProblem, solver: LargeQPSolver, point: Point) -> LeastViolation:
+    """SQP steps on its 1-norm, with the scale factors made even."""
+    factors = problem.value_scales()[1:]
     common = nearest_powers_of_two(np.array(point.v / norm_1(problem.user_violation(point))))
     weights = np.clip(common / factors, 1 / MAX_WEIGHT_RATIO, MAX_WEIGHT_RATIO)
-    if weights.min() == weights.max():
-        return None
     problem, point = with_scales(problem, point, problem.scales._replace(c=factors * weights))
     hessian = new_hessian(problem, solver, weight=0.0)
     for _ in range(MAX_VIOLATION_STEPS):

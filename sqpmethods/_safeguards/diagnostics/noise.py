@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from functools import partial
+from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.linalg.arrays import Array, norm_inf, pseudorandom_vector
+from ..._core.linalg.arrays import TINY, Array, norm_inf, pseudorandom_vector
 from ..._core.point import Point
 from ..feasible_moves import move_inside, move_within, move_within_bounds
 from ..problem import GuardedProblem
-from ..scaling.along_line import measure_errors
+from ..scaling.along_line import DISTANCE_RATIO, measure_errors
 
 REACH = 0.1  # The farthest that a measurement goes from the point, relative to the typical x.
+FLAT_REACH = 0.5  # The same where the objective's differences are exactly zero, as those of rounded values are.
 NEGLIGIBLE_MAGNITUDE = 0.008  # Below this share of its scale factor, a variable's magnitude says nothing.
 NEGLIGIBLE_ERROR = 1e-13  # Errors below this share of a function's change count as rounding.
 DISCONTINUITY_SHARE = 0.3  # A jump of more than this share of a function's change is no noise, but another branch.
@@ -36,16 +38,17 @@ def values_along(problem: GuardedProblem, point: Point, d: Array, distance: floa
     return np.append(other.f if point.f == point.f else 0.0, other.c)
 
 
-def irregular_move(point: Point) -> Array:
-    """Of no special direction, by between half and all of REACH in each variable. It changes no variable's sign."""
+def irregular_move(point: Point, reach: float = REACH) -> Array:
+    """Of no special direction, by between half and all of `reach` in each variable. It changes no variable's sign."""
     direction, magnitudes = pseudorandom_vector(point.x.size, 0), np.abs(point.x)
     most = np.where(magnitudes > NEGLIGIBLE_MAGNITUDE, magnitudes / 2, np.inf)
-    return np.minimum(REACH * point.typical_x, most) * (direction + np.sign(direction)) / 2
+    return np.minimum(reach * point.typical_x, most) * (direction + np.sign(direction)) / 2
 
 
 def measure_roughness(problem: GuardedProblem, point: Point, is_quick: bool = False) -> Roughness:
     """What lies near `point` beyond rounding, for about 30 calls. A quick look finds only noise and rounded values."""
-    d = irregular_move(point)
+    reach = REACH if point.gradient_norm or not point.difference_step else FLAT_REACH
+    d = irregular_move(point, reach)
     # The line keeps off the bounds, at which smooth functions such as x log x are singular.
     room = np.minimum(point.upper, -point.lower)[: problem.n] / 2
     line, inward = d.clip(-room, room), move_inside(problem, point, d)
@@ -55,15 +58,16 @@ def measure_roughness(problem: GuardedProblem, point: Point, is_quick: bool = Fa
     sample = partial(values_along, problem, point, line)
     found = measure_errors(sample, problem.rounding_errors(point), is_two_sided, is_quick)
     slopes, curvatures, farthest = found.trend
-    changes = (np.abs(slopes) + np.abs(curvatures) / (2 * REACH)) / REACH
+    changes = (np.abs(slopes) + np.abs(curvatures) / (2 * reach)) / reach
     is_jump = ~(found.is_noise | found.is_rounded)
-    is_branch = is_jump & (found.errors > DISCONTINUITY_SHARE * changes * farthest)
+    far_changes = np.fmin(*(np.abs(slopes + side * curvatures * farthest / 2) for side in (1, -1 / DISTANCE_RATIO)))
+    is_branch = is_jump & (found.errors > DISCONTINUITY_SHARE * far_changes / reach)
     errors = np.where(is_branch | (found.errors < NEGLIGIBLE_ERROR * changes), 0.0, found.errors)
     worst = np.argmax(np.nan_to_num(errors / changes))
     kind = "jumps" if is_jump[worst] else "noise"
     if found.is_rounded[worst]:
         kind = "rounded values"
-    return Roughness(errors, changes, kind, found.kinks / REACH, found.errors[0] if is_branch[0] else 0.0)
+    return Roughness(errors, changes, kind, found.kinks / reach, found.errors[0] if is_branch[0] else 0.0)
 
 
 def are_differences_confirmed(problem: GuardedProblem, point: Point) -> bool:
@@ -85,7 +89,10 @@ def is_quantised(problem: GuardedProblem, point: Point) -> bool:
     is_ignored = (point.g == 0) & (problem.xl < problem.xu)
     if problem.user.objective.jac is not None or not is_ignored.any():
         return False
-    d = move_within(problem, point, np.where(is_ignored, irregular_move(point), 0.0))
+    d = move_within(problem, point, np.where(is_ignored, irregular_move(point, FLAT_REACH), 0.0))
     far = problem.evaluate(point.x + d)
-    has_changed = abs(far.f - point.f) > problem.least_significant_decrease(point)
-    return has_changed and problem.evaluate(far.x - point.difference_step * d).f == far.f
+    # Over this share of d, a smooth function would change by one rounding error.
+    share = problem.value_error(point) / (abs(far.f - point.f) or TINY)
+    return (
+        share < point.difference_step and problem.evaluate(far.x - sqrt(share * point.difference_step) * d).f == far.f
+    )

@@ -138,7 +138,8 @@ class Neighbourhood:
             norms = [float(np.linalg.norm(each.signed_violation, self.norm)) for each in (point, trial)]
             return trial, norms[0] - norms[1]
         decrease = -self.rise(trial, point)
-        if decrease > 0 and not trial.v <= point.v + problem.violation_noise + MAX_TRIAL_VIOLATION * length:
+        allowed = point.v + problem.violation_noise + MAX_TRIAL_VIOLATION * norm_inf(trial.x - point.x)
+        if decrease > 0 and not trial.v <= allowed:
             return trial, nan
         # The Lagrangian also falls where a constraint gains room that the others keep the objective from using.
         return trial, min(decrease, point.f - trial.f + norm_inf(self.y) * (point.v + problem.violation_noise))

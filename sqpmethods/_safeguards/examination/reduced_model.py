@@ -217,9 +217,9 @@ class Measurement:
 
     def _require_parabola(self, move: Array, second_difference: float, step: float) -> None:
         """Across a kink, or under noise, a longer second difference does not grow with the square of its step."""
-        longer = self._rise(CHECK_FACTOR * move) + self._rise(-CHECK_FACTOR * move)
-        error = self._value_error(abs(second_difference) / step**2)
-        if abs(longer) / CHECK_FACTOR**2 + error < (1 - MODEL_AGREEMENT) * abs(second_difference):
+        ahead, behind = self._rise(CHECK_FACTOR * move), self._rise(-CHECK_FACTOR * move)
+        error = self._value_error(max(abs(second_difference), abs(ahead) * step) / step**2)
+        if abs(ahead + behind) / CHECK_FACTOR**2 + error < (1 - MODEL_AGREEMENT) * abs(second_difference):
             raise NotMeasurable
 
     def _value_error(self, curvature: float) -> float:

@@ -23,6 +23,7 @@ from .reduced_model import ReducedModel
 CURVATURE_DISTANCE = 0.1  # Of the trial points along a direction of the model, relative to the lengths.
 OUTWARD_DISTANCES = 0.5 * 100.0 ** np.arange(7)  # Of those along a flat variable, relative to its typical magnitude.
 RETURN_SHARES = (0.1, 0.3, 0.6, 0.9, 0.99, 0.999, 1.0)  # Of the way from a plateau back to the start, or to zero.
+PLATEAU_SHARE = 1e-9  # A change of less than this share of that over the whole way is level too.
 MAX_SEARCHED_VARIABLES = 10  # The most flat variables that are searched along, since each costs calls of its own.
 MIN_MOVE = 0.01  # A flat variable that has moved less, relative to its length, has not been explored.
 NEIGHBOURHOOD_RADIUS = 0.1  # Iterates this near, relative to the typical x, show a variable's influence.
@@ -51,14 +52,16 @@ class Search:
             problem.violation_noise if near.norm else problem.least_significant_decrease(near.point)
         )
 
-    def along(self, direction: Array, distances: Iterable[float]) -> tuple[Point | None, int | None]:
+    def along(
+        self, direction: Array, distances: Iterable[float], level: float = 0.0
+    ) -> tuple[Point | None, int | None]:
         """The first lower point. Else the number of level ones before a higher or undefined one, if there is any."""
         near, last = self.near, self.point
         for count, distance in enumerate(distances):
             trial, decrease = near.try_move(distance * direction)
             if decrease > self.margin and near.is_usable(trial):
                 return trial, None
-            if not decrease >= -self.margin:
+            if not decrease >= -self.margin - level:
                 return None, count
             if trial.key == last.key:  # the constraints allow no more
                 break
@@ -93,18 +96,19 @@ class Search:
         # Noise moves a variable without showing its influence.
         unexplored = flat if self.near.noise else flat[~has_moved]
         lower, level = self._outwards(unexplored)
-        lower = lower or self._towards(level[np.abs(point.offset[level]) >= 1], point.x - point.offset)[0]
+        lower = lower or self._towards(level[point.offset[level] != 0], point.x - point.offset)[0]
         return (lower, []) if lower else self._towards(flat[has_moved], first_x)
 
     def _flat_variables(self, recent: Sequence[Point]) -> Array:
         """Those that are not fixed, and that change no term of the Lagrangian by the margin, here or nearby."""
         near, point, typical_x = self.near, self.point, self.point.typical_x
         terms = transposed_product(abs(point.J), np.abs(near.y)) + (0.0 if near.norm else np.abs(point.g))
-        is_flat = (terms * typical_x <= self.margin) & ~near.problem.equal[: terms.size]
+        least = self.margin + (near.noise / point.difference_step if point.difference_step else 0.0)
+        is_flat = (terms * typical_x <= least) & ~near.problem.equal[: terms.size]
         for other in reversed(recent):
             if not is_flat.any():
                 break
-            has_influence = np.abs(other.g) * typical_x > self.margin
+            has_influence = np.abs(other.g) * typical_x > least
             if norm_inf((other.x - point.x) / typical_x) > NEIGHBOURHOOD_RADIUS:
                 has_influence &= is_quadratic_between(point, other)
             is_flat &= ~has_influence
@@ -140,7 +144,8 @@ class Search:
             way = np.where(np.arange(target.size) == j, target - point.x, 0.0)
             if linear_violation(point, point.J.dot(way)) > point.v + MAX_TRIAL_VIOLATION:
                 continue  # a constraint still depends on it, and has brought it here
-            lower, level = self.along(way, RETURN_SHARES)
+            whole = np.nan_to_num(abs(self.near.try_move(way)[1]), posinf=0.0)
+            lower, level = self.along(way, RETURN_SHARES, PLATEAU_SHARE * whole)
             if lower is not None:
                 return lower, []
             if level:

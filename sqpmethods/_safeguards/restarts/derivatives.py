@@ -30,6 +30,8 @@ def start_bundle_method(run: GuardedRun, event: Event) -> Restart | None:
         return None
     if run.fruitless(Reason.BUNDLE_METHOD, point) or not (event.is_final or event.roughness.kinks.any()):
         return None
+    if event.roughness.discontinuity:  # a difference across it is no subgradient
+        return None
     forward = problem.but(accuracy=problem.accuracy._replace(central=False, given_steps=False))
     ftol = 0.0 if run.options.ftol is None else run.options.ftol * problem.scales.f
     phase = partial(proximal_bundle, run.recent.points, run.tests.bundle_tolerance, ftol)

@@ -61,27 +61,29 @@ def _restart_away_from(run: GuardedRun, event: Event, problem: GuardedProblem, b
 
 
 def finish_infeasible(run: GuardedRun, event: Event) -> Finish | Restart | None:
-    problem, point = event.problem, event.point
-    if (found := _certificate(run, event)) is None:
+    """Steps on the violation alone come first, unless the method has shown it to be least in the user's units."""
+    problem, point, found = event.problem, event.point, _certificate(run, event)
+    if event.kkt is not None:
         return None
     if problem.best is not None and problem.best is not point and run.is_feasible(problem.best):
-        return Finish(Status.STALLED, messages.stalled("the run keeps leaving the feasible region for good"))
+        return found and Finish(Status.STALLED, messages.stalled("the run keeps leaving the feasible region for good"))
     if not problem.may_call_objective(point) and run.tests.is_feasible(point):
         return Finish(Status.STALLED, messages.stalled(messages.EXIT_REASONS[ExitReason.NO_INTERIOR]))
-    if (unscaled := minimise_unscaled_violation(problem, run.solver, point)) is not None:
-        is_lower = norm_1(unscaled.problem.user_violation(unscaled.point)) < (1 - MIN_VIOLATION_GAIN) * norm_1(
-            problem.user_violation(point)
+    if found is None or problem.scales.c is not None:
+        even, least, certificate = minimise_unscaled_violation(problem, run.solver, point)
+        is_lower = norm_1(even.user_violation(least)) < (1 - MIN_VIOLATION_GAIN) * norm_1(problem.user_violation(point))
+        # A method that weighs the constraints otherwise comes back, and so does the interior-point phase.
+        comes_back = run.fruitless(Reason.LESS_VIOLATION, point) or (
+            run.phase == INTERIOR_POINT and 2 * least.v > point.v
         )
-        # A method that minimises the 2-norm will always come back from where the 1-norm is lower.
-        has_come_back = found[1] == 2 and run.count(Reason.LESS_VIOLATION)
-        # So will the interior-point phase, unless much of the violation has gone.
-        would_come_back = run.phase == INTERIOR_POINT and unscaled.point.v > 0.5 * point.v
-        if is_lower and unscaled.certificate is None and not (has_come_back or would_come_back):
-            may_go_on = run.count(Reason.LESS_VIOLATION) < MAX_RESETS
-            return _restart_away_from(run, event, unscaled.problem, unscaled.point) if may_go_on else None
-        if is_lower and unscaled.certificate is not None:
-            problem, point = unscaled.problem, unscaled.point
-            found = with_bound_multipliers(point, unscaled.certificate), 1
+        if certificate is not None and (is_lower or found is None) and not run.is_feasible(least):
+            problem, point, found = even, least, (with_bound_multipliers(least, certificate), 1)
+        elif is_lower and not comes_back:
+            return (
+                _restart_away_from(run, event, even, least) if run.count(Reason.LESS_VIOLATION) < MAX_RESETS else None
+            )
+    if found is None:
+        return None
     conflict, violations = find_iis(problem, point, found[0]), problem.user_violation(point)
     message = messages.infeasible(norm_1(violations), norm_inf(violations), found[1], conflict)
     return Finish(Status.INFEASIBLE, message, problem, point, conflict=conflict)

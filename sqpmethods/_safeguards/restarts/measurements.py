@@ -22,7 +22,9 @@ def confirm_measurements(run: GuardedRun, event: Event) -> Restart | None:
     problem, point = event.problem, event.point
     if event.kkt is None:
         return None
-    if _has_noise_fallen(run, event) or (point.difference_step and _are_differences_doubtful(run, event)):
+    # Noise may fall with the objective, as that of a sum of squares does. A level from far above excuses too much.
+    may_have_fallen = problem.noise and ERROR_MISMATCH * problem.kept_shares(point)[0] < 1
+    if may_have_fallen or (point.difference_step and _are_differences_doubtful(run, event)):
         return _measure(run, event)
     is_relied_on = point.difference_step or problem.scales.x is not run.restarts[0].problem.scales.x
     return _rescale(run, event) if is_relied_on and has_outgrown_scales(problem, point, run.start) else None
@@ -51,15 +53,6 @@ def may_be_rough(run: GuardedRun, event: Event) -> bool:
     if kkt is None or kkt.ratio > NEAR_SOLUTION:
         return True
     return (event.problem.accuracy.central or not has_differences) and run.tests.acceptable(kkt) is None
-
-
-def _has_noise_fallen(run: GuardedRun, event: Event) -> bool:
-    """Noise may fall with the objective, as that of a sum of squares does. A level from far above excuses too much."""
-    problem = event.problem
-    if not problem.noise:
-        return False
-    then = next(each for each in run.restarts if each.problem.accuracy.errors is problem.accuracy.errors)
-    return ERROR_MISMATCH * abs(event.point.f / problem.scales.f) < abs(then.point.f / then.problem.scales.f)
 
 
 def _are_differences_doubtful(run: GuardedRun, event: Event) -> bool:

@@ -54,15 +54,15 @@ def examine(run: GuardedRun, event: Event) -> Restart | Finish | None:
         negligible = max(negligible, run.tests.tolerance * min(abs(kkt.point.f), step.mean_change))
         if lower is not None and run.is_new_low(problem, lower):
             return _continue_with_curvature(run, step, lower)
-    if verdict is None:
-        return None
     lower = None if model is None else Search(near, negligible).along_curvature(model)
     search, on_plateau = Search(near, FLAT_MARGIN * negligible), list[int]()
-    if lower is None:
-        lower, on_plateau = search.along_flat_variables([*run.recent.points, *measurement.others], run.recent.first_x)
+    if lower is None and verdict is not None:
+        # On the way onto a plateau a variable still shows some influence, so after the first that proves nothing.
+        nearby = [] if run.count(Reason.PLATEAU) else [*run.recent.points, *measurement.others]
+        lower, on_plateau = search.along_flat_variables(nearby, run.recent.first_x)
     if lower is not None and run.is_new_low(problem, lower):
         return restart_in_new_units(run, Reason.LOWER_POINT, problem, lower)
-    return _leave_plateau(run, problem, kkt.point, on_plateau) or _succeed(run, event, near, verdict)
+    return verdict and (_leave_plateau(run, problem, kkt.point, on_plateau) or _succeed(run, event, near, verdict))
 
 
 def _model(
@@ -134,8 +134,8 @@ def _succeed(run: GuardedRun, event: Event, near: Neighbourhood, verdict: Verdic
     problem, point, kkt = event.problem, event.point, event.kkt
     assert kkt is not None
     f = point.f / problem.scales.f
-    has_had_slope = any(each.gradient_norm for each in (point, run.scaled_at, *run.recent.points))
-    if f >= SENTINEL_MAGNITUDE and not has_had_slope and not np.all(problem.xl == problem.xu):
+    is_constant = not point.gradient_norm and (f > run.start_f or not kkt.reference)
+    if f >= SENTINEL_MAGNITUDE and is_constant and not np.all(problem.xl == problem.xu):
         return Finish(Status.STALLED, findings.constant_objective(f))
     is_short = not event.is_as_requested and not run.tests.is_as_requested(kkt, 0.0)
     message = findings.success(verdict, is_short, near.noise / problem.scales.f, problem.accuracy.kind)

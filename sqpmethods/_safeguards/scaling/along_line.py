@@ -22,7 +22,7 @@ DEGREE = 3  # Of the polynomials that the differences remove.
 SPAN = 3  # The number of distances over which the rise of those differences is judged.
 RIPPLE_DISTANCES = 6  # Ripples that level off within so many are too fine for differences, however smooth they are.
 NOISE_RISE = 4.0  # Over that span, the differences of noise or across a jump rise by less than this.
-KINK_RISE = 300.0  # Those across a kink rise by 16, and those of a smooth function by 60,000.
+KINK_RISE = 1e3  # Those across a kink rise by 16, and those of a smooth function by 60,000.
 SUDDEN_RISE = 3e3  # From one distance to the next, no smooth function's rise so much. Theirs rise by 39.
 SIGNIFICANT = 30.0  # A difference counts if it is this many times its error.
 AMPLE = 1e3  # One of this many times what counts has digits to spare.
@@ -42,7 +42,7 @@ class Irregularity(NamedTuple):
     """For each value, and zero where none was seen."""
 
     errors: Array  # the size of noise from peak to peak, of a jump, or of the steps between rounded values
-    is_noise: Array  # whether those errors show at the shortest distances
+    is_noise: Array  # whether those errors show at the shortest distances, and vary there
     is_rounded: Array  # whether the value is constant over a short distance, at both ends of the line
     kinks: Array  # about the change of slope
     trend: Parabola  # through the farthest values
@@ -57,7 +57,7 @@ def measure_errors(sample: Sample, rounding: Array, is_two_sided: bool = True, i
     """
     ratio, centre, rows = -DISTANCE_RATIO if is_two_sided else DISTANCE_RATIO, sample(0.0), []
     distances = ratio ** np.arange(1.0 - DISTANCES, 1.0)
-    fewest = DEGREE + 2 * SPAN + 1  # for several looks at the rise, since that of noise is now and then steep by chance
+    fewest = DEGREE + SPAN + RIPPLE_DISTANCES + 1  # the rise of noise is now and then steep by chance
     for distance in distances:
         rows.append(sample(distance) - centre)
         if is_quick and len(rows) >= fewest and rows[-fewest].all():
@@ -70,8 +70,8 @@ def measure_errors(sample: Sample, rounding: Array, is_two_sided: bool = True, i
 
     plateaus = np.where(_levels_off(differences, floors, NOISE_RISE), heights, 0.0)
     errors = plateaus[(plateaus > 0).argmax(axis=0), np.arange(centre.size)]  # the nearest
-    is_noise = SIGNIFICANT * differences[0] > errors
-    errors = np.where(is_noise, 2 * errors, errors)
+    is_noise = SIGNIFICANT * np.minimum(differences[0], np.ptp(differences[SPAN:RIPPLE_DISTANCES], axis=0)) > errors
+    errors = np.where(is_noise, 2 * errors, errors * is_two_sided)  # from one side, a kink looks just like a jump
     if (is_rounded := (table[0] == 0) & (table[-1] != 0)).any():
         is_rounded &= sample(distance - distance * abs(distances[0])) - centre == table[-1]
         gaps = np.diff(np.sort(table, axis=0), axis=0)

@@ -56,10 +56,13 @@ class Changes(NamedTuple):
         np.fmin.at(lengths, self.variables, self.moves(levels))
         return lengths
 
-    def longest_moves(self, levels: Array) -> Array:
-        lengths = np.full(self.n, np.nan)
-        np.fmax.at(lengths, self.variables, self.moves(levels))
-        return lengths
+    def median_moves(self, levels: Array) -> Array:
+        """For each variable, the lower and the upper median. NaN if it has no move."""
+        moves = self.moves(levels)
+        variables = np.where(moves > 0, self.variables, self.n)
+        ordered, counts = np.append(moves[np.lexsort((moves, variables))], np.nan), np.bincount(variables, None, self.n)
+        middles = counts.cumsum() - 1 - np.array([counts // 2, (counts - 1) // 2])
+        return ordered[np.where(counts, middles, -1)[:, : self.n]]
 
 
 def shortened(changes: Changes, lengths: Array, values: Array, least: Array) -> Array:
@@ -83,14 +86,14 @@ def stretched(changes: Changes, lengths: Array, violations: Array) -> Array:
 def balanced(changes: Changes, lengths: Array, is_known: Array, widths: Array, needed: Array) -> Array:
     """Each variable comes to change some function about as much as the known ones do, or by what is `needed` of it.
 
-    A known length only grows, if it is weak in every function. Each other one changes only as far as all its
+    A known length only grows, if it is weak in every function. Each other one changes only as far as most of its
     functions agree, since one slope may be rounding error, and then counts as known. None grows beyond its width.
     """
     is_shared, was_known = np.bincount(changes.functions, minlength=needed.size) > 1, is_known
     for _ in range(MAX_SWEEPS):
         levels = changes.greatest(np.where(is_known, lengths, 0.0), needed)
         levels = np.where(is_shared, levels, needed)
-        found = np.clip(lengths, changes.shortest_moves(levels), changes.longest_moves(levels))
+        found = np.clip(lengths, *changes.median_moves(levels))
         if not (is_new := ~is_known & (found > 0)).any():
             if levels[0] or is_known.all() or not (own := changes.functions == 0).any():
                 break

@@ -13,7 +13,7 @@ from ..diagnostics.noise import NEGLIGIBLE_MAGNITUDE, Roughness, measure_roughne
 from ..problem import GuardedProblem
 from .function_scaling import function_scales
 from .scale_factors import greatest_ratio, nearest_powers_of_two, scale_factors
-from .variable_scaling import MAX_AXES, Lengths, Start, widths
+from .variable_scaling import Lengths, Start, widths
 
 Scaled = tuple[GuardedProblem, Point]
 
@@ -22,8 +22,7 @@ TINY = 1e-5  # A start below this is taken for the variable's length before any 
 ORDINARY = 4.0  # Once any variable is scaled, so is each whose length is not within this factor of one.
 MAX_DRIFT = 1e3  # The factor by which x may grow before the problem is scaled again.
 MISMATCH = 30.0  # The factor by which a length or a difference's step may be off before it is replaced.
-IMBALANCE = 1e3  # The factor by which the slopes may contradict a guessed length before it is measured.
-LARGE_IMBALANCE = 1e5  # The same in a large sparse problem, where some variables always stand out.
+IMBALANCE = 1e5  # The factor by which the slopes may contradict a guessed length before it is measured.
 ERROR_MISMATCH = 4.0  # The factor by which a function's errors may be off before they are replaced.
 KINK_AS_NOISE = 1e-2  # The move, relative to the typical x, over which a slight kink of an equality counts as an error.
 MAX_ROUNDS = 4  # Of differences and function scales, each of which needs the other.
@@ -61,18 +60,17 @@ def rescaled(problem: GuardedProblem, point: Point, options: Options, start: Sta
             return problem, point
     found = Lengths(problem, point, start)
     (lengths, imbalance), errors = found.by_slopes(), problem.errors()
-    tolerated = LARGE_IMBALANCE if problem.user.sparse and problem.n > MAX_AXES else IMBALANCE
     is_suspect = _is_steep(point, found.guess / found.factors) if is_first else _are_off(found.guess, problem, point)
-    if options.x_scale is None and (is_suspect or imbalance > tolerated):
+    if options.x_scale is None and (is_suspect or imbalance > IMBALANCE):
         if point.difference_step:
-            errors = _errors(problem, measure_roughness(problem, point, is_quick=True))
+            errors = _errors(problem, point, measure_roughness(problem, point, is_quick=True))
         lengths = found.measured(errors)
     return _with_function_scales(*_with_findings(problem, point, options, lengths, errors, is_first))
 
 
 def remeasured(problem: GuardedProblem, point: Point, options: Options, start: Start, roughness: Roughness) -> Scaled:
     """The same problem, unless its noise levels or its lengths prove to be far off."""
-    errors, is_measured = _errors(problem, roughness), options.scaling and options.x_scale is None
+    errors, is_measured = _errors(problem, point, roughness), options.scaling and options.x_scale is None
     is_smooth = errors.any() or not roughness.kinks.any()  # a short step across a kink shows any curvature
     lengths = Lengths(problem, point, start).measured(errors) if is_measured and is_smooth else None
     new, point = _with_findings(problem, point, options, lengths, errors, is_first=False)
@@ -105,12 +103,11 @@ def _are_off(lengths: Array, problem: GuardedProblem, point: Point) -> bool:
     return max(norm_inf(in_scaled_units), norm_inf(point.typical_x / in_scaled_units)) > MISMATCH
 
 
-def _errors(problem: GuardedProblem, found: Roughness) -> Array:
+def _errors(problem: GuardedProblem, point: Point, found: Roughness) -> Array:
     """Cutting planes cannot follow the kinks of an equality, so an integrator's slight ones count as errors."""
     is_slight = np.append(False, problem.equal[problem.n :]) & (found.kinks < found.changes)
     errors = found.errors + np.where(is_slight, KINK_AS_NOISE * found.kinks, 0.0)
-    # Unlike noise, a jump is not seen from everywhere.
-    return np.maximum(errors, problem.errors()) if problem.accuracy.kind == "jumps" else errors
+    return np.maximum(errors, problem.errors() * problem.kept_shares(point))  # a jump is not seen from everywhere
 
 
 def _with_findings(
@@ -129,19 +126,20 @@ def _with_findings(
 def _with_errors(problem: GuardedProblem, point: Point) -> Scaled:
     """Measured over the present lengths, as the functions' changes must be."""
     found, units = measure_roughness(problem, point), problem.value_scales()
-    errors = _errors(problem, found)
+    errors = _errors(problem, point, found)
     accuracy = problem.accuracy._replace(
         central=True,
         given_steps=False,
         errors=errors / units,
         changes=found.changes / units,
         relative_noise=float(np.fmax.reduce(errors / np.maximum(found.changes, errors), initial=0.0)),
-        kind=found.kind if found.errors.any() else "jumps",
+        kind=found.kind if found.errors.any() else problem.accuracy.kind or "jumps",
     )
     noisy = problem.but(accuracy=accuracy, skipping=point)
     point = noisy.adopt(point, problem)
     if point.difference_step:
         noisy.differentiate(point)
+    noisy.accuracy = accuracy._replace(roundings=noisy.rounding_errors(point) / units)  # needs sound derivatives
     return noisy, point
 
 

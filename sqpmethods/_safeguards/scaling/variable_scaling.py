@@ -25,9 +25,10 @@ NEGLIGIBLE_VIOLATION = 1e-3  # A scaled violation below this says nothing of how
 MAX_AXES = 200  # The most variables along which smooth functions are measured one by one.
 FIRST_STEP = 1e-4  # Of such a measurement, relative to the guess.
 FARTHEST_STEP = 1e12  # The same for its last step, if a variable is at zero and has changed nothing.
-NEARBY = 1e-2  # The move over which derivatives are compared, relative to the lengths.
-MAX_COMPARISONS = 5  # The most such moves, each by the lengths that the last one gave.
-SETTLED = 8.0  # They end once no length has changed by this factor.
+REFUTED = 1e-2  # A guess that curvature shortens to this share gives way to the measured length.
+NEARBY = 1e-3  # The move over which derivatives are compared, relative to the lengths.
+MAX_COMPARISONS = 6  # The most such moves, each by the lengths that the last one gave.
+SETTLED = 4.0  # They end once no length has changed by this factor.
 
 
 def widths(user: SparseAwareProblem, x: Array) -> Array:
@@ -58,8 +59,9 @@ class Lengths:
         is_guessed = self.is_known if start else self.is_known | (abs(self.slopes).sum(axis=0) * magnitudes > 0)
         self.guess = np.minimum(np.where(is_guessed, magnitudes, np.clip(1.0, magnitudes, factors)), self.widths)
         # Near a least value of zero, curvature would shorten a length without end. The way from the start limits that.
-        moved = np.minimum(np.abs(x - start.x), np.abs(x)) if start else 0.0
-        self.least = np.maximum(np.clip(1.0, LEAST_SHARE * moved, moved), FINEST_LENGTH * np.abs(x))
+        moved = np.abs(x - start.x) if start else 0.0
+        least = np.clip(np.abs(x), LEAST_SHARE * moved, np.clip(1.0, LEAST_SHARE * moved, moved))
+        self.least, self.start = np.maximum(least, FINEST_LENGTH * np.abs(x)), start
         violations = np.abs(point.signed_violation[n:])
         self.violations = np.append(0.0, np.where(violations > NEGLIGIBLE_VIOLATION, violations, 0.0))
 
@@ -79,8 +81,9 @@ class Lengths:
         """`errors` are those of the objective and each constraint, beyond rounding."""
         problem, point = self.problem, self.point
         is_noisy, errors = errors.any(), errors + problem.rounding_errors(point)
-        are_axes_costly = problem.n > MAX_AXES or problem.differences.coloured
-        if not point.difference_step or (are_axes_costly and not is_noisy):
+        # Along the axes a large problem takes many calls, and the objective may not be called past a constraint.
+        avoids_axes = problem.n > MAX_AXES or problem.differences.coloured or problem.keep_feasible is not None
+        if not point.difference_step or (avoids_axes and not is_noisy):
             return self._by_derivatives(errors)
         slopes, curvatures = np.zeros((2, errors.size, problem.n))
         for j in np.flatnonzero(problem.xl < problem.xu).tolist():
@@ -130,8 +133,12 @@ class Lengths:
         # An exact zero without a slope, as of x @ x at the origin, looks alike over every length.
         values = np.maximum(values, np.where(errors > LEAST_ERROR, LEAST_SIGNAL * errors, 0.0))
         lengths = shortened(changes, self.guess, values, self.least)
-        decrease = min(changes.likely_decrease(), abs(point.f) or np.inf)
-        is_known, needed = self.is_known | (lengths < NEARBY * self.guess), np.append(decrease, self.violations[1:])
-        least = np.minimum(lengths, self.magnitudes)
-        lengths = np.maximum(balanced(changes, lengths, is_known, self.widths, needed), least)
+        if self.start is None:
+            decrease, longest = min(changes.likely_decrease(), abs(point.f) or np.inf), self.widths
+        else:  # near a solution, the objective's value and slopes are small in any units
+            decrease, longest = 0.0, np.clip(self.start.lengths, self.guess, self.widths)
+        is_known, needed = self.is_known | (lengths < REFUTED * self.guess), np.append(decrease, self.violations[1:])
+        lengths = np.maximum(
+            balanced(changes, lengths, is_known, longest, needed), np.minimum(lengths, self.magnitudes)
+        )
         return np.minimum(stretched(changes, lengths, self.violations), self.widths)

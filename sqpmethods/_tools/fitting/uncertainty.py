@@ -6,13 +6,11 @@ its relative error. A direction is flat if the Jacobian's product with it is the
 
 from __future__ import annotations
 
-import warnings
 from math import inf
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg.lapack import dgesdd
-from scipy.optimize import OptimizeWarning
 
 from ..._core.linalg.arrays import (
     Array,
@@ -23,6 +21,7 @@ from ..._core.linalg.arrays import (
     sparsified,
     transposed_product,
 )
+from ..._core.output.warning import warn
 from ..._large.linalg.kkt_sparse import SparseKKT
 from ..._large.linalg.sparse_plus_low_rank import SparsePlusLowRank
 from ..solution.active_set import MIN_DIRECTION_SHARE, ActiveSet, first_few
@@ -75,14 +74,12 @@ class Uncertainty:
         The warnings point at the caller of `curve_fit`.
         """
         if self.undetermined.size:
-            warnings.warn(
-                f"{NO_COVARIANCE} in full. {describe_undetermined(self.undetermined)}", OptimizeWarning, stacklevel=3
-            )
+            warn(f"{NO_COVARIANCE} in full. {describe_undetermined(self.undetermined)}")
         if not self.is_known and self.degrees_of_freedom <= 0:
-            warnings.warn(f"{NO_COVARIANCE}: there are too few data points.", OptimizeWarning, stacklevel=3)
+            warn(f"{NO_COVARIANCE}: there are too few data points.")
             return np.full(self._inverse.shape, inf)
         if self.active_set is not None:
-            self.active_set.warn_if_weakly_active("covariance", stacklevel=4)
+            self.active_set.warn_if_weakly_active("covariance")
         variance = self.scales.f if self.is_known else self.sum_of_squares / self.degrees_of_freedom
         covariance = variance * scaled(self._inverse, self.scales.x, self.scales.x)
         covariance[self.undetermined] = covariance[:, self.undetermined] = inf

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 from scipy.optimize import OptimizeResult
 
 from ..._core.linalg.arrays import Array
 from ..._core.output.result import Result
+from ..._core.output.warning import warn
 from ..._parallel.pools import Pool
 from ..._parallel.workers import MISMATCH_REASON
 from .minima import distinct_best
@@ -50,4 +50,4 @@ def _announce_exceptions(results: list[OptimizeResult]) -> None:
         if len(crashes) == len(results):
             raise first.raised.error
         message = f"{len(crashes)} of {len(results)} starts raised; see result.failures. The first {first.message}"
-        warnings.warn(message, RuntimeWarning, stacklevel=4)
+        warn(message, RuntimeWarning)

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from math import inf
 
 import numpy as np
-from scipy.optimize import OptimizeWarning
 
 from ..._core.linalg.arrays import TINY, Array, Matrix, dense, row_maxima, scaled, transposed_product
 from ..._core.output.conflict import name_constraint
+from ..._core.output.warning import warn
 from ..._core.point import Point
 from ..._core.user.problem import UserProblem
 from ..._safeguards.examination.neighbourhood import RANK_TOLERANCE
@@ -83,14 +82,12 @@ class ActiveSet:
 
         return first_few(np.flatnonzero(is_named), name)
 
-    def warn_if_weakly_active(self, subject: str, stacklevel: int) -> None:
+    def warn_if_weakly_active(self, subject: str) -> None:
         """Of bounds and constraints that hold the point without a multiplier. They count as inactive."""
         if (is_weak := ~self.is_active & (self.distances <= ACTIVITY_TOLERANCE)).any():
-            warnings.warn(
+            warn(
                 f"The {subject} is one-sided, since the solution lies on {self.names(is_weak)} with a zero multiplier. "
                 "What is returned holds for moves away from such a weakly active constraint.",
-                OptimizeWarning,
-                stacklevel=stacklevel,
             )
 
 

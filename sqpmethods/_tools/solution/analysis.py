@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy.optimize import OptimizeWarning
 
 from ..._core.differences.accuracy import Accuracy
 from ..._core.linalg.arrays import EPS, Array, norm_inf, transposed_product
+from ..._core.output.warning import warn
 from ..._core.point import Point, Scales
 from ..._core.user.budget import Budget
 from ..._large.user_problem import SparseAwareProblem
@@ -86,7 +85,7 @@ class Analysis:
 
     def warn(self, subject: str, reasons: list[str]) -> None:
         """Of all that makes the answer doubtful. The warnings point at the caller of the public function."""
-        self.active_set.warn_if_weakly_active(subject, stacklevel=5)
+        self.active_set.warn_if_weakly_active(subject)
         if self._doubtful.size:
             reasons = [
                 f"The {subject} may be wrong, since measurements of the curvature along {first_few(self._doubtful)} "
@@ -94,7 +93,7 @@ class Analysis:
                 *reasons,
             ]
         for reason in reasons:
-            warnings.warn(reason, OptimizeWarning, stacklevel=4)
+            warn(reason)
 
     def describe_singularity(self, direction: Array) -> str:
         named = np.flatnonzero(np.abs(direction) > MIN_DIRECTION_SHARE * norm_inf(direction))

@@ -62,7 +62,7 @@ def test_maxtime_is_exceeded_by_at_most_one_evaluation(method, clocked, maxtime,
     # Two seconds are set aside for the final calls. A worker calls both functions at its point, and is not timed.
     assert maxtime - 2 < spent <= maxtime + (1 if workers is None else 2 + 2)
     assert result.execution_time == spent
-    assert_best_of(result, VALLEY, clocked.f.points)
+    assert_best_of(result, VALLEY, clocked.ineq.points)  # time may run out between the two calls at a point
 
 
 def test_maxtime_is_checked_before_each_product_with_the_hessian(method, monkeypatch):

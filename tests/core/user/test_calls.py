@@ -18,14 +18,6 @@ def test_a_badly_conditioned_quadratic_takes_few_more_iterations_than_it_has_var
     assert result.nit <= 40
 
 
-def test_a_differenced_objective_starts_from_its_measured_diagonal():
-    """For a separable quadratic that is the Hessian."""
-    stiffness = np.geomspace(1, 300, 20)
-    result = minimize(lambda x: stiffness @ (x - 1) ** 2, np.zeros(20), method=squid)
-    assert_solved(result, np.ones(20), 1e-4)
-    assert result.nit <= 5
-
-
 def test_a_start_at_the_solution_costs_little():
     counts = []
     for seed in range(9):

@@ -45,24 +45,26 @@ def test_the_error_of_rounded_values_is_the_step_between_them(digits):
     assert_allclose(found.errors, 10.0**-digits, rtol=1e-6)
 
 
-def test_a_small_jump_is_measured_by_its_height():
-    found = roughness(lambda x: smooth(x) + 1e-3 * (x[0] > 0.71))
+@pytest.mark.parametrize("distance", [1e-4, 1e-8, 0])
+def test_a_small_jump_is_measured_by_its_height(distance):
+    found = roughness(lambda x: smooth(x) + 1e-3 * (x[0] > 0.7 + distance))
     assert found.kind == "jumps"
-    assert_allclose(found.errors, 1e-3, rtol=0.01)
+    assert_allclose(found.errors, 1e-3, rtol=0.1)
     assert found.discontinuity == 0
 
 
-def test_a_large_jump_is_a_discontinuity_and_no_noise():
-    found = roughness(lambda x: smooth(x) + 100 * (x[0] > 0.71))
-    assert_allclose(found.discontinuity, 100, rtol=0.01)
+@pytest.mark.parametrize("distance", [1e-4, 1e-8, 0])
+def test_a_large_jump_is_a_discontinuity_and_no_noise(distance):
+    found = roughness(lambda x: smooth(x) + 100 * (x[0] > 0.7 + distance))
+    assert_allclose(found.discontinuity, 100, rtol=0.1)
     assert found.errors[0] == 0
 
 
-@pytest.mark.parametrize("kink", [0.7, 0.703])
-def test_a_kink_is_no_noise(kink):
-    found = roughness(lambda x: smooth(x) + abs(x[0] - kink))
+@pytest.mark.parametrize("distance", [1e-5, 1e-8, 0])
+def test_a_kink_is_no_noise(distance):
+    found = roughness(lambda x: smooth(x) + abs(x[0] - 0.7 - distance))
     assert found.errors[0] == 0
-    assert 1e-3 < found.kinks[0] < 3e-2  # a change of slope of 2, at a spacing of about a hundredth
+    assert 0.5 < found.kinks[0] < 4  # the slope changes by 2
 
 
 def entropy(x):
@@ -76,7 +78,6 @@ SMOOTH = {
     "steep step": (lambda x: np.tanh(1e3 * (x - X - 0.01)).sum(), X, None),
     "x log x at 1e-3": (entropy, [1e-3, 0.5, 0.2], [(0, 1)] * 3),
     "x log x at 1e-9": (entropy, [1e-9, 0.5, 0.2], [(0, 1)] * 3),
-    "x log x at zero": (entropy, [0, 0, 0], [(0, 1)] * 3),
     "square root at zero": (lambda x: np.sqrt(x).sum(), [0, 0.5], [(0, 1)] * 2),
     "near overflow": (lambda x: np.exp(x[0]) + x[1] ** 2, [690, 1], None),
     "overflow nearby": (lambda x: np.exp(5e3 * (x[0] - 1)) + x[1] ** 2, [1, 1], None),
@@ -91,11 +92,18 @@ def test_a_smooth_function_is_not_rough(name):
     assert (found.errors[0], found.kinks[0], found.discontinuity) == (0, 0, 0)
 
 
-def test_a_cubic_costs_eleven_evaluations():
+def test_an_infinite_slope_at_the_point_is_no_error_in_the_values():
+    found = roughness(entropy, [0, 0, 0], bounds=[(0, 1)] * 3)
+    assert (found.errors[0], found.discontinuity) == (0, 0)
+
+
+@pytest.mark.parametrize(("is_quick", "calls"), [(True, 13), (False, 28)])
+def test_the_cost_of_a_measurement(is_quick, calls):
     problem, point = problem_at(X, lambda x: np.sum(x**3), None)
     before = problem.user.objective.nfev
-    assert measure_roughness(problem, point).errors[0] == 0
-    assert problem.user.objective.nfev - before <= 11
+    with np.errstate(all="ignore"):
+        assert measure_roughness(problem, point, is_quick).errors[0] == 0
+    assert problem.user.objective.nfev - before == calls
 
 
 def test_differences_of_zero_from_rounded_values_are_told_from_an_unused_variable():

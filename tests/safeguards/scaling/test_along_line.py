@@ -60,7 +60,8 @@ def test_each_cause_of_errors_is_told_from_the_others(is_two_sided):
         return smooth + np.array([0, 1e-6 * noise(t), round(smooth, 4) - smooth, 1e-3 * (t > 1e-4), abs(t - 1e-5)])
 
     found = measure_errors(sample, np.full(5, EPS), is_two_sided)
-    assert_allclose(found.errors, [0, 2e-6, 1e-4, 1e-3, 0], rtol=0.5)
+    jump = 1e-3 if is_two_sided else 0  # from one side it cannot be told from a kink
+    assert_allclose(found.errors, [0, 2e-6, 1e-4, jump, 0], rtol=0.5)
     assert found.is_noise[1:4].tolist() == [True, False, False]
     assert found.is_rounded.tolist() == [False, False, True, False, False]
-    assert (found.kinks > 0).tolist() == [False, False, False, False, True]
+    assert (found.kinks > 0).tolist() == [False, False, False, not is_two_sided, True]

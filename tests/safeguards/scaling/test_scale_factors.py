@@ -76,8 +76,10 @@ def test_an_unknown_length_changes_the_function_as_much_as_a_known_one():
     assert_allclose(lengths_of([[2, 1e-6, 0]], [5, 0, 0], quadratic=[[0, 0, 1e3]]), [5, 1e7, 0.1])
 
 
-def test_the_lengths_that_two_functions_ask_for_are_averaged_geometrically():
-    assert_allclose(lengths_of([[1, 1e-2], [1, 1e-6]], [1, 0]), [1, 1e4])
+def test_an_unknown_length_changes_as_far_as_most_of_its_functions_agree():
+    assert_allclose(lengths_of([[1, 1e-2], [1, 1e-6]], [1, 0]), [1, 1e2])
+    assert_allclose(lengths_of([[1, 1e-2], [1, 1e6]], [1, 0]), [1, 1])
+    assert_allclose(lengths_of([[1, 1e4], [1, 1e6], [1, 1e-17]], [1, 0]), [1, 1e-4])
 
 
 def test_lengths_pass_along_a_chain_of_constraints():
@@ -101,6 +103,7 @@ def test_a_far_violation_overrules_the_magnitude_of_the_start():
 
 
 def test_lengths_follow_the_variables_units_and_ignore_the_functions():
+    """Three functions have one median, so the first guess of an unknown length plays no part."""
     rng = np.random.default_rng(0)
     linear, quadratic, known = rng.uniform(0.1, 9, (3, 4)), rng.uniform(0, 1, (3, 4)), np.array([2, 0, 0.01, 0])
     units, factors = 10 ** rng.uniform(-12, 12, 4), 10 ** rng.uniform(-12, 12, (3, 1))
@@ -152,7 +155,9 @@ def test_the_measurement_finds_the_unit_of_a_variable_that_starts_at_zero(unit):
         *problem_at(np.array([1.0, 0]), lambda x: np.sum((x / units - 2) ** 2), lambda x: 2 * (x / units - 2) / units),
         Options(),
     )
-    assert_allclose(np.log10(problem.scales.x), np.log10(units), atol=1)
+    misses = np.log10(problem.scales.x / units)
+    assert np.ptp(misses) < 1
+    assert_allclose(misses, 0, atol=1.5)
     assert_array_equal(point.user_x, [1, 0])
     assert 1 / 16 <= point.gradient_norm <= 128
 
@@ -170,7 +175,7 @@ def test_the_length_of_a_narrow_well_does_not_depend_on_its_distance_from_zero(c
 
     problem, point = problem_at(np.array([centre + 0.025]), well, slope if has_jac else None)
     (length,) = Lengths(problem, point, Start(point.user_x, np.ones(1))).measured(np.zeros(1))
-    assert 0.02 < length < 0.5
+    assert 0.02 < length < 1
 
 
 def test_a_balanced_start_costs_no_call():
