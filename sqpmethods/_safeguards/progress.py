@@ -175,11 +175,13 @@ class ProgressMonitor:
     def _over_window(self, iterate: Iterate) -> Event | None:
         run, point, earlier = self.run, iterate.point, self._window_start
         is_converging = point.v < 0.5 * earlier.v - CONVERGED_VIOLATION
-        if norm_inf((point.x - earlier.x) / point.typical_x) < MIN_WINDOW_MOVE and not is_converging:
+        is_infeasible = self._is_infeasible(point) and not is_converging
+        is_stuck = is_infeasible and abs(point.v - earlier.v) < self.problem.violation_noise
+        if is_stuck or (norm_inf((point.x - earlier.x) / point.typical_x) < MIN_WINDOW_MOVE and not is_converging):
             return self.on_exit(MethodExit(point))
         # A quasi-Newton matrix learns from each shortened step, and may rightly take long.
         backtracks, is_exact = run.hessian.short_steps - self._backtracks, run.hessian.is_exact
-        is_long, is_infeasible = self.count >= LONG_RUN, self._is_infeasible(point) and not is_converging
+        is_long = self.count >= LONG_RUN
         if self.count < MIN_RESTART_SPACING * run.nit or not (is_long or backtracks > MAX_BACKTRACKS):
             return None
         is_poor = is_exact or (is_long and is_infeasible) or 2 * backtracks > PROGRESS_WINDOW

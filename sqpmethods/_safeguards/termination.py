@@ -96,6 +96,13 @@ class TerminationTests:
         tolerance = tolerance or self.tolerance
         return tolerance * max(min(abs(kkt.point.f), kkt.reference), tolerance * kkt.reference)
 
+    def negligible_after(self, kkt: FirstOrderError, verdict: Verdict | None) -> float:
+        """The decrease that does not refute the verdict. The bundle method keeps a margin from the constraints."""
+        test = verdict and verdict.test
+        if test is Test.BUNDLE:
+            return self.acceptable_tolerance * kkt.reference
+        return self.negligible_decrease(kkt, self.acceptable_tolerance if test is Test.ACCEPTABLE else None)
+
     def may_end_on_request(self, promised: float) -> bool:
         """A quick look at what a step promises, which spares most iterates `requested_decrease`."""
         return promised <= self.scaled_ftol

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.linalg.arrays import TINY, Array, norm_inf, pseudorandom_vector
+from ..._core.linalg.arrays import EPS, TINY, Array, norm_inf, pseudorandom_vector
 from ..._core.point import Point
 from ..feasible_moves import move_inside, move_within, move_within_bounds
 from ..problem import GuardedProblem
@@ -56,7 +56,7 @@ def measure_roughness(problem: GuardedProblem, point: Point, is_quick: bool = Fa
     if not is_two_sided:
         line = move_within_bounds(problem, point, d)[0] / 2 if inward is None else inward
     sample = partial(values_along, problem, point, line)
-    found = measure_errors(sample, problem.rounding_errors(point), is_two_sided, is_quick)
+    found = measure_errors(sample, problem.rounding_errors(point), is_two_sided, is_quick, EPS * norm_inf(point.x / d))
     slopes, curvatures, farthest = found.trend
     changes = (np.abs(slopes) + np.abs(curvatures) / (2 * reach)) / reach
     is_jump = ~(found.is_noise | found.is_rounded)

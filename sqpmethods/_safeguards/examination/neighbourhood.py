@@ -129,7 +129,8 @@ class Neighbourhood:
         if not self.norm and linear_violation(point, point.J.dot(d)) > point.v + RESTORED_DISTANCE:
             d = d + self._correction(np.append(d, point.J.dot(d)), length)
         trial = self.locate(d)
-        for _ in range(MAX_TRIAL_CORRECTIONS if problem.user.functions and self.rise(trial, point) < 0 else 0):
+        has_fallen = problem.user.functions and self.rise(trial, point) < -self.rounding
+        for _ in range(MAX_TRIAL_CORRECTIONS if has_fallen else 0):
             correction = self._correction(np.append(trial.x - point.x, trial.c - point.c), length)
             if not RESTORED_DISTANCE * min(length, 1.0) + problem.violation_noise < norm_inf(correction) <= 2 * length:
                 break

@@ -7,7 +7,7 @@ from math import inf, sqrt
 import numpy as np
 
 from ..._core.kkt import bounds_admitting_zero
-from ..._core.linalg.arrays import TINY, Array, bound_violation, inner, norm_inf, row_maxima
+from ..._core.linalg.arrays import EPS, TINY, Array, bound_violation, inner, norm_inf, row_maxima
 from ..._core.point import Point
 from ..._core.qp.problem import QP
 from ..._core.qp.solver import QPSolver
@@ -32,7 +32,8 @@ class NewtonStep:
 
     def __init__(self, near: Neighbourhood, model: ReducedModel) -> None:
         self.near, self.model, point = near, model, near.point
-        magnitudes = np.abs(model.curvatures)
+        magnitudes, slope = np.abs(model.curvatures), norm_inf(point.g * near.lengths)
+        model.slopes[np.abs(model.slopes) < EPS * slope] = 0.0  # the rounding errors of a projection
         self.curvatures = np.maximum(magnitudes, np.maximum(model.resolutions, np.abs(model.slopes)))
         u = self._minimiser()
         self.d, self.slope = u.dot(model.directions), -float(model.slopes.dot(u))
@@ -45,7 +46,7 @@ class NewtonStep:
         self.decrease = self.slope - 0.5 * float(self.curvatures.dot(u * u)) + inner(np.abs(near.multipliers), gaps)
         self.decrease += near.noise + 0.5 * float(np.sum(errors**2 / np.maximum(self.curvatures, errors)))
         self.value_error = NOISE_ALLOWANCE * near.noise + ACCUMULATED_ROUNDINGS * model.rounding
-        slope = max(norm_inf(point.g * near.lengths) - point.gradient_error, 0.0)
+        slope = max(slope - point.gradient_error, 0.0)
         resolved = magnitudes[magnitudes > model.resolutions]
         self.change = max(norm_inf(resolved), slope)
         self.mean_change = max(sqrt(resolved.min() * resolved.max()), slope) if resolved.size else slope

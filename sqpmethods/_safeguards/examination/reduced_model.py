@@ -32,6 +32,7 @@ NOISE_MARGIN = 50.0  # The factor by which it should exceed the measured noise.
 MAX_ROTATIONS = 4  # The most times that the differences are taken, each along the last eigenvectors.
 MIN_DECOUPLING = 0.03  # The least eigenvalue of the Hessian, scaled to a unit diagonal, for which once is enough.
 MODEL_AGREEMENT = 0.25  # The share by which a value may miss the quadratic model's rise, if the function is smooth.
+MAX_RISE_RATIO = 1.6  # Over the parabola's rise. A fourth power reaches 1.5, and a kink 2.
 CHECK_FACTOR = 2.5  # The multiple of a step at which that is checked.
 LONGEST_FIRST_STEP = 0.1  # Of a second difference, relative to the lengths.
 PRODUCT_STEP_FACTOR = 10.0  # A difference of differenced gradients needs a step this many times as long.
@@ -158,7 +159,8 @@ class Measurement:
         """Long enough for the second difference to stand out, if the curvature is about one, as after scaling."""
         least = self._least_difference() if self.uses_values else self.problem.user.objective.precision ** (2 / 3)
         change = max(1.0, norm_inf(self.point.g * self.near.lengths))
-        return min(max(sqrt(least / change), SHORTEST_DIFFERENCE), LONGEST_FIRST_STEP)
+        blur = EPS * norm_inf(self.point.x / self.near.lengths)  # the rounding error of a step
+        return min(max(sqrt(least / change + blur), SHORTEST_DIFFERENCE), LONGEST_FIRST_STEP)
 
     def _inward_shift(self, basis: Array, step: float) -> Array | None:
         """The shortest move in the subspace that leaves room for differences inside the bounds and `keep_feasible`.
@@ -207,11 +209,11 @@ class Measurement:
         self.others.append(other)
         before, move = near.gradient_at(self.centre), other.x - self.centre.x
         change = near.gradient_at(other) - before
-        if must_be_smooth:  # a fourth power rises by less than the parabola, and only a kink by more
+        if must_be_smooth:
             rise, predicted = near.rise(other, self.centre) - inner(before, move), 0.5 * inner(change, move)
             curvature = norm_inf(change * near.lengths) / (norm_inf(move / near.lengths) or inf)
             error = self._value_error(curvature) + other.gradient_error * norm_1(move)
-            if not abs(rise - 0.5 * predicted) <= (0.5 + MODEL_AGREEMENT) * abs(predicted) + error:
+            if not abs(rise) <= MAX_RISE_RATIO * abs(predicted) + error:
                 raise NotMeasurable
         return change
 
@@ -219,7 +221,7 @@ class Measurement:
         """Across a kink, or under noise, a longer second difference does not grow with the square of its step."""
         ahead, behind = self._rise(CHECK_FACTOR * move), self._rise(-CHECK_FACTOR * move)
         error = self._value_error(max(abs(second_difference), abs(ahead) * step) / step**2)
-        if abs(ahead + behind) / CHECK_FACTOR**2 + error < (1 - MODEL_AGREEMENT) * abs(second_difference):
+        if abs(ahead + behind) / CHECK_FACTOR**2 + 2 * error < (1 - MODEL_AGREEMENT) * abs(second_difference):
             raise NotMeasurable
 
     def _value_error(self, curvature: float) -> float:

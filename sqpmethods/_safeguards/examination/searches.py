@@ -21,7 +21,7 @@ from .newton_step import NOISE_ALLOWANCE
 from .reduced_model import ReducedModel
 
 CURVATURE_DISTANCE = 0.1  # Of the trial points along a direction of the model, relative to the lengths.
-OUTWARD_DISTANCES = 0.5 * 100.0 ** np.arange(7)  # Of those along a flat variable, relative to its typical magnitude.
+OUTWARD_DISTANCES = 0.5 * 1e4 ** np.arange(4)  # Of those along a flat variable, relative to its typical magnitude.
 RETURN_SHARES = (0.1, 0.3, 0.6, 0.9, 0.99, 0.999, 1.0)  # Of the way from a plateau back to the start, or to zero.
 PLATEAU_SHARE = 1e-9  # A change of less than this share of that over the whole way is level too.
 MAX_SEARCHED_VARIABLES = 10  # The most flat variables that are searched along, since each costs calls of its own.
@@ -56,16 +56,15 @@ class Search:
         self, direction: Array, distances: Iterable[float], level: float = 0.0
     ) -> tuple[Point | None, int | None]:
         """The first lower point. Else the number of level ones before a higher or undefined one, if there is any."""
-        near, last = self.near, self.point
+        near = self.near
         for count, distance in enumerate(distances):
             trial, decrease = near.try_move(distance * direction)
             if decrease > self.margin and near.is_usable(trial):
                 return trial, None
             if not decrease >= -self.margin - level:
                 return None, count
-            if trial.key == last.key:  # the constraints allow no more
-                break
-            last = trial
+            if inner(trial.x - self.point.x, direction) < 0.5 * distance * inner(direction, direction):
+                break  # the constraints allow no more
         return None, None
 
     def along_curvature(self, model: ReducedModel) -> Point | None:
@@ -120,7 +119,7 @@ class Search:
         if variables.size > 1 and not near.gradient[variables].any():  # unused variables are ruled out together
             together = np.zeros(point.x.size)
             together[variables] = (pseudorandom_vector(point.x.size, 0) * point.typical_x)[variables]
-            lower, count = self.along(move_within_bounds(near.problem, point, together)[0], OUTWARD_DISTANCES[::3])
+            lower, count = self.along(move_within_bounds(near.problem, point, together)[0], OUTWARD_DISTANCES)
             if count is None:
                 return lower, variables
         for j in variables[:MAX_SEARCHED_VARIABLES].tolist():

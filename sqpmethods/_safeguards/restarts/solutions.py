@@ -11,7 +11,7 @@ import numpy as np
 from ..._core.point import Point
 from ..._core.run import Finish
 from ..._core.status import Status
-from ..._core.termination import Test, Verdict
+from ..._core.termination import Verdict
 from .. import findings
 from ..events import Event, Reason, Restart
 from ..examination.exploration import doubtful_directions
@@ -42,8 +42,7 @@ def examine(run: GuardedRun, event: Event) -> Restart | Finish | None:
     error = kkt.error if problem.accuracy.relative_noise else ACTIVE_MULTIPLIER_MARGIN * kkt.worst_error
     near = Neighbourhood(problem, run.solver, kkt.point, kkt.multipliers, kkt.lengths, error)
     measurement = Measurement(near)
-    is_loose = verdict is not None and verdict.test in (Test.ACCEPTABLE, Test.BUNDLE)
-    negligible = run.tests.negligible_decrease(kkt, run.tests.acceptable_tolerance if is_loose else None)
+    negligible = run.tests.negligible_after(kkt, verdict)
     with suppress(NotMeasurable):
         model = _model(run, measurement, verdict, negligible)
     if model is None and verdict is None and (at_zero := run.tests.vanishing_norm(kkt)) and is_apex(near):

@@ -21,6 +21,7 @@ DISTANCES = 28  # Their number. The shortest is 2e-11 of the longest.
 DEGREE = 3  # Of the polynomials that the differences remove.
 SPAN = 3  # The number of distances over which the rise of those differences is judged.
 RIPPLE_DISTANCES = 6  # Ripples that level off within so many are too fine for differences, however smooth they are.
+CORNER_DISTANCES = 12  # A bend within so many is a kink, as where the line just misses the apex of a cone.
 NOISE_RISE = 4.0  # Over that span, the differences of noise or across a jump rise by less than this.
 KINK_RISE = 1e3  # Those across a kink rise by 16, and those of a smooth function by 60,000.
 SUDDEN_RISE = 3e3  # From one distance to the next, no smooth function's rise so much. Theirs rise by 39.
@@ -48,12 +49,14 @@ class Irregularity(NamedTuple):
     trend: Parabola  # through the farthest values
 
 
-def measure_errors(sample: Sample, rounding: Array, is_two_sided: bool = True, is_quick: bool = False) -> Irregularity:
+def measure_errors(
+    sample: Sample, rounding: Array, is_two_sided: bool = True, is_quick: bool = False, blur: float = 0.0
+) -> Irregularity:
     """From values at distances that grow geometrically up to one, on alternate sides if `is_two_sided`.
 
     Differences that remove every cubic show what is left at each distance (Hamming; Moré and Wild, 2011). Where they
     rise out of the rounding errors, or suddenly, the rate at which they go on rising tells the cause. If `is_quick`,
-    the values end as soon as they would show noise.
+    the values end as soon as they would show noise. `blur` is the rounding error of a distance, which can imitate a kink.
     """
     ratio, centre, rows = -DISTANCE_RATIO if is_two_sided else DISTANCE_RATIO, sample(0.0), []
     distances = ratio ** np.arange(1.0 - DISTANCES, 1.0)
@@ -68,7 +71,7 @@ def measure_errors(sample: Sample, rounding: Array, is_two_sided: bool = True, i
     floors = SIGNIFICANT * (rounding + EPS * np.abs(table[weights.size :]))
     heights = sliding_window_view(differences, SPAN + 1, axis=0).max(axis=2)
 
-    plateaus = np.where(_levels_off(differences, floors, NOISE_RISE), heights, 0.0)
+    plateaus = np.where(_levels_off(differences, floors, NOISE_RISE, RIPPLE_DISTANCES), heights, 0.0)
     errors = plateaus[(plateaus > 0).argmax(axis=0), np.arange(centre.size)]  # the nearest
     is_noise = SIGNIFICANT * np.minimum(differences[0], np.ptp(differences[SPAN:RIPPLE_DISTANCES], axis=0)) > errors
     errors = np.where(is_noise, 2 * errors, errors * is_two_sided)  # from one side, a kink looks just like a jump
@@ -76,22 +79,25 @@ def measure_errors(sample: Sample, rounding: Array, is_two_sided: bool = True, i
         is_rounded &= sample(distance - distance * abs(distances[0])) - centre == table[-1]
         gaps = np.diff(np.sort(table, axis=0), axis=0)
         steps = np.where(gaps > 0, gaps, np.inf).min(axis=0)
-        errors = np.where(is_rounded & (steps > floors[0]), steps, errors)
-    is_kink = _levels_off(differences, floors + SIGNIFICANT * errors, KINK_RISE)
+        # Variables that are rounded too, as to single precision, give steps of several sizes.
+        coarsest = np.where(_levels_off(differences, floors, NOISE_RISE, CORNER_DISTANCES), heights, 0.0).max(axis=0)
+        errors = np.where(is_rounded, np.maximum(np.where(steps > floors[0], steps, 0.0), coarsest), errors)
+    slopes = np.abs(table / distances[: len(table), None])[weights.size :]
+    is_kink = _levels_off(differences, floors + SIGNIFICANT * errors + blur * slopes, KINK_RISE, CORNER_DISTANCES)
     kinks = np.where(is_kink, heights / np.abs(distances[SPAN + 1 : len(differences) + 1, None]), 0.0).max(axis=0)
     last = np.isfinite(table).all(axis=1).cumprod().sum() - 1
     trend = _parabola(table[last], table[last - 1], distances[last], 1 / ratio, errors / SIGNIFICANT)
     return Irregularity(errors, is_noise, is_rounded, kinks, trend)
 
 
-def _levels_off(differences: Array, floors: Array, rise: float) -> Array:
-    """Where the differences have just begun, above their floors or suddenly, and rise by less than `rise` over SPAN."""
+def _levels_off(differences: Array, floors: Array, rise: float, fine: int) -> Array:
+    """Where the differences rise by less than `rise` over SPAN: at the first `fine` distances, or just after a leap."""
     counted = np.where(differences > floors, differences, 0.0)
     before = np.pad(counted, ((SPAN, 0), (0, 0)))
     is_sudden = before[1:] > SUDDEN_RISE * before[:-1]
     # The first differences across a jump or a kink give it little weight.
     has_begun = np.logical_or.reduce(sliding_window_view(is_sudden, SPAN, axis=0), axis=2)
-    has_begun[:RIPPLE_DISTANCES] = True
+    has_begun[:fine] = True
     return has_begun[:-SPAN] & (counted[SPAN:] > 0) & (counted[SPAN:] < rise * counted[:-SPAN])
 
 
@@ -113,7 +119,7 @@ def measure_parabola(
     centre, share = sample(0.0), -1.0 if is_two_sided else 0.5
     most = SIGNIFICANT * np.maximum(AMPLE * errors, np.sqrt(np.abs(centre)) * np.sqrt(errors))
     found, is_open = Parabola(0 * errors, 0 * errors, 0.0), np.ones(errors.size, dtype=bool)
-    too_short, too_long = 0.0, np.inf
+    too_short, too_long, is_unsettled = 0.0, np.inf, ~is_open
     for _ in range(MAX_STEPS):
         if (step := min(max(step, limits[0]), limits[1])) in (too_short, too_long):
             break
@@ -124,8 +130,8 @@ def measure_parabola(
             slopes, curvatures = np.where(is_open, (slopes, curvatures), found[:2])
             found = Parabola(slopes, curvatures, step)
             excess = np.where(is_open, np.abs(curvatures) * step**2 / most, 0.0)
-            if excess.max() > 1:
-                is_open = excess > 1  # the others keep this step, at which they are the more exact
+            if (is_unsettled := excess > 1).any():
+                is_open = is_unsettled  # the others keep this step, at which they are the more exact
                 too_long, step = step, step / min(np.sqrt(SIGNIFICANT * excess.max()), AMPLE**2)
             elif excess.any() or (too_long == np.inf and np.any(np.abs(slopes) * step > LINEAR * errors)):
                 break
@@ -133,4 +139,5 @@ def measure_parabola(
                 too_short, step = step, step * (SIGNIFICANT if slopes.any() else AMPLE)
         if not too_short < step < too_long:
             step = np.sqrt(too_short * too_long)
-    return found
+    # A second difference that has not fallen with the step, however short, is noise.
+    return Parabola(*np.where(is_unsettled, 0.0, found[:2]), found.step)

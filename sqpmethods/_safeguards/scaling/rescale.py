@@ -22,7 +22,9 @@ TINY = 1e-5  # A start below this is taken for the variable's length before any 
 ORDINARY = 4.0  # Once any variable is scaled, so is each whose length is not within this factor of one.
 MAX_DRIFT = 1e3  # The factor by which x may grow before the problem is scaled again.
 MISMATCH = 30.0  # The factor by which a length or a difference's step may be off before it is replaced.
-IMBALANCE = 1e5  # The factor by which the slopes may contradict a guessed length before it is measured.
+IMBALANCE = 128.0  # The factor by which the slopes may contradict a guessed length before it is measured.
+# The same in a large problem, where some variables always stand out, and without constraints, where updates adapt.
+GROSS_IMBALANCE = 1e5
 ERROR_MISMATCH = 4.0  # The factor by which a function's errors may be off before they are replaced.
 KINK_AS_NOISE = 1e-2  # The move, relative to the typical x, over which a slight kink of an equality counts as an error.
 MAX_ROUNDS = 4  # Of differences and function scales, each of which needs the other.
@@ -61,7 +63,9 @@ def rescaled(problem: GuardedProblem, point: Point, options: Options, start: Sta
     found = Lengths(problem, point, start)
     (lengths, imbalance), errors = found.by_slopes(), problem.errors()
     is_suspect = _is_steep(point, found.guess / found.factors) if is_first else _are_off(found.guess, problem, point)
-    if options.x_scale is None and (is_suspect or imbalance > IMBALANCE):
+    if options.x_scale is None and (
+        is_suspect or imbalance > (IMBALANCE if problem.m and not problem.is_large else GROSS_IMBALANCE)
+    ):
         if point.difference_step:
             errors = _errors(problem, point, measure_roughness(problem, point, is_quick=True))
         lengths = found.measured(errors)

@@ -134,11 +134,10 @@ class Lengths:
         values = np.maximum(values, np.where(errors > LEAST_ERROR, LEAST_SIGNAL * errors, 0.0))
         lengths = shortened(changes, self.guess, values, self.least)
         if self.start is None:
-            decrease, longest = min(changes.likely_decrease(), abs(point.f) or np.inf), self.widths
-        else:  # near a solution, the objective's value and slopes are small in any units
-            decrease, longest = 0.0, np.clip(self.start.lengths, self.guess, self.widths)
+            decrease = min(changes.likely_decrease(), abs(point.f) or np.inf)
+            limits = np.minimum(lengths, self.magnitudes), self.widths
+        else:  # near a solution, values and slopes may be small in any units
+            decrease, limits = 0.0, (lengths, np.clip(self.start.lengths, self.guess, self.widths))
         is_known, needed = self.is_known | (lengths < REFUTED * self.guess), np.append(decrease, self.violations[1:])
-        lengths = np.maximum(
-            balanced(changes, lengths, is_known, longest, needed), np.minimum(lengths, self.magnitudes)
-        )
+        lengths = np.maximum(balanced(changes, lengths, is_known, limits[1], needed), limits[0])
         return np.minimum(stretched(changes, lengths, self.violations), self.widths)
