@@ -6,7 +6,7 @@ from math import inf
 
 import numpy as np
 
-from .linalg.arrays import EPS, Array, norm_inf, row_maxima
+from .linalg.arrays import EPS, Array, norm_inf
 from .point import Point
 from .problem import Problem
 from .qp.problem import QP
@@ -33,7 +33,7 @@ def project_keep_feasible(problem: Problem, solver: QPSolver, point: Point, tria
     n, max_move = problem.n, norm_inf(trial.x - point.x) + 1e-12
     trial = _without_round_off(problem, point, trial)
     must_hold = np.append(np.zeros(n, dtype=bool), problem.keep_feasible)
-    H, rounding = problem.identity(1.0), rounding_margins(point, row_maxima(point.J))
+    H, rounding = problem.identity(1.0), rounding_margins(point)
     margins = np.zeros(must_hold.size)
     for overshoot in OVERSHOOT_FRACTIONS:
         if trial.v == inf or problem.may_call_objective(trial):
@@ -67,6 +67,6 @@ def _without_round_off(problem: Problem, point: Point, trial: Point) -> Point:
     return problem.locate(x) if np.count_nonzero(x != trial.x) else trial
 
 
-def rounding_margins(point: Point, gradient_norms: Array) -> Array:
+def rounding_margins(point: Point) -> Array:
     """How far inside each constraint a step must aim for rounding errors to leave it inside."""
-    return (8 * EPS) * (np.abs(point.c) + gradient_norms * max(point.typical_norm, norm_inf(point.x)))
+    return (8 * EPS) * (np.abs(point.c) + abs(point.J).dot(np.maximum(np.abs(point.x), 1.0)))

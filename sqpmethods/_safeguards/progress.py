@@ -39,6 +39,8 @@ class ProgressMonitor:
         self.count = 0  # of iterates, the start included
         self.candidate: FirstOrderError | None = None  # the best point that could be the solution
         self._idle = self._backtracks = 0
+        # The steps that have promised less than the Newton test allows. Its model costs about as much as n of them.
+        self._refining, self._first_f = 0, run.start_f * run.problem.scales.f
         self._last = self._window_start = start
         self._gainers = deque([start], MAX_IDLE_STEPS)
         self._record = inf  # the KKT error at the last gain
@@ -57,7 +59,8 @@ class ProgressMonitor:
                 self.candidate = kkt
         if self.candidate is not None and self._refutes(point, self.candidate):
             self.candidate, self._record = None, inf
-        is_negligible = iterate.may_stop and self._is_negligible(iterate, promised)
+        is_unseen = iterate.may_stop and self._is_unseen(iterate)
+        is_negligible = is_unseen or (iterate.may_stop and self._is_negligible(iterate, promised))
         if kkt is not None and kkt is self.candidate and kkt.error + point.v < 0.5 * self._record:
             self._idle, self._record = 0, kkt.error + point.v
         elif (
@@ -69,9 +72,10 @@ class ProgressMonitor:
             self._gainers.append(point)
         else:
             self._idle += 1
-        if self._idle > self._patience(point is last) or (
-            is_negligible and self._is_beyond_first_order(iterate, promised, kkt)
-        ):
+        self._refining += promised < tests.newton_tolerance * min(abs(point.f), self._first_f - point.f)
+        is_overdue = self._idle > self._patience(point is last) or self._refining > self.problem.n + MAX_IDLE_STEPS
+        is_futile = is_unseen or (is_negligible and self._is_beyond_first_order(iterate, promised, kkt))
+        if is_overdue or (is_futile and not (run.refines_near_zero and promised > abs(point.f))):
             return self.on_exit(MethodExit(point))
         if self.candidate is not None:
             return (
@@ -141,19 +145,22 @@ class ProgressMonitor:
         """Whether an infeasible run is still moving. Its own merit function may fall while f and the violation rise."""
         return self._is_infeasible(point) and norm_inf(point.x - last.x) > MIN_WINDOW_MOVE * point.typical_norm
 
-    def _is_negligible(self, iterate: Iterate, promised: float) -> bool:
-        """Whether a feasible point's step is too short for the Newton test to mind, or for differences to see."""
+    def _is_unseen(self, iterate: Iterate) -> bool:
+        """Whether a feasible point's step is too short for differences to see, or its slope is within their error."""
         point, step = iterate.point, iterate.step
-        shortest = (
-            self.tests.shortest_step
-            if self.problem.accuracy.central
-            else max(self.tests.shortest_step, point.difference_step)
-        )
-        if step.norm > shortest * point.typical_norm or not self.run.is_feasible(point):
+        if not point.difference_step:
             return False
-        is_unseen = not self.problem.accuracy.central and step.norm < point.difference_step * point.typical_norm
-        return is_unseen or (
-            norm_inf(step.d / self.run.recent.lengths(point)) <= shortest
+        is_short = not self.problem.accuracy.central and step.norm < point.difference_step * point.typical_norm
+        slope = abs(inner(point.g, step.d)) * point.typical_norm
+        return (is_short or slope < point.gradient_error * step.norm) and self.run.is_feasible(point)
+
+    def _is_negligible(self, iterate: Iterate, promised: float) -> bool:
+        """Whether a feasible point's step is too short for the Newton test to mind."""
+        point, step, shortest = iterate.point, iterate.step, self.tests.shortest_step
+        return (
+            step.norm <= shortest * point.typical_norm
+            and self.run.is_feasible(point)
+            and norm_inf(step.d / self.run.recent.lengths(point)) <= shortest
             and self.tests.is_step_as_requested(point, step, promised)
         )
 
@@ -163,10 +170,7 @@ class ProgressMonitor:
         if kkt is not None and kkt.ratio <= self.tests.tolerance:
             return kkt.worst_error > self.tests.tolerance * kkt.reference
         is_near_zero = promised - step.multiplier_norm * point.v > self.tests.shortest_step * abs(point.f)
-        if run.refines_near_zero and promised > abs(point.f):
-            return False
-        is_unseen = not self.problem.accuracy.central and step.norm < point.difference_step * point.typical_norm
-        return is_unseen or (is_near_zero and not run.hessian.damping.level)
+        return is_near_zero and not run.hessian.damping.level
 
     def _patience(self, is_at_rest: bool) -> int:
         """A long run converges slowly, and is given longer."""

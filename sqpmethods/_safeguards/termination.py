@@ -48,6 +48,7 @@ class TerminationTests:
         self.tolerance = min(max(min(requested, default=0.0), DEFAULT_TOLERANCE), LOOSEST_TOLERANCE)
         self.acceptable_tolerance = max(self.tolerance, ACCEPTABLE_TOLERANCE)
         self.bundle_tolerance = max(self.tolerance, BUNDLE_TOLERANCE)
+        self.newton_tolerance = NEWTON_DECREASE_FACTOR * self.tolerance
         self.step_tolerance = NEWTON_STEP_FACTOR * min(self.tolerance, ACCEPTABLE_TOLERANCE)
         self.shortest_step = self.step_tolerance / NEWTON_STEP_FACTOR  # that a method need take
         self._violation_goal = self.feastol or min([DEFAULT_FEASTOL, *requested])
@@ -124,7 +125,7 @@ class TerminationTests:
         """
         if not step.model.is_complete:
             return None
-        tolerance, magnitude = NEWTON_DECREASE_FACTOR * self.tolerance, abs(step.near.point.f)
+        tolerance, magnitude = self.newton_tolerance, abs(step.near.point.f)
         if verdict := _verdict(Test.NEWTON_DECREASE, step.decrease, min(magnitude, step.mean_change), tolerance):
             return verdict
         if (

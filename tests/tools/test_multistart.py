@@ -83,7 +83,9 @@ def test_minima_are_told_apart_within_wide_bounds_and_far_from_zero(centre, widt
 def test_equally_low_minima_are_told_apart_and_a_flat_one_is_listed_once():
     result = multistart(lambda x: (x[0] ** 2 - 1) ** 2, [(-1e6, 1e6)], starts=[[-1.2], [1.2], [1.3], [5000]])
     assert_allclose(np.sort(places(result).ravel()), [-1, 1], atol=1e-4)
-    assert len(multistart(lambda x: np.sum((x - 1) ** 4) + 1, [(-100, 100)] * 2, starts=8, rng=0).minima) == 1
+    # Within 3e-3 of its minimum, a fourth power changes by 1e-10.
+    flat = multistart(lambda x: np.sum((x - 1) ** 4) + 1, [(-100, 100)] * 2, starts=8, rng=0, separation=3e-3)
+    assert len(flat.minima) == 1
 
 
 def test_an_unbounded_start_is_the_best():

@@ -38,7 +38,7 @@ class Margins:
         self.problem = problem
         if problem.keep_feasible is not None:
             self.gradient_norms = row_maxima(point.J)
-            self.rounding = rounding_margins(point, self.gradient_norms)
+            self.rounding = rounding_margins(point)
 
     def tighten(self, qp: QP, extra: Array | None = None) -> QP:
         problem = self.problem

@@ -19,7 +19,7 @@ UNEXPLORED_SHARE = 1e-5  # A direction's share in the run's steps, below which t
 MAX_SPANNED_VARIABLES = 60  # With more, no run is taken to have moved in every direction.
 VALUE_SAMPLES = 3  # The unexplored directions that are sampled by values. Each pair of them costs a call.
 GRADIENT_SAMPLES = 2  # Those that are sampled by given derivatives.
-START_SAMPLES = 4  # Those that are sampled where the run has not moved at all.
+START_SAMPLES = 4  # Those that are sampled where the run rests on a start with equal or zero entries.
 
 
 def doubtful_directions(near: Neighbourhood, recent: Sequence[Point], negligible: float) -> list[Array]:
@@ -36,7 +36,8 @@ def doubtful_directions(near: Neighbourhood, recent: Sequence[Point], negligible
         tangential = moves.dot((unexplored / near.lengths).T)
         shares, vectors = np.linalg.eigh(tangential.T.dot(tangential))
         unexplored = vectors[:, shares <= (UNEXPLORED_SHARE * norm_inf(moves.ravel())) ** 2].T.dot(unexplored)
-    count = min(count if others else START_SAMPLES, n if unexplored is None else len(unexplored))
+    is_symmetric = not others and np.unique(np.abs(np.append(point.user_x, 0.0))).size <= n
+    count = min(START_SAMPLES if is_symmetric else count, n if unexplored is None else len(unexplored))
     if unexplored is None:
         return seeds + [pseudorandom_vector(n, k) * near.lengths for k in range(count)]
     return seeds + [pseudorandom_vector(len(unexplored), k).dot(unexplored) for k in range(count)]

@@ -17,7 +17,6 @@ from ..._core.point import Point
 from ..feasible_moves import move_within_bounds
 from .first_order import is_quadratic_between
 from .neighbourhood import MAX_TRIAL_VIOLATION, Neighbourhood
-from .newton_step import NOISE_ALLOWANCE
 from .reduced_model import ReducedModel
 
 CURVATURE_DISTANCE = 0.1  # Of the trial points along a direction of the model, relative to the lengths.
@@ -125,7 +124,7 @@ class Search:
         for j in variables[:MAX_SEARCHED_VARIABLES].tolist():
             axis = np.where(np.arange(point.x.size) == j, point.typical_x, 0.0)
             slope = inner(near.gradient, axis)
-            for sign in (-np.sign(slope),) if abs(slope) > NOISE_ALLOWANCE * near.noise else (1.0, -1.0):
+            for sign in (-np.sign(slope),) if slope and not near.noise else (1.0, -1.0):
                 lower, count = self.along(sign * axis, OUTWARD_DISTANCES)
                 if lower is not None:
                     return lower, variables

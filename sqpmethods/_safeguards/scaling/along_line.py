@@ -56,7 +56,7 @@ def measure_errors(
 
     Differences that remove every cubic show what is left at each distance (Hamming; Moré and Wild, 2011). Where they
     rise out of the rounding errors, or suddenly, the rate at which they go on rising tells the cause. If `is_quick`,
-    the values end as soon as they would show noise. `blur` is the rounding error of a distance, which can imitate a kink.
+    the values end as soon as they would show noise. The rounding error of a distance, `blur`, can feign a kink.
     """
     ratio, centre, rows = -DISTANCE_RATIO if is_two_sided else DISTANCE_RATIO, sample(0.0), []
     distances = ratio ** np.arange(1.0 - DISTANCES, 1.0)
@@ -73,7 +73,8 @@ def measure_errors(
 
     plateaus = np.where(_levels_off(differences, floors, NOISE_RISE, RIPPLE_DISTANCES), heights, 0.0)
     errors = plateaus[(plateaus > 0).argmax(axis=0), np.arange(centre.size)]  # the nearest
-    is_noise = SIGNIFICANT * np.minimum(differences[0], np.ptp(differences[SPAN:RIPPLE_DISTANCES], axis=0)) > errors
+    is_steady = AMPLE * np.ptp(differences[SPAN:RIPPLE_DISTANCES], axis=0) < errors  # as across one jump
+    is_noise = (SIGNIFICANT * differences[0] > errors) & ~is_steady
     errors = np.where(is_noise, 2 * errors, errors * is_two_sided)  # from one side, a kink looks just like a jump
     if (is_rounded := (table[0] == 0) & (table[-1] != 0)).any():
         is_rounded &= sample(distance - distance * abs(distances[0])) - centre == table[-1]
@@ -86,7 +87,7 @@ def measure_errors(
     is_kink = _levels_off(differences, floors + SIGNIFICANT * errors + blur * slopes, KINK_RISE, CORNER_DISTANCES)
     kinks = np.where(is_kink, heights / np.abs(distances[SPAN + 1 : len(differences) + 1, None]), 0.0).max(axis=0)
     last = np.isfinite(table).all(axis=1).cumprod().sum() - 1
-    trend = _parabola(table[last], table[last - 1], distances[last], 1 / ratio, errors / SIGNIFICANT)
+    trend = _parabola(table[last], table[last - 1], distances[last], 1 / ratio, DISTANCE_RATIO * errors / SIGNIFICANT)
     return Irregularity(errors, is_noise, is_rounded, kinks, trend)
 
 

@@ -11,6 +11,7 @@ from ..._core.linalg.arrays import Array, Matrix
 
 MAX_BEND = 4.0  # A second-order change may be this many times a function's value or first-order change.
 MAX_LENGTHS_TO_GO = 8.0  # A violation may need a move of this many lengths.
+ROUNDED = 1e-12  # A move of this share of a length may be only rounding error.
 MAX_SWEEPS = 10  # The most times that lengths pass from the variables to the functions and back.
 
 
@@ -69,6 +70,9 @@ def shortened(changes: Changes, lengths: Array, values: Array, least: Array) -> 
     """Until no second-order change dwarfs both a function's value and its first-order change, or down to `least`."""
     zeros = 0 * changes.linear
     first_order, second_order = changes._replace(quadratic=zeros), changes._replace(linear=zeros)
+    # A zero without a slope, as of x @ x at the origin, looks alike over every length.
+    floors = ROUNDED * second_order.greatest(lengths, 0 * values)
+    values = np.where(first_order.greatest(lengths, values / ROUNDED) < floors, np.inf, values)
     for _ in range(MAX_SWEEPS):
         limits = second_order.shortest_moves(MAX_BEND * first_order.greatest(lengths, values))
         lengths = np.fmin(lengths, np.maximum(limits, least))

@@ -13,7 +13,7 @@ from ..._core.point import Point
 from ..._large.user_problem import SparseAwareProblem
 from ..diagnostics.noise import NEGLIGIBLE_MAGNITUDE, REACH, values_along
 from ..feasible_moves import move_within_bounds
-from ..problem import LEAST_ERROR, GuardedProblem
+from ..problem import GuardedProblem
 from .along_line import measure_parabola
 from .equilibration import Changes, balanced, shortened, stretched
 from .scale_factors import greatest_ratio
@@ -130,9 +130,7 @@ class Lengths:
         point = self.point
         gaps = np.minimum(np.abs(point.lower), np.abs(point.upper))[self.problem.n :]
         values = np.nan_to_num(np.append(abs(point.f), gaps), posinf=0.0)
-        # An exact zero without a slope, as of x @ x at the origin, looks alike over every length.
-        values = np.maximum(values, np.where(errors > LEAST_ERROR, LEAST_SIGNAL * errors, 0.0))
-        lengths = shortened(changes, self.guess, values, self.least)
+        lengths = shortened(changes, self.guess, np.maximum(values, LEAST_SIGNAL * errors), self.least)
         if self.start is None:
             decrease = min(changes.likely_decrease(), abs(point.f) or np.inf)
             limits = np.minimum(lengths, self.magnitudes), self.widths
