@@ -151,8 +151,10 @@ class ProgressMonitor:
         if not point.difference_step:
             return False
         is_short = not self.problem.accuracy.central and step.norm < point.difference_step * point.typical_norm
-        slope = abs(inner(point.g, step.d)) * point.typical_norm
-        return (is_short or slope < point.gradient_error * step.norm) and self.run.is_feasible(point)
+        change = abs(inner(point.g, step.d)) * point.typical_norm * point.difference_step
+        return (
+            is_short or 2 * change < self.problem.merit_error(point, step.multiplier_norm) * step.norm
+        ) and self.run.is_feasible(point)
 
     def _is_negligible(self, iterate: Iterate, promised: float) -> bool:
         """Whether a feasible point's step is too short for the Newton test to mind."""

@@ -130,7 +130,7 @@ class TerminationTests:
             return verdict
         if (
             step.near.noise
-            or max(step.decrease, ACCUMULATED_ROUNDINGS * EPS * step.mean_change) < ZERO_SHARE * magnitude
+            or max(step.decrease, ACCUMULATED_ROUNDINGS * EPS * step.change) < ZERO_SHARE * magnitude
         ):
             return None
         tolerance = self.step_tolerance * (NEWTON_STEP_FACTOR if step.is_singular else 1.0)

@@ -142,8 +142,9 @@ class Search:
             way = np.where(np.arange(target.size) == j, target - point.x, 0.0)
             if linear_violation(point, point.J.dot(way)) > point.v + MAX_TRIAL_VIOLATION:
                 continue  # a constraint still depends on it, and has brought it here
-            whole = np.nan_to_num(abs(self.near.try_move(way)[1]), posinf=0.0)
-            lower, level = self.along(way, RETURN_SHARES, PLATEAU_SHARE * whole)
+            if (whole := abs(self.near.try_move(way)[1])) <= self.margin:
+                continue  # it has no influence at either end
+            lower, level = self.along(way, RETURN_SHARES, PLATEAU_SHARE * np.nan_to_num(whole, posinf=0.0))
             if lower is not None:
                 return lower, []
             if level:

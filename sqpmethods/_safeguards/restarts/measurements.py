@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..._core.linalg.arrays import norm_inf
 from ..._core.point import Point
 from ..._core.run import INTERIOR_POINT
 from ..diagnostics.noise import are_differences_confirmed, is_quantised
@@ -26,6 +27,12 @@ def confirm_measurements(run: GuardedRun, event: Event) -> Restart | None:
     may_have_fallen = problem.noise and ERROR_MISMATCH * problem.kept_shares(point)[0] < 1
     if may_have_fallen or (point.difference_step and _are_differences_doubtful(run, event)):
         return _measure(run, event)
+    # Huge multipliers may belong to gradients that are nothing but the error of forward differences.
+    is_swamped = (
+        norm_inf(event.kkt.multipliers[problem.n :]) * point.difference_step > NEAR_SOLUTION * point.gradient_norm > 0
+    )
+    if is_swamped and (central := _use_central_differences(run, event)):
+        return central
     is_relied_on = point.difference_step or problem.scales.x is not run.restarts[0].problem.scales.x
     return _rescale(run, event) if is_relied_on and has_outgrown_scales(problem, point, run.start) else None
 

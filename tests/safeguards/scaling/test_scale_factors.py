@@ -66,9 +66,14 @@ def test_the_length_for_a_level_solves_the_quadratic():
 def test_a_length_is_shortened_until_its_curvature_is_in_proportion():
     """The first variable changes the function by 9, and 100 t² is four times that at t = 0.6."""
     changes, lengths = changes_of([[9, 0]], [[0, 100]]), np.array([1, 1e6])
-    assert_allclose(shortened(changes, lengths, np.zeros(1), np.zeros(2)), [1, 0.6])
+    assert_allclose(shortened(changes, lengths, np.ones(1), np.zeros(2)), [1, 0.6])
     assert_allclose(shortened(changes, lengths, np.array([2500.0]), np.zeros(2)), [1, 10])
-    assert_allclose(shortened(changes, lengths, np.zeros(1), np.array([0, 50])), [1, 50])
+    assert_allclose(shortened(changes, lengths, np.ones(1), np.array([0, 50])), [1, 50])
+
+
+def test_a_zero_without_a_slope_shortens_no_length():
+    changes = changes_of([[1e-15, 0]], [[3, 100]])
+    assert_array_equal(shortened(changes, np.ones(2), np.array([1e-30]), np.zeros(2)), [1, 1])
 
 
 def test_an_unknown_length_changes_the_function_as_much_as_a_known_one():
