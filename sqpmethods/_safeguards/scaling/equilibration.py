@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._core.linalg.arrays import Array, Matrix
+from ..._large.linalg.stacking import entry_rows
 
 MAX_BEND = 4.0  # A second-order change may be this many times a function's value or first-order change.
 MAX_LENGTHS_TO_GO = 8.0  # A violation may need a move of this many lengths.
@@ -27,9 +28,11 @@ class Changes(NamedTuple):
     @classmethod
     def of(cls, slopes: Matrix, curvatures: Matrix) -> Changes:
         """From matrices with a row for each function."""
-        pairs = sp.coo_array(abs(slopes) + 0.5j * abs(curvatures))  # the two parts then share one pattern
-        pairs.eliminate_zeros()
-        return cls(pairs.row, pairs.col, pairs.data.real, pairs.data.imag, pairs.shape[1])
+        pairs = abs(slopes) + 0.5j * abs(curvatures)  # the two parts then share one pattern
+        if sp.issparse(pairs):  # the sum has left out its zeros
+            return cls(entry_rows(pairs), pairs.indices, pairs.data.real, pairs.data.imag, pairs.shape[1])
+        places = pairs.nonzero()
+        return cls(*places, pairs.real[places], pairs.imag[places], pairs.shape[1])
 
     def over(self, lengths: Array) -> Array:
         t = lengths[self.variables]

@@ -68,7 +68,8 @@ def rescaled(problem: GuardedProblem, point: Point, options: Options, start: Sta
     ):
         if point.difference_step:
             errors = _errors(problem, point, measure_roughness(problem, point, is_quick=True))
-        lengths = found.measured(errors)
+        measured = found.measured(errors)
+        lengths = lengths if problem.is_large and greatest_ratio(measured, lengths) < GROSS_IMBALANCE else measured
     return _with_function_scales(*_with_findings(problem, point, options, lengths, errors, is_first))
 
 
@@ -88,9 +89,12 @@ def has_outgrown_scales(problem: GuardedProblem, point: Point, start: Start) -> 
 
 def _is_plainly_balanced(problem: GuardedProblem, point: Point) -> bool:
     """A quick look at the start, which spares most problems the rest."""
-    if problem.units is not None or _is_steep(point, point.typical_norm) or point.v > GROSS * point.typical_norm:
+    if problem.scales.x is not None or _is_steep(point, point.typical_norm):
         return False
-    return all(GROSS * abs(slope) > point.gradient_norm for slope in point.g.tolist() if slope)
+    if problem.is_large:  # Newton's steps hardly mind, and the run is measured if it goes wrong
+        return True
+    is_even = all(GROSS * abs(slope) > point.gradient_norm for slope in point.g.tolist() if slope)
+    return is_even and problem.units is None and point.v <= GROSS * point.typical_norm
 
 
 def _is_steep(point: Point, lengths: Array | float) -> bool:

@@ -6,10 +6,10 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
-from ..._core.linalg.arrays import EPS, Array, Matrix, norm_inf, pseudorandom_vector, scaled, sparsified
+from ..._core.linalg.arrays import EPS, Array, Matrix, norm_inf, pseudorandom_vector, scaled
 from ..._core.point import Point
+from ..._large.linalg.stacking import stacked
 from ..._large.user_problem import SparseAwareProblem
 from ..diagnostics.noise import NEGLIGIBLE_MAGNITUDE, REACH, values_along
 from ..feasible_moves import move_within_bounds
@@ -123,7 +123,8 @@ class Lengths:
 
     def _slopes(self, point: Point) -> Matrix:
         """Of the objective and each constraint, by the user's variables that are not fixed."""
-        slopes = sp.vstack([sparsified(point.g[None]), sparsified(point.J)], format="csr")
+        parts = [point.g[None], point.J]
+        slopes = stacked(parts, self.problem.n) if self.problem.is_large else np.concatenate(parts)
         return scaled(slopes, None, np.where(self.problem.xl < self.problem.xu, 1 / self.factors, 0.0))
 
     def _lengths(self, changes: Changes, errors: Array) -> Array:
