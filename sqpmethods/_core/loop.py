@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterator
 from traceback import walk_tb
 from typing import Any, TypeVar
 
+from numpy.linalg import LinAlgError
+
 from .method import ExitReason, Iterate, MethodExit
 from .output.callbacks import Callback
 from .problem import Problem
@@ -13,6 +15,7 @@ from .run import INTERIOR_POINT, Run
 from .user.functions import Function
 
 Decision = TypeVar("Decision")
+ARITHMETIC_ERRORS = OverflowError, ZeroDivisionError, LinAlgError
 
 
 def follow(iterates: Iterator[Iterate], run: Run, judge: Callable[[Iterate | MethodExit], Decision | None]) -> Decision:
@@ -42,13 +45,13 @@ def _advance(run: Run, iterates: Iterator[Any]) -> Any:
         return next(iterates)
     except StopIteration as end:
         return end.value
-    except (OverflowError, ZeroDivisionError) as error:
+    except ARITHMETIC_ERRORS as error:
         if not is_our_arithmetic(error) or run.point is None:
             raise
         return MethodExit(run.point, ExitReason.OVERFLOW)
 
 
-def is_our_arithmetic(error: ArithmeticError) -> bool:
-    """Python's floats raise where NumPy's give inf. An error from the user's code has passed through one of these."""
+def is_our_arithmetic(error: Exception) -> bool:
+    """Python's floats raise where NumPy's give inf, and LAPACK on NaN. The user's errors pass through these."""
     owners = [frame.f_locals.get("self") for frame, _ in walk_tb(error.__traceback__)]
     return not any(isinstance(owner, Function | Problem | Callback) for owner in owners)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from math import inf, isfinite, nan, sqrt
+from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
@@ -49,11 +50,13 @@ class Problem:
         self.user, self.differences, self.scales, self.accuracy = user, differences, scales, accuracy
         self.n, self.m = n, m = user.n, user.m
         self.lower, self.upper = user.lower, user.upper
-        self.units: Array | None = None  # scaled (x, c) = units * user's (x, c)
-        if scales.x is not None or scales.c is not None:
-            self.units = np.empty(n + m)
-            self.units[:n] = 1.0 if scales.x is None else 1 / scales.x
-            self.units[n:] = 1.0 if scales.c is None else scales.c
+        # The scale factors, with a plain one where there are none.
+        self.x_factors: Any = 1.0 if scales.x is None else scales.x
+        self.c_factors: Any = 1.0 if scales.c is None else scales.c
+        self.is_scaled = scales.x is not None or scales.c is not None
+        self.units: Any = 1.0  # scaled (x, c) = units * user's (x, c)
+        if self.is_scaled:
+            self.units = np.concatenate([np.ones(n) / self.x_factors, np.ones(m) * self.c_factors])
             self.lower, self.upper = self.lower * self.units, self.upper * self.units
         self.equal, self.all_equal = user.equal, user.all_equal
         self.xl, self.xu = self.lower[:n], self.upper[:n]
@@ -75,7 +78,7 @@ class Problem:
 
     def value_scales(self) -> Array:
         """The scale factors of the objective and then each constraint."""
-        return np.append(self.scales.f, np.ones(self.m) if self.scales.c is None else self.scales.c)
+        return np.append(self.scales.f, np.full(self.m, self.c_factors))
 
     def locate(self, x: Array) -> Point:
         """The point nearest `x` within the bounds, with its constraints evaluated."""
@@ -134,7 +137,7 @@ class Problem:
         return self.complete(trial)
 
     def scaled_x(self, user_x: Array) -> Array:
-        return user_x if self.scales.x is None else user_x / self.scales.x
+        return user_x / self.x_factors
 
     def evaluate(self, x: Array) -> Point:
         return self.complete(self.locate(x))
@@ -165,7 +168,7 @@ class Problem:
         x_scales, f_scale, c_scales, _ = self.scales
         if (jacobian := self._constant_jacobian) is None:
             jacobian = self.user.jacobian(jacobians)
-            jacobian = jacobian if self.units is None else scaled(jacobian, c_scales, x_scales)
+            jacobian = scaled(jacobian, c_scales, x_scales) if self.is_scaled else jacobian
             self._constant_jacobian = None if jacobians else jacobian
         if x_scales is not None:
             gradient = gradient * x_scales
@@ -219,33 +222,29 @@ class Problem:
                 term = differenced_hessian(self.user, function, point.user_x, self.user_typical_x(point), weights)
             elif isinstance(term := function.hessian(point.user_x, weights), LinearOperator):
                 term = np.asarray(term @ np.eye(self.n), dtype=float)
-            terms.append(term if x_scales is None else scaled(term, x_scales, x_scales))
+            terms.append(scaled(term, x_scales, x_scales))
         return terms
 
     def weights_of(self, function: Function, weight: float, y: Array) -> Array:
         """Those of the user's own function, in weight * f + y @ c."""
         if function is self.user.objective:
             return np.array([weight * self.scales.f])
-        return y[function.rows] if self.scales.c is None else y[function.rows] * self.scales.c[function.rows]
+        return (y * self.c_factors)[function.rows]
 
     def user_violation(self, point: Point) -> Array:
         """Each constraint's signed violation of the user's own bounds, in the user's units."""
-        violation = point.signed_violation[self.n :]
-        return violation if self.scales.c is None else violation / self.scales.c
+        return point.signed_violation[self.n :] / self.c_factors
 
     def user_residual(self, point: Point, multipliers: Array) -> Array:
         """The gradient of the Lagrangian, in the user's units."""
         residual = point.g + multipliers[: self.n] + transposed_product(point.J, multipliers[self.n :])
-        residual = residual if self.scales.f == 1 else residual / self.scales.f
-        return residual if self.scales.x is None else residual / self.scales.x
+        return residual / (self.scales.f * self.x_factors)
 
     def user_multipliers(self, multipliers: Array) -> Array:
-        multipliers = multipliers if self.scales.f == 1 else multipliers / self.scales.f
-        return multipliers if self.units is None else multipliers * self.units
+        return multipliers * (self.units / self.scales.f)
 
     def scaled_multipliers(self, multipliers: Array) -> Array:
-        multipliers = multipliers if self.scales.f == 1 else multipliers * self.scales.f
-        return multipliers if self.units is None else multipliers / self.units
+        return multipliers * (self.scales.f / self.units)
 
     def user_typical_x(self, point: Point) -> Array:
-        return point.typical_x if self.scales.x is None else point.typical_x * self.scales.x
+        return point.typical_x * self.x_factors

@@ -118,7 +118,7 @@ class Run:
         problem, values = self.problem, self.user.leave_at(point.user_x, point.key)
         if values is None:
             return False
-        change = np.abs(values * problem.value_scales()[1:] - point.c)
+        change = np.abs(values * problem.c_factors - point.c)
         return norm_inf(change) > REPEATABILITY_TOLERANCE * point.typical_norm + 2 * problem.violation_noise
 
     def result(self, point: Point | None, finish: Finish | None) -> OptimizeResult:

@@ -7,7 +7,7 @@ from typing import Any
 
 from scipy.optimize import OptimizeResult
 
-from .._core.loop import follow, is_our_arithmetic
+from .._core.loop import ARITHMETIC_ERRORS, follow, is_our_arithmetic
 from .._core.method import ExitReason, Iterate, MethodExit
 from .._core.output import messages
 from .._core.point import Point
@@ -32,7 +32,7 @@ def run_solver(run: GuardedRun, constants: Any) -> OptimizeResult:
             decision = _follow_from(run, decision, constants, handover)
     except Stop as stop:
         decision = finish_stopped(run, stop)
-    except (OverflowError, ZeroDivisionError) as error:
+    except ARITHMETIC_ERRORS as error:
         if not is_our_arithmetic(error):
             raise
         decision = Finish(Status.STALLED, messages.stalled(messages.EXIT_REASONS[ExitReason.OVERFLOW]))

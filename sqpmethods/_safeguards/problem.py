@@ -109,7 +109,7 @@ class GuardedProblem(LargeProblem):
 
     def constraint_errors(self, point: Point) -> Array:
         """The error to expect in each constraint at `point`, from rounding and noise."""
-        least = 1.0 if self.scales.x is None else np.minimum(1 / self.scales.x, 1.0)  # a large scale excuses nothing
+        least = np.minimum(1 / self.x_factors, 1.0)  # a large scale excuses nothing
         terms = abs(point.J).dot(np.maximum(np.abs(point.x), least)) + np.abs(point.c)
         rounding = 8 * max([EPS, *(function.precision for function in self.user.functions)]) * terms
         return rounding if self.constraint_noise is None else rounding + self.constraint_noise

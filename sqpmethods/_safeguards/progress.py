@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
-from math import inf, isfinite
+from math import inf, isfinite, isnan
 
 from .._core.linalg.arrays import EPS, inner, norm_inf
 from .._core.method import Iterate, MethodExit
@@ -13,7 +13,7 @@ from .._methods.common.projection import restore_feasibility
 from .events import Event, Trigger
 from .examination.first_order import FirstOrderError
 from .run import GuardedRun
-from .scaling.rescale import MAX_DRIFT, has_drifted
+from .scaling.rescale import ERROR_MISMATCH, MAX_DRIFT, has_drifted
 
 MAX_IDLE_STEPS = 5  # Steps in a row that gain nothing, after which the method has stopped.
 MAX_IDLE_UPDATES = 25  # The same for a method that stays at one point, since it is changing its parameters.
@@ -23,7 +23,7 @@ PROGRESS_WINDOW = 20  # Iterations between looks at the progress over a longer s
 MIN_WINDOW_MOVE = 1e-5  # The least move over a window, relative to the typical x, unless the violation halves.
 MAX_BACKTRACKS = 4  # Steps of a window that the line search may shorten much, in a sound run.
 LONG_RUN = 100  # Iterations from one start, after which any run counts as slow.
-MIN_RESTART_SPACING = 0.3  # The share of the run that a start must have lasted, so that restarts grow rarer.
+EVENT_SPACING = 1.4  # The factor by which the run grows before slow progress is looked into again.
 CONVERGED_VIOLATION = 1e-10  # A scaled violation that the next step need not reduce.
 
 
@@ -43,6 +43,7 @@ class ProgressMonitor:
         self._refining, self._first_f = 0, run.start_f * run.problem.scales.f
         self._last = self._window_start = start
         self._gainers = deque([start], MAX_IDLE_STEPS)
+        self._next_event = EVENT_SPACING * run.nit
         self._record = inf  # the KKT error at the last gain
 
     def read(self, iterate: Iterate) -> Event | None:
@@ -139,11 +140,12 @@ class ProgressMonitor:
         return not any(f >= other.f and v >= other.v for other in self._gainers)
 
     def _is_infeasible(self, point: Point) -> bool:
-        return point.v > MAX_FEASIBLE_VIOLATION + self.problem.violation_noise
+        return point.v > MAX_FEASIBLE_VIOLATION + ERROR_MISMATCH * self.problem.violation_noise
 
     def _seeks_feasibility(self, last: Point, point: Point) -> bool:
         """Whether an infeasible run is still moving. Its own merit function may fall while f and the violation rise."""
-        return self._is_infeasible(point) and norm_inf(point.x - last.x) > MIN_WINDOW_MOVE * point.typical_norm
+        is_infeasible = point.v > MAX_FEASIBLE_VIOLATION and not self.problem.violation_noise  # noise moves it too
+        return is_infeasible and norm_inf(point.x - last.x) > MIN_WINDOW_MOVE * point.typical_norm
 
     def _is_unseen(self, iterate: Iterate) -> bool:
         """Whether a feasible point's step is too short for differences to see, or its slope is within their error."""
@@ -188,8 +190,9 @@ class ProgressMonitor:
         # A quasi-Newton matrix learns from each shortened step, and may rightly take long.
         backtracks, is_exact = run.hessian.short_steps - self._backtracks, run.hessian.is_exact
         is_long = self.count >= LONG_RUN
-        if self.count < MIN_RESTART_SPACING * run.nit or not (is_long or backtracks > MAX_BACKTRACKS):
+        if run.nit < self._next_event or not (is_long or backtracks > MAX_BACKTRACKS):
             return None
+        self._next_event = EVENT_SPACING * run.nit
         is_poor = is_exact or (is_long and is_infeasible) or 2 * backtracks > PROGRESS_WINDOW
         kkt = None
         if is_long and run.is_feasible(point) and 2 * self.problem.n < self.count:
@@ -198,9 +201,7 @@ class ProgressMonitor:
 
     def _is_out_of_range(self, point: Point) -> bool:
         run = self.run
-        if not run.options.scaling:
-            return False
-        is_far = max(point.typical_norm, point.gradient_norm / 10) > MAX_DRIFT**2
-        if (is_far or self.count % PROGRESS_WINDOW == 0) and has_drifted(self.problem, point, run.scaled_at):
-            return True
-        return run.scaled_at.f != run.scaled_at.f and isfinite(point.f)  # the objective had no say in the scaling
+        if isnan(run.scaled_at.f):  # the objective has had no say in the scaling
+            return run.options.scaling and isfinite(point.f)
+        is_due = point.typical_norm > MAX_DRIFT**2 or self.count % PROGRESS_WINDOW == 0
+        return run.options.scaling and is_due and has_drifted(point, run.scaled_at)

@@ -70,7 +70,7 @@ class TerminationTests:
         is_tiny = point.v <= RELATIVE_FEASIBILITY_TOLERANCE * MIN_CONSTRAINT_CHANGE and not problem.is_relaxed
         if is_tiny and norm_inf(violation) <= (self.feastol or DEFAULT_FEASTOL) and self.feastol != 0:
             return True  # the common case, at a fraction of the cost
-        scales = problem.value_scales()[1:]
+        scales = problem.c_factors
         change = np.maximum(abs(point.J).dot(self.recent.lengths(point)), MIN_CONSTRAINT_CHANGE) / scales
         default = np.minimum(DEFAULT_FEASTOL, RELATIVE_FEASIBILITY_TOLERANCE * change)
         allowed = default if self.feastol is None else self.feastol
@@ -128,10 +128,7 @@ class TerminationTests:
         tolerance, magnitude = self.newton_tolerance, abs(step.near.point.f)
         if verdict := _verdict(Test.NEWTON_DECREASE, step.decrease, min(magnitude, step.mean_change), tolerance):
             return verdict
-        if (
-            step.near.noise
-            or max(step.decrease, ACCUMULATED_ROUNDINGS * EPS * step.change) < ZERO_SHARE * magnitude
-        ):
+        if step.near.noise or max(step.decrease, ACCUMULATED_ROUNDINGS * EPS * step.change) < ZERO_SHARE * magnitude:
             return None
         tolerance = self.step_tolerance * (NEWTON_STEP_FACTOR if step.is_singular else 1.0)
         return _verdict(Test.NEWTON_STEP, step.relative_norm, 1.0, tolerance)
@@ -161,8 +158,7 @@ class TerminationTests:
 
     def is_step_as_requested(self, point: Point, step: Step, decrease: float) -> bool:
         """The same for the method's own step. One that is shorter than `xtol` needs no refining."""
-        x_scales = self.problem.scales.x
-        is_within_xtol = norm_inf(step.d if x_scales is None else step.d * x_scales) < (self.options.xtol or 0.0)
+        is_within_xtol = norm_inf(step.d * self.problem.x_factors) < (self.options.xtol or 0.0)
         return is_within_xtol or self._meets_goals(point, step.multipliers, decrease)
 
     def _meets_goals(self, point: Point, multipliers: Array, decrease: float) -> bool:

@@ -64,8 +64,7 @@ class WarmStart:
         """The earlier run's solver state, unless the objective's magnitude shows that its units have changed."""
         if self.scales is None or "hessian" not in self.state:
             return None
-        gradient = self._gradient if problem.scales.x is None else self._gradient * problem.scales.x
-        saved = problem.scales.f * max(self._objective_magnitude, norm_inf(gradient))
+        saved = problem.scales.f * max(self._objective_magnitude, norm_inf(self._gradient * problem.x_factors))
         current = max(point.gradient_norm, np.nan_to_num(abs(point.f)))
         has_shrunk = saved > 1 / MAX_WARM_START_RATIO and MAX_WARM_START_RATIO * current < min(saved, 1.0)
         if has_shrunk or current > MAX_WARM_START_RATIO * max(saved, 1.0):

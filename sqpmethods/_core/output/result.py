@@ -54,10 +54,10 @@ def build_result(problem: Problem, point: Point | None, multipliers: Array | Non
         multipliers = np.zeros(n + problem.m)
     x, f, c, violation, gradient, residual = user.x0, nan, None, nan, None, None
     if point is not None:
-        x, f, c = point.user_x, point.f / scales.f, point.c if scales.c is None else point.c / scales.c
+        x, f, c = point.user_x, point.f / scales.f, point.c / problem.c_factors
         violation = norm_inf(problem.user_violation(point))
         if point.J is not None and f == f:
-            gradient = point.g / scales.f if scales.x is None else point.g / (scales.f * scales.x)
+            gradient = point.g / (scales.f * problem.x_factors)
             residual = problem.user_residual(point, problem.scaled_multipliers(multipliers))
     if c is None:
         c = np.full(problem.m, nan)

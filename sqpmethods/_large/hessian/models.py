@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._core.curvature import is_nearly_convex
 from ..._core.hessian import terms_of_lagrangian
-from ..._core.linalg.arrays import Array, Hessian, compressed, is_same, magnitude, norm_1, norm_inf, shifted
+from ..._core.linalg.arrays import Array, Hessian, compressed, magnitude, norm_1, norm_inf, shifted
 from ..._core.point import Point
 from ..._core.qp.problem import QP, Step
 from ..._core.user.functions import Function
@@ -36,7 +36,6 @@ class SparseModel(ExactModel):
         self._pattern = Pattern(problem.n)
         if weight:
             solver.region.reset()
-        self._linear_gradient: Array | None = None  # the gradient at the last point where its Hessian was zero
 
     def _new_remainder(self) -> LBFGS:
         return LBFGS(self.problem.n, 1e-8)
@@ -47,23 +46,11 @@ class SparseModel(ExactModel):
         return bool(magnitude(H)) and is_nearly_convex(shifted(H, negligible), point.J, working_set, self.solver.kkt(H))
 
     def _terms(self, point: Point, y: Array) -> list[Any]:
-        terms = self._given_terms(point, y)
+        terms = list(sparse_hessian_terms(self.problem, point, self.weight, y, self.given))
         if any(function.curvature is False for function in self.given):  # a Hessian has proved to be dense
             self._set_exact_terms([function for function in self.given if function.curvature is not False])
             self.is_exact = bool(self.given)
         return terms
-
-    def _given_terms(self, point: Point, y: Array) -> list[Any]:
-        """Many large models have a linear objective. Its zero Hessian stands for as long as its gradient does."""
-        problem, objective = self.problem, self.problem.user.objective
-        if not self.given or self.given[0] is not objective:
-            return list(sparse_hessian_terms(problem, point, self.weight, y, self.given))
-        terms = []
-        if self._linear_gradient is None or not is_same(self._linear_gradient, point.g):
-            terms = list(sparse_hessian_terms(problem, point, self.weight, y, [objective]))
-            is_linear = point.gradient_norm > 0 and not any(map(_has_nonzeros, terms))
-            self._linear_gradient = point.g if is_linear else None
-        return terms + list(sparse_hessian_terms(problem, point, self.weight, y, self.given[1:]))
 
     def _sum(self, terms: list[Any]) -> SparsePlusLowRank:
         terms = [compressed(term) if type(term) is np.ndarray else term for term in terms]
@@ -104,10 +91,6 @@ class SparseModel(ExactModel):
             return y
         fitted = np.where(self.problem.user.equal[n:] | ((y + fit.y) * y > 0), y + fit.y, 0.0)
         return fitted if norm_1(fitted) < norm_1(y) else y
-
-
-def _has_nonzeros(term: Any) -> bool:
-    return bool(np.count_nonzero(term if type(term) is np.ndarray else term.data))
 
 
 def hessian_model(

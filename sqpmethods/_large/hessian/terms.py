@@ -99,7 +99,7 @@ def sparse_hessian_terms(
             weights = np.concatenate([problem.weights_of(member, weight, y) for member in function.curvature.functions])
             term = _coloured_term(problem, point, function.curvature, weights)
         if term is not None:
-            yield term if scales.x is None else scaled(term, scales.x, scales.x)
+            yield scaled(term, scales.x, scales.x)
 
 
 def _direct_term(problem: LargeProblem, point: Point, function: Function, weights: Array) -> Any:

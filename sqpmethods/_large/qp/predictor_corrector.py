@@ -36,7 +36,6 @@ class PredictorCorrector:
         self.system, self.barrier, self.dual_regularization = system, barrier, dual_regularization
         self.shift = self.mu = self._last_shift = 0.0
         self.shift_scales: Array | float = 1.0
-        self._shift_divisor = 3.0  # from one needed shift to the next first try; it grows while first tries succeed
         n, m = barrier.n, barrier.size - barrier.n
         self._regularisation = np.repeat([PRIMAL_REGULARISATION, -DUAL_REGULARISATION], [n, m])
 
@@ -79,14 +78,13 @@ class PredictorCorrector:
         if self._factor(min_shift):
             return True
         last = self._last_shift
-        first = max(4 * min_shift, MIN_INERTIA_SHIFT, last / self._shift_divisor if last else FIRST_INERTIA_SHIFT)
-        shift, growth = first, 8 if last else 100
+        shift = max(4 * min_shift, MIN_INERTIA_SHIFT, last / 3 if last else FIRST_INERTIA_SHIFT)
+        growth = 8 if last else 100
         while not self._factor(shift):
             shift *= growth
             if not shift <= MAX_INERTIA_SHIFT:
                 return False
         self._last_shift = shift
-        self._shift_divisor = min(2 * self._shift_divisor, 100.0) if shift == first else 3.0
         # Rounding changes H by about eps over the dual regularisation. A shift below that may only be undoing it.
         dual_regularisation = -self._regularisation[-1]
         if shift * dual_regularisation < 10 * EPS and dual_regularisation <= MAX_REGULARISATION:

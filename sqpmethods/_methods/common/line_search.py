@@ -179,13 +179,13 @@ def corrected_for_residuals(
     Residuals leave their linearisation just as constraints do, and the same second-order correction applies. It lets
     long steps follow a curved valley. It is evaluated only if its model promises a decrease that is worth the call.
     """
-    gradient_shift, scales = problem.user.objective.gradient_shift, problem.scales
+    gradient_shift = problem.user.objective.gradient_shift
     if gradient_shift is None or alpha != 1 or not trial.f < inf:
         return None
     best, last_shift, last_d = trial, np.zeros(problem.n), step.d
     max_correction = MAX_RESIDUAL_CORRECTION * norm_inf(step.d / point.typical_x)
     for _ in range(MAX_SECOND_ORDER_CORRECTIONS):
-        shift = gradient_shift(point.user_x, best.user_x) * (scales.f if scales.x is None else scales.f * scales.x)
+        shift = gradient_shift(point.user_x, best.user_x) * (problem.scales.f * problem.x_factors)
         shifted = QP(qp.H, qp.g + shift, qp.J, qp.lower, qp.upper, qp.weights, qp.dual_regularization)
         corrected = second_order_correction(solver, shifted, point, best, step.multipliers)
         if corrected is None or norm_inf((corrected.d - step.d) / point.typical_x) > max_correction:

@@ -74,11 +74,10 @@ class RecentIterates:
         Beyond the user's own unit a length counts only if the variable is that large and has also moved that far. So
         neither a far origin nor a far start excuses anything.
         """
-        x_scales = self.problem.scales.x
-        if x_scales is None and point.typical_norm == 1:
+        if self.problem.scales.x is None and point.typical_norm == 1:
             return point.typical_x
         shown = np.minimum(np.abs(point.x), np.abs(point.x - self.first_x))
-        return np.minimum(point.typical_x, np.maximum(shown, 1.0 if x_scales is None else 1 / x_scales))
+        return np.minimum(point.typical_x, np.maximum(shown, 1 / self.problem.x_factors))
 
     def first_order_error(self, point: Point, multipliers: Array, tolerance: float) -> FirstOrderError:
         """Curvature is looked at only where it could bring the error within `tolerance`, or make it uncertain."""

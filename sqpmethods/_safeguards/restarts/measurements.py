@@ -12,10 +12,8 @@ from ..events import Event, Reason, Restart, Trigger
 from ..problem import GuardedProblem
 from ..run import GuardedRun
 from ..scaling.rescale import ERROR_MISMATCH, has_outgrown_scales, remeasured, rescaled
-from ..scaling.scale_factors import greatest_ratio
 
 NEAR_SOLUTION = 1e-3  # Below this relative KKT error, central differences are tried before a measurement.
-STALE_FUNCTION_SCALE = 1e4  # The factor by which a function's scale must be off, to be worth a restart by itself.
 
 
 def confirm_measurements(run: GuardedRun, event: Event) -> Restart | None:
@@ -90,8 +88,7 @@ def _rescale(run: GuardedRun, event: Event) -> Restart | None:
     old, new = event.problem, restart.problem
     has_new_lengths = new.scales.x is not old.scales.x or new.scales.origin is not old.scales.origin
     has_first_objective = np.isnan(run.scaled_at.f) and not np.isnan(event.point.f)
-    is_stale = not event.is_final and greatest_ratio(new.value_scales(), old.value_scales()) > STALE_FUNCTION_SCALE
-    return restart if has_new_lengths or has_first_objective or is_stale else None
+    return restart if has_new_lengths or has_first_objective else None
 
 
 def _use_central_differences(run: GuardedRun, event: Event) -> Restart | None:

@@ -141,4 +141,5 @@ def measure_parabola(
         if not too_short < step < too_long:
             step = np.sqrt(too_short * too_long)
     # A second difference that has not fallen with the step, however short, is noise.
-    return Parabola(*np.where(is_unsettled, 0.0, found[:2]), found.step)
+    slopes, curvatures = np.where(is_unsettled, 0.0, found[:2])
+    return Parabola(slopes, curvatures, found.step)

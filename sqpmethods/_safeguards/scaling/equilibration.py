@@ -31,8 +31,8 @@ class Changes(NamedTuple):
         pairs = abs(slopes) + 0.5j * abs(curvatures)  # the two parts then share one pattern
         if sp.issparse(pairs):  # the sum has left out its zeros
             return cls(entry_rows(pairs), pairs.indices, pairs.data.real, pairs.data.imag, pairs.shape[1])
-        places = pairs.nonzero()
-        return cls(*places, pairs.real[places], pairs.imag[places], pairs.shape[1])
+        rows, columns = places = pairs.nonzero()
+        return cls(rows, columns, pairs.real[places], pairs.imag[places], pairs.shape[1])
 
     def over(self, lengths: Array) -> Array:
         t = lengths[self.variables]

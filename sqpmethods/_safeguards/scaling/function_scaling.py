@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._core.linalg.arrays import Array, norm_inf, row_maxima
+from ..._core.linalg.arrays import Array, row_maxima
 from ..._core.point import Point, Scales
 from ..diagnostics.noise import REACH, irregular_move
 from ..feasible_moves import move_within
@@ -20,18 +20,11 @@ STATIONARY_GRADIENT = 1e-3  # A constraint's gradient below this may be small on
 
 
 def function_scales(problem: GuardedProblem, point: Point) -> Scales:
-    """A gradient may be small only because the point is near a stationary one. Then a secant decides.
-
-    It also does at an infeasible point that is small beside the variables' scale factors. The run must then go far,
-    however steeply the objective rises, and the gradient says little about that.
-    """
+    """A gradient may be small only because the point is near a stationary one. Then a secant decides."""
     old = problem.scales
     slope = point.gradient_norm / old.f
-    must_go_far = point.v > 0 and old.x is not None and norm_inf(point.offset) < REACH
-    may_be_stationary = slope < LOW_GRADIENT and (slope or point.difference_step)
-    if (must_go_far or may_be_stationary) and point.f == point.f:
-        secant = abs(_secant_point(problem, point).f - point.f) / (REACH * old.f)
-        slope = max(slope, secant if must_go_far else min(secant, 1.0))
+    if slope < LOW_GRADIENT and (slope or point.difference_step) and not np.isnan(point.f):
+        slope = max(slope, min(abs(_secant_point(problem, point).f - point.f) / (REACH * old.f), 1.0))
     unit = scale_factors(np.array([slope]), LOW_GRADIENT, HIGH_GRADIENT)
     f_scale = 1.0 if unit is None else 1 / unit.item()
     return Scales(old.x, f_scale, _constraint_scales(problem, point) if problem.m else None, old.origin)
@@ -39,7 +32,7 @@ def function_scales(problem: GuardedProblem, point: Point) -> Scales:
 
 def _constraint_scales(problem: GuardedProblem, point: Point) -> Array | None:
     """A constraint with a small gradient is not scaled up beyond its distance from its bound."""
-    n, old = problem.n, 1.0 if problem.scales.c is None else problem.scales.c
+    n, old = problem.n, problem.c_factors
     slopes = row_maxima(point.J) / old
     if slopes.item(slopes.argmin()) < LOW_GRADIENT:
         gaps = np.minimum(np.abs(point.lower), np.abs(point.upper))[n:] / old

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._core.linalg.arrays import EPS, Array, norm_inf, row_maxima
+from ..._core.linalg.arrays import EPS, Array, norm_inf
 from ..._core.options import Options
 from ..._core.point import Point, Scales
 from ..._core.user.parse import broadcast
@@ -19,7 +19,7 @@ Scaled = tuple[GuardedProblem, Point]
 
 GROSS = 1e3  # Lengths up to this, and slopes within this factor of each other, leave a problem in the user's units.
 TINY = 1e-5  # A start below this is taken for the variable's length before any slope is known.
-ORDINARY = 4.0  # Once any variable is scaled, so is each whose length is not within this factor of one.
+ORDINARY = 4.0  # Once any variable is scaled, so is each whose length is not within this factor of the usual one.
 MAX_DRIFT = 1e3  # The factor by which x may grow before the problem is scaled again.
 MISMATCH = 30.0  # The factor by which a length or a difference's step may be off before it is replaced.
 IMBALANCE = 128.0  # The factor by which the slopes may contradict a guessed length before it is measured.
@@ -47,7 +47,12 @@ def _scales_for(lengths: Array, x: Array, options: Options, least: float) -> Sca
     elif scale_factors(lengths, least, GROSS) is None:
         factors = None
     else:
-        factors = scale_factors(lengths, 1 / ORDINARY, ORDINARY)
+        # Lengths near the median get just that. Small differences are chance, and would spoil the conditioning.
+        median = np.median(lengths)
+        common = 1.0 if 1 / ORDINARY <= median <= ORDINARY else median
+        factors = scale_factors(
+            np.where(np.maximum(lengths / common, common / lengths) <= ORDINARY, common, lengths), 1, 1
+        )
     is_far = MISMATCH * lengths < np.abs(x)
     return Scales(factors, origin=np.where(is_far, x, 0.0) if np.count_nonzero(is_far) else None)
 
@@ -94,7 +99,7 @@ def _is_plainly_balanced(problem: GuardedProblem, point: Point) -> bool:
     if problem.is_large:  # Newton's steps hardly mind, and the run is measured if it goes wrong
         return True
     is_even = all(GROSS * abs(slope) > point.gradient_norm for slope in point.g.tolist() if slope)
-    return is_even and problem.units is None and point.v <= GROSS * point.typical_norm
+    return is_even and not problem.is_scaled and point.v <= GROSS * point.typical_norm
 
 
 def _is_steep(point: Point, lengths: Array | float) -> bool:
@@ -174,11 +179,6 @@ def with_scales(problem: GuardedProblem, point: Point, scales: Scales) -> Scaled
     return new, adopted
 
 
-def has_drifted(problem: GuardedProblem, point: Point, scaled_at: Point) -> bool:
-    """Whether x has grown by MAX_DRIFT, or the objective's or a nearly active constraint's gradient by its square."""
-    slopes = row_maxima(point.J)
-    is_near = np.minimum(-point.lower, point.upper)[problem.n :] < slopes
-    now = np.append(point.gradient_norm, slopes[is_near])
-    then = np.append(scaled_at.gradient_norm, row_maxima(scaled_at.J)[is_near])
-    has_changed = (now > MAX_DRIFT**2 * np.maximum(then, 1.0)) | ((MAX_DRIFT**2 * now < then) & (now > 0))
-    return point.typical_norm > MAX_DRIFT or bool(has_changed.any())
+def has_drifted(point: Point, scaled_at: Point) -> bool:
+    """Whether x has grown by MAX_DRIFT, or the objective's gradient by its square."""
+    return point.typical_norm > MAX_DRIFT or point.gradient_norm > MAX_DRIFT**2 * max(scaled_at.gradient_norm, 1.0)

@@ -48,7 +48,7 @@ class Lengths:
 
     def __init__(self, problem: GuardedProblem, point: Point, start: Start | None) -> None:
         self.problem, self.point, n, x = problem, point, problem.n, point.user_x
-        self.factors = np.ones(n) if problem.scales.x is None else problem.scales.x
+        self.factors = np.full(n, problem.x_factors)
         magnitudes = np.where(point.offset == point.x, np.abs(x), problem.user_typical_x(point))
         # A magnitude far below the scale factor says nothing, but it does refute a factor from a large start.
         # Each guess falls back on the start's, so that the factors cannot follow a variable down to zero.

@@ -268,7 +268,7 @@ def convexified_factor(R: Array, C: Array, J: Array, working_set: Array) -> Arra
     N = roots[values < 0] @ T
     normals = np.vstack([T, J @ T])
     in_working_set = np.concatenate([np.zeros(n, dtype=bool), working_set])
-    M = convexify_dense(np.eye(n) - 2 * N.T @ N, normals, in_working_set, 1e-6, 1e-3, 1e4)
+    M = convexify_dense(np.eye(n) - 2 * N.T @ N, normals, in_working_set, 1e-6, 1e-3)
     factor, has_failed = dpotrf(M)
     return L if has_failed else factor @ L
 

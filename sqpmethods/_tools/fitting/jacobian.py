@@ -23,7 +23,7 @@ class ScaledJacobian:
     def __init__(self, problem: GuardedProblem, point: Point) -> None:
         self.problem, self.point, scales = problem, point, problem.scales
         self.cost: Cost = problem.user.objective  # type: ignore[assignment]
-        self.units = sqrt(scales.f) * (1.0 if scales.x is None else scales.x)  # of each column
+        self.units = sqrt(scales.f) * problem.x_factors  # of each column
         linearisation = self.linearisation()
         self.coverage, self.norms = linearisation.coverage, linearisation.column_norms * self.units
         self.residual_norm = sqrt(2 * abs(point.f))

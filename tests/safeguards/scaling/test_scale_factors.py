@@ -133,8 +133,12 @@ def test_the_guess_for_a_start_at_zero_is_the_width_of_close_bounds():
 
 
 def test_narrow_bounds_far_from_zero_give_an_origin():
-    scales = guessed([1e6, 2], [(1e6 - 1000, 1e6 + 1000), (0, 5)])
-    assert_array_equal([scales.x, scales.origin], [[2048, 1], [1e6, 0]])
+    scales = guessed([1e6, 2, 1], [(1e6 - 1000, 1e6 + 1000), (0, 5), (0, 5)])
+    assert_array_equal([scales.x, scales.origin], [[2048, 1, 1], [1e6, 0, 0]])
+
+
+def test_lengths_near_their_median_get_one_factor():
+    assert_array_equal(guessed([3e5, 1e6, 3e6, 1e9, 2]).x, [2**20, 2**20, 2**20, 2**30, 2])
 
 
 @pytest.mark.parametrize(("slope", "factor"), [(1e-9, 2**30), (0.1, 1), (100, 1), (1e9, 2**-30)])

@@ -7,15 +7,15 @@ from scipy.linalg.lapack import dpotrf
 
 from ...._core.linalg.arrays import Array, magnitude, shifted
 
+MAX_GROWTH = 1e3  # Of the matrix in the range space. More would leave the subproblem ill-conditioned.
 
-def convexify_dense(
-    H: Array, J: Array, working_set: Array, threshold: float, min_eigenvalue: float, max_growth: float
-) -> Array:
+
+def convexify_dense(H: Array, J: Array, working_set: Array, threshold: float, min_eigenvalue: float) -> Array:
     """A positive definite matrix that differs from H as little as possible on the working set's null space.
 
     Eigenvalues of the reduced Hessian above `threshold` stay. The others are replaced by their magnitudes, and
     raised to at least `min_eigenvalue`. What else is needed is added in the range space, where it changes the
-    multipliers but not the step. No eigenvector adds more than `max_growth` times the size of H there.
+    multipliers but not the step. No eigenvector adds more than MAX_GROWTH times the size of H there.
     """
     n = len(H)
     if not dpotrf(shifted(H, -threshold), lower=1)[1]:
@@ -32,7 +32,7 @@ def convexify_dense(
     Z = Z @ vectors
     raised = np.where(values > threshold, values, np.maximum(np.abs(values), max(min_eigenvalue, threshold)))
     coupling = Y.T @ H @ Z
-    raised = np.maximum(raised, (coupling * coupling).sum(axis=0) / (max_growth * magnitude(H) or 1.0))
+    raised = np.maximum(raised, (coupling * coupling).sum(axis=0) / (MAX_GROWTH * magnitude(H) or 1.0))
     schur, vectors = np.linalg.eigh(Y.T @ H @ Y - (coupling / raised) @ coupling.T)
     increase = (
         np.maximum(np.abs(schur), max(min_eigenvalue, 1e-6 * magnitude(H), 1e-8 * np.abs(schur).max(initial=0.0)))

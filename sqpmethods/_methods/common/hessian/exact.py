@@ -162,8 +162,6 @@ def _relative_magnitudes(point: Point) -> Array:
 class DenseModel(ExactModel):
     """Dense QP solvers need a positive definite H. A step that the line search shortens raises its least eigenvalue."""
 
-    _unchanged_steps = 0  # consecutive full steps that did not change the working set
-
     def _sum(self, terms: list[Any]) -> Array:
         n = self.problem.n
         H = sum(map(dense, terms), np.zeros((n, n)) if self._secant is None else self._secant.matrix)
@@ -175,19 +173,14 @@ class DenseModel(ExactModel):
         H = self.exact(point, y) * scales * scales[:, None]
         size = magnitude(H[free][:, free])
         self._bound_min_eigenvalue(point, size)
-        threshold, max_growth = max(self.damping.level, ZERO_CURVATURE * size), 10.0 ** min(self._unchanged_steps, 8)
+        threshold = max(self.damping.level, ZERO_CURVATURE * size)
         return (
-            convexify_dense(H, point.J * scales, self.working_set, threshold, self.min_eigenvalue, max_growth)
+            convexify_dense(H, point.J * scales, self.working_set, threshold, self.min_eigenvalue)
             / scales
             / scales[:, None]
         )
 
     def update(self, old: Point, new: Point, step: Step, length: float) -> None:
-        self._unchanged_steps = (
-            self._unchanged_steps + 1
-            if length == 1 and np.array_equal(self.working_set, self._working_set_of(step))
-            else 0
-        )
         self._accept_step(old, new, step, length, step.y)
         if length < SHORT_STEP_LENGTH:
             scales = _relative_magnitudes(old)
@@ -196,7 +189,3 @@ class DenseModel(ExactModel):
             self.min_eigenvalue = self.damping.level
         elif length == 1:
             self.damping.loosen()
-
-    def load(self, saved: dict[str, Any]) -> None:
-        super().load(saved)
-        self._unchanged_steps = 2

@@ -24,7 +24,7 @@ def with_reduced_eigenvalues(seed, eigenvalues):
 @seeds
 def test_only_the_eigenvalues_that_are_not_positive_change_on_the_null_space(seed):
     H, J, Z = with_reduced_eigenvalues(seed, [2.0, -3.0, 0.0])
-    convex = convexify_dense(H, J, WORKING_SET, 1e-8, 0.25, 1e8)
+    convex = convexify_dense(H, J, WORKING_SET, 1e-8, 0.25)
     assert np.linalg.eigvalsh(convex)[0] > 0
     assert_allclose(Z.T @ convex @ Z, np.diag([2.0, 3.0, 0.25]), atol=1e-9)
 
@@ -32,14 +32,14 @@ def test_only_the_eigenvalues_that_are_not_positive_change_on_the_null_space(see
 @seeds
 def test_the_newton_step_on_the_working_set_survives(seed):
     H, J, Z = with_reduced_eigenvalues(seed, [2.0, 3.0, 1.0])
-    convex = convexify_dense(H, J, WORKING_SET, 1e-8, 0.25, 1e8)
+    convex = convexify_dense(H, J, WORKING_SET, 1e-8, 0.25)
     assert np.linalg.eigvalsh(convex)[0] > 0
     assert_allclose(Z.T @ convex, Z.T @ H, atol=1e-9)
 
 
 def test_a_positive_definite_matrix_is_not_changed():
     H = np.diag(np.arange(1.0, 7))
-    assert convexify_dense(H, np.ones((3, 6)), WORKING_SET, 1e-8, 0.25, 1.0) is H
+    assert convexify_dense(H, np.ones((3, 6)), WORKING_SET, 1e-8, 0.25) is H
 
 
 @seeds
