@@ -23,6 +23,7 @@ class SparseAwareProblem(UserProblem):
     """The user's problem, with its Jacobian in CSR format where that pays."""
 
     sparse: bool | None = None  # settled by the first Jacobian
+    defers_hessians = False  # whether the search for sparse Hessians waits until L-BFGS has proved slow
     _last_stack: tuple[list[Matrix], Matrix] = ([], None)
 
     @property

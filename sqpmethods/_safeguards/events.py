@@ -28,6 +28,7 @@ class Trigger(Enum):
     METHOD_STOPPED = auto()  # the method gets no further, and neither of the above holds
     SLOW_PROGRESS = auto()  # the line search keeps backtracking
     POOR_MODEL = auto()  # it has done so for long, or the run is very long
+    COSTLY_STEPS = auto()  # the subproblems of a large problem have cost more than interior-point steps would
     SCALING_OUTDATED = auto()  # the run has left the range for which it was scaled
 
 

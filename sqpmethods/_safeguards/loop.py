@@ -15,7 +15,7 @@ from .._core.run import BUNDLE, INTERIOR_POINT, Finish
 from .._core.status import Status, Stop
 from .._large.interior_point.handover import Handover
 from .._large.interior_point.phase import interior_start, resume_interior_point
-from .events import Event, Phase, Restart
+from .events import Event, Phase, Restart, Trigger
 from .progress import ProgressMonitor
 from .restarts import STRATEGIES
 from .restarts.failures import finish_stopped
@@ -62,11 +62,13 @@ def _follow_method(run: GuardedRun, point: Point, constants: Any, handover: Hand
             return _decide(run, monitor.on_exit(outcome))
         if (event := monitor.read(outcome)) is not None and (decision := _decide(run, event)) is not None:
             return decision
-        is_due = may_hand_over and handover.is_due(outcome.step) and run.hessian.is_exact
-        if is_due and monitor.candidate is None and isfinite(outcome.point.f):
-            run.check_limits(outcome.point)
-            return outcome.point
-        return None
+        point = outcome.point
+        if not (may_hand_over and handover.is_due(outcome.step) and monitor.candidate is None and isfinite(point.f)):
+            return None
+        if not run.hessian.is_exact:
+            return _decide(run, Event(Trigger.COSTLY_STEPS, run.problem, point))
+        run.check_limits(point)
+        return point
 
     method = run.method(run.problem, run.solver, run.new_hessian, run.method_state, constants, run.options.tolerance)
     return follow(method.iterate(point), run, judge)
@@ -97,6 +99,6 @@ def _follow_phase(run: GuardedRun, phase: Phase, point: Point, handover: Handove
 def _decide(run: GuardedRun, event: Event) -> Restart | Finish | None:
     for strategy, triggers in STRATEGIES:
         decision = strategy(run, event) if event.trigger in triggers else None
-        if isinstance(decision, Finish) or (decision is not None and not run.would_repeat(decision, event.point)):
+        if isinstance(decision, Finish) or (decision is not None and not run.would_repeat(decision)):
             return decision
     return None

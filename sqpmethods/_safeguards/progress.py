@@ -42,7 +42,9 @@ class ProgressMonitor:
         # The steps that have promised less than the Newton test allows. Its model costs about as much as n of them.
         self._refining, self._first_f = 0, run.start_f * run.problem.scales.f
         self._last = self._window_start = start
-        self._gainers = deque([start], MAX_IDLE_STEPS)
+        self._gainers = deque(
+            [start], None if self.problem.accuracy.relative_noise else MAX_IDLE_STEPS
+        )  # noise leads in circles
         self._next_event = EVENT_SPACING * run.nit
         self._record = inf  # the KKT error at the last gain
 
@@ -144,7 +146,9 @@ class ProgressMonitor:
 
     def _seeks_feasibility(self, last: Point, point: Point) -> bool:
         """Whether an infeasible run is still moving. Its own merit function may fall while f and the violation rise."""
-        is_infeasible = point.v > MAX_FEASIBLE_VIOLATION and not self.problem.violation_noise  # noise moves it too
+        is_infeasible = (
+            point.v > MAX_FEASIBLE_VIOLATION and not self.problem.accuracy.relative_noise
+        )  # noise moves it too
         return is_infeasible and norm_inf(point.x - last.x) > MIN_WINDOW_MOVE * point.typical_norm
 
     def _is_unseen(self, iterate: Iterate) -> bool:

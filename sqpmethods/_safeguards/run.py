@@ -15,11 +15,11 @@ from .._core.output import messages
 from .._core.point import Point
 from .._core.run import MAX_FEASIBLE_VIOLATION, Finish, Run
 from .._core.status import Status, Stop
+from .._core.user.ranking import NEGLIGIBLE_VIOLATION
 from .._large.hessian.terms import describe_hessians
 from .._large.qp.solver import LargeQPSolver
 from .._large.user_problem import SparseAwareProblem
 from .._methods.common.hessian.quasi_newton import QuasiNewtonModel
-from .._methods.common.kkt_error import NEGLIGIBLE_INFEASIBILITY
 from .._parallel.differences import ParallelDifferences
 from .events import Reason, Restart
 from .examination.first_order import FirstOrderError, RecentIterates
@@ -58,7 +58,10 @@ class GuardedRun(Run):
         central = differences.starts_central or (self.warm is not None and self.warm.state["central"])
         problem = GuardedProblem(user, differences, scales, Accuracy(central))
         super().__init__(method, problem, self.solver_class(options.qp_solver), options, callback)
+        has_hessians = any(function.hess is not None for function in (user.objective, *user.functions))
+        user.defers_hessians = bool(options.interior_start) and self.warm is None and not has_hessians
         self.restarts: list[Restart] = []
+        self._bests: list[tuple[float, float]] = []  # `_best_values` at each restart
         self._earlier_short_steps = 0
 
     def new_hessian(self, weight: float = 1.0, may_be_exact: bool = True) -> QuasiNewtonModel:
@@ -97,6 +100,7 @@ class GuardedRun(Run):
         self.point = point if self.point is None or self.point.key == point.key else problem.adopt(self.point, old)
         self.scaled_at = self.scaled_at if resumes else point
         self.restarts.append(restart)
+        self._bests.append(self._best_values(problem, problem.best or point))
 
     def _has_restarted_too_often(self) -> bool:
         newton_steps = self.count(Reason.LOWER_POINT)
@@ -112,27 +116,29 @@ class GuardedRun(Run):
     def may_use_interior_point(self) -> bool:
         return bool(self.options.interior_start and self.user.sparse and self.warm is None)
 
-    def fruitless(self, reason: Reason, point: Point) -> int:
-        """The number of restarts for this reason at points that `point` is not clearly better than."""
-        problem, count = self.problem, 0
-        violation = norm_1(problem.user_violation(point)) if point.v > NEGLIGIBLE_INFEASIBILITY else inf
-        gain = max(MIN_RESTART_GAIN * point.gradient_norm, problem.least_significant_decrease(point))
-        for restart in reversed(self.restarts):
-            if restart.reason is reason:
-                is_lower = restart.point.f * problem.scales.f / restart.problem.scales.f - point.f > gain
-                if is_lower or violation < MAX_KEPT_VIOLATION * norm_1(restart.problem.user_violation(restart.point)):
-                    break
-                count += 1
+    def fruitless(self, reason: Reason) -> int:
+        """The number of restarts for this reason since the run's best point last became clearly better."""
+        problem, best, count = self.problem, self.problem.best or self.scaled_at, 0
+        f, violation = self._best_values(problem, best)
+        gain = max(MIN_RESTART_GAIN * (self.point or best).gradient_norm, problem.least_significant_decrease(best))
+        for restart, (earlier_f, earlier_violation) in zip(self.restarts[::-1], self._bests[::-1], strict=True):
+            if earlier_f - f > gain / problem.scales.f or violation < MAX_KEPT_VIOLATION * earlier_violation:
+                break
+            count += restart.reason is reason
         return count
+
+    def _best_values(self, problem: GuardedProblem, best: Point) -> tuple[float, float]:
+        """The objective and the violation, in the user's units."""
+        return best.f / problem.scales.f, norm_1(problem.user_violation(best)) if best.v > NEGLIGIBLE_VIOLATION else 0.0
 
     def is_new_low(self, problem: GuardedProblem, point: Point) -> bool:
         """A run that climbs back after each restart at a lower point would otherwise go round for ever."""
         earlier = (each.point.f / each.problem.scales.f for each in self.restarts if each.reason is Reason.LOWER_POINT)
         return point.f / problem.scales.f < min(earlier, default=inf)
 
-    def would_repeat(self, restart: Restart, point: Point) -> bool:
+    def would_repeat(self, restart: Restart) -> bool:
         """Two measurements may keep undoing each other."""
-        return restart.reason is Reason.MEASUREMENTS and self.fruitless(restart.reason, point) >= MAX_IDLE_MEASUREMENTS
+        return restart.reason is Reason.MEASUREMENTS and self.fruitless(restart.reason) >= MAX_IDLE_MEASUREMENTS
 
     def short_steps(self) -> int:
         """The steps of the whole run that the line search has cut short."""

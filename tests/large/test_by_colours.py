@@ -142,6 +142,7 @@ def test_a_hessian_that_is_singular_at_the_start(method, n, level):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_patience_with_quasi_newton_steps")
 def test_many_small_constraints_do_not_multiply_the_calls_of_the_objective():
     """Each variable is drawn to 2, and kept within its own constraint x² <= 1."""
     n = 400

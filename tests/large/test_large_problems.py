@@ -45,6 +45,23 @@ def test_sparse_derivatives_stay_sparse(method):
     assert result.nit <= 15
 
 
+def test_hessians_are_differenced_only_where_quasi_newton_steps_are_slow():
+    """A chain of springs has a condition number of about n², and a stiff wall beside it brings that down to five."""
+
+    def energy(x, wall):
+        stretch = np.diff(x, prepend=0.0)
+        return stretch @ stretch + wall * x @ x - 2 * x[-1], 2 * (wall * x - np.diff(stretch, append=1.0))
+
+    easy, hard = (minimize(energy, np.zeros(1000), (wall,), jac=True, method=squid) for wall in (1.0, 0.0))
+    assert easy.success
+    assert easy.sparsity == []
+    assert easy.njev <= 30
+    assert_solved(hard, np.arange(1.0, 1001), 1e-3)
+    assert [each["colours"] for each in hard.sparsity] == [3]
+    assert hard.njev < 1000  # a step of L-BFGS can set only one more spring in motion
+
+
+@pytest.mark.usefixtures("no_patience_with_quasi_newton_steps")
 def test_without_hessians_their_patterns_are_found(method):
     problem = Banded(N)
     result = assert_solved_sparsely(method, problem, problem.arguments(hessians=False))
@@ -76,6 +93,7 @@ def test_without_the_search_the_memory_is_limited():
     assert not assert_solved_sparsely(squid, problem, arguments).sparsity
 
 
+@pytest.mark.usefixtures("no_patience_with_quasi_newton_steps")
 def test_a_variable_that_meets_all_others_takes_one_more_colour():
     """Each x[i] is drawn to the last variable and to its own target, so the last is the mean of the targets."""
     targets = np.linspace(0, 2, 499)
@@ -199,6 +217,7 @@ def test_the_interior_point_phase_shows_in_the_log_and_in_the_phases(method, int
     assert sum(result.phases.values()) == result.nit
 
 
+@pytest.mark.usefixtures("no_patience_with_quasi_newton_steps")
 @pytest.mark.parametrize("hessians", [True, False])
 def test_the_interior_start_and_the_search_for_hessians_keep_feasible(hessians):
     problem = Banded(500)
@@ -207,7 +226,7 @@ def test_the_interior_start_and_the_search_for_hessians_keep_feasible(hessians):
     start = np.maximum(0.5 * problem.solution, problem.bounds.lb)
     result = minimize(**arguments | {"x0": start}, method=squid, options={"history": True})
     assert_solved(result, problem.solution, 1e-3)
-    assert result.history[1]["barrier"]
+    assert result.phases["interior_point"]
     for x in cost.points + gradient.points:
         assert np.all(problem.rows(x) <= problem.radii)
         assert np.all((problem.bounds.lb <= x) & (x <= problem.bounds.ub))

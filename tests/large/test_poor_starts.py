@@ -127,7 +127,7 @@ def test_a_minimum_time_problem(distance):
 def test_the_method_hands_back_when_its_subproblems_are_costly(monkeypatch):
     """The phase is skipped as if for a quadratic program, and the method is allowed one factorisation."""
     monkeypatch.setattr("sqpmethods._large.interior_point.phase._is_quadratic_program", lambda *_: True)
-    monkeypatch.setattr("sqpmethods._large.interior_point.handover.QUADRATIC_PROGRAM_ALLOWANCE", 1)
+    monkeypatch.setattr("sqpmethods._large.interior_point.handover.FIRST_ALLOWANCE", 1)
     n = 400
     result = minimize(
         lambda x: (np.exp(x).sum(), np.exp(x)),

@@ -23,7 +23,7 @@ MAX_SEPARATE_HESSIANS = 3  # More constraints than this share one search for the
 def detect_hessian_sparsity(problem: LargeProblem, functions: list[Function]) -> None:
     """On the sparse path, looks for the patterns of the Hessians that are not given. That costs calls of `jac`."""
     user, point = problem.user, problem.best
-    if not user.sparse or point is None:
+    if not user.sparse or user.defers_hessians or point is None:
         return
     unknown = [each for each in functions if each.curvature is None and _may_difference_hessian(problem, each)]
     if user.objective in unknown:

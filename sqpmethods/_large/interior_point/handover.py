@@ -7,8 +7,8 @@ from math import inf
 from ..._core.qp.problem import Step
 from ..qp.solver import MAX_QP_FACTORISATIONS, LargeQPSolver
 
-FIRST_SQP_ALLOWANCE = 40  # The factorisations that SQP iterations may use before they must be converging fast.
-QUADRATIC_PROGRAM_ALLOWANCE = 200  # The same for a QP, which skips the phase. Its few subproblems each gain much.
+RETURN_ALLOWANCE = 40  # The factorisations that SQP iterations may use before they must be converging fast.
+FIRST_ALLOWANCE = 200  # The same where the method comes first: on a QP, and before Hessians are differenced.
 FAST_STEP_CONTRACTION = 0.1  # The method is converging fast if a step is at most this fraction of the one before.
 
 
@@ -19,8 +19,8 @@ class Handover:
     """
 
     def __init__(self, solver: LargeQPSolver) -> None:
-        self._solver, self._allowance = solver, FIRST_SQP_ALLOWANCE
-        self._limit, self._last_norm = QUADRATIC_PROGRAM_ALLOWANCE, inf
+        self._solver, self._allowance = solver, RETURN_ALLOWANCE
+        self._limit, self._last_norm = FIRST_ALLOWANCE, inf
 
     def end_phase(self, has_found_infeasibility: bool) -> None:
         """Gives the method its next allowance, and at least one iteration, so that maxiter ends any cycle."""

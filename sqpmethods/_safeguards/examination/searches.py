@@ -17,6 +17,7 @@ from ..._core.point import Point
 from ..feasible_moves import move_within_bounds
 from .first_order import is_quadratic_between
 from .neighbourhood import MAX_TRIAL_VIOLATION, Neighbourhood
+from .newton_step import NOISE_ALLOWANCE
 from .reduced_model import ReducedModel
 
 CURVATURE_DISTANCE = 0.1  # Of the trial points along a direction of the model, relative to the lengths.
@@ -101,7 +102,7 @@ class Search:
         """Those that are not fixed, and that change no term of the Lagrangian by the margin, here or nearby."""
         near, point, typical_x = self.near, self.point, self.point.typical_x
         terms = transposed_product(abs(point.J), np.abs(near.y)) + (0.0 if near.norm else np.abs(point.g))
-        least = self.margin + (near.noise / point.difference_step if point.difference_step else 0.0)
+        least = self.margin + (NOISE_ALLOWANCE * near.noise / point.difference_step if point.difference_step else 0.0)
         is_flat = (terms * typical_x <= least) & ~near.problem.equal[: terms.size]
         for other in reversed(recent):
             if not is_flat.any():

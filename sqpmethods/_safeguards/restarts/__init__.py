@@ -27,7 +27,7 @@ STRATEGIES = (
     (solutions.accept, (STOPPED,)),
     (infeasibility.leave_stationary_violation, (STOPPED, INFEASIBLE)),
     # Did the method only lose its way?
-    (sparse_path.switch_to_sparse_path, (*STUCK, INFEASIBLE)),
+    (sparse_path.start_interior_point, (*STUCK, INFEASIBLE, Trigger.COSTLY_STEPS)),
     (resets.reset_method, STUCK),
     # Then this is the end.
     (infeasibility.finish_infeasible, (STOPPED, INFEASIBLE)),

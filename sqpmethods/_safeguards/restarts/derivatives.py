@@ -29,7 +29,7 @@ def start_bundle_method(run: GuardedRun, event: Event) -> Restart | None:
     if not (isfinite(point.f) and can_use_bundle(problem, point) and may_be_rough(run, event)):
         return None
     # A difference across a discontinuity is no subgradient.
-    if run.fruitless(Reason.BUNDLE_METHOD, point) or not event.roughness.kinks.any() or event.roughness.discontinuity:
+    if run.fruitless(Reason.BUNDLE_METHOD) or not event.roughness.kinks.any() or event.roughness.discontinuity:
         return None
     forward = problem.but(accuracy=problem.accuracy._replace(central=False, given_steps=False))
     ftol = 0.0 if run.options.ftol is None else run.options.ftol * problem.scales.f

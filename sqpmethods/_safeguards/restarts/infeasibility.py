@@ -33,7 +33,7 @@ MAX_HIDDEN_GAIN = 0.05  # The most of the violation that such a slope may seem t
 def leave_stationary_violation(run: GuardedRun, event: Event) -> Restart | None:
     """The violation may be at a maximum or a saddle, or the run may have left a feasible point behind."""
     problem, point, best = event.problem, event.point, event.problem.best
-    if event.trigger is Trigger.METHOD_STOPPED and may_reset(run, event):
+    if event.trigger is Trigger.METHOD_STOPPED and may_reset(run):
         return None
     if (found := _certificate(run, event)) is None or run.count(Reason.LESS_VIOLATION) >= MAX_RESETS:
         return None
@@ -73,9 +73,7 @@ def finish_infeasible(run: GuardedRun, event: Event) -> Finish | Restart | None:
         even, least, certificate = minimise_unscaled_violation(problem, run.solver, point)
         is_lower = norm_1(even.user_violation(least)) < (1 - MIN_VIOLATION_GAIN) * norm_1(problem.user_violation(point))
         # A method that weighs the constraints otherwise comes back, and so does the interior-point phase.
-        comes_back = run.fruitless(Reason.LESS_VIOLATION, point) or (
-            run.phase == INTERIOR_POINT and 2 * least.v > point.v
-        )
+        comes_back = run.fruitless(Reason.LESS_VIOLATION) or (run.phase == INTERIOR_POINT and 2 * least.v > point.v)
         if certificate is not None and (is_lower or found is None) and not run.is_feasible(least):
             problem, point, found = even, least, (with_bound_multipliers(least, certificate), 1)
         elif is_lower and not comes_back:

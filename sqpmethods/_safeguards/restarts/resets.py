@@ -16,13 +16,13 @@ def reset_method(run: GuardedRun, event: Event) -> Restart | None:
     no match for them, so the sparse path keeps them.
     """
     problem = event.problem
-    if event.trigger is Trigger.METHOD_STOPPED and not may_reset(run, event):
+    if event.trigger is Trigger.METHOD_STOPPED and not may_reset(run):
         return None
     other = problem.but(uses_exact_hessians=problem.user.sparse or not problem.uses_exact_hessians)
     point = other.adopt(event.point, problem)
     return restart_in_new_units(run, Reason.SPOILT_MODEL, other, point)
 
 
-def may_reset(run: GuardedRun, event: Event) -> bool:
+def may_reset(run: GuardedRun) -> bool:
     """After the method has stopped it may, for as long as that pays."""
-    return run.count(Reason.SPOILT_MODEL) < MAX_RESETS and not run.fruitless(Reason.SPOILT_MODEL, event.point)
+    return run.count(Reason.SPOILT_MODEL) < MAX_RESETS and not run.fruitless(Reason.SPOILT_MODEL)

@@ -1,7 +1,7 @@
-"""A second start, with interior-point steps, for a problem of middling size on which the dense method struggles.
+"""A second start, with differenced Hessians and interior-point steps, where quasi-Newton steps have proved slow.
 
-Models of pooling, reactors and the like have many degenerate constraints. Their active sets are hard to find by SQP,
-while a barrier keeps away from them until the end.
+Each such Hessian costs several gradients, so it is bought only then. Models of pooling, power flow and the like have
+many degenerate constraints. Their active sets are hard to find by SQP, while a barrier keeps away from them.
 """
 
 from __future__ import annotations
@@ -17,10 +17,13 @@ MIN_SWITCHED_VARIABLES = 30  # With fewer, dense iterations are so cheap that th
 MAX_SWITCHED_DENSITY = 0.2  # The greatest share of nonzero entries in the Jacobian.
 
 
-def switch_to_sparse_path(run: GuardedRun, event: Event) -> Restart | None:
+def start_interior_point(run: GuardedRun, event: Event) -> Restart | None:
     """From x0 again, since the method may have led to a poor place."""
     user, old = run.user, event.problem
-    if not _is_suitable(run, event):
+    if not (user.defers_hessians if user.sparse else _suits_sparse_path(run, event)):
+        return None
+    user.defers_hessians = False
+    if user.sparse and not run.new_hessian().is_exact:  # the Hessians are dense, or cannot be differenced
         return None
     user.use_sparse_path()
     scales = first_scales(user, run.options)
@@ -31,11 +34,10 @@ def switch_to_sparse_path(run: GuardedRun, event: Event) -> Restart | None:
     return Restart(Reason.INTERIOR_POINT, *rescaled(problem, point, run.options))
 
 
-def _is_suitable(run: GuardedRun, event: Event) -> bool:
-    user, J = run.user, event.point.J
-    if user.sparse or not run.options.interior_start or run.warm is not None or event.problem.accuracy.relative_noise:
-        return False
-    if event.problem.differences.functions:  # the interior-point phase needs Hessians, and so given derivatives
+def _suits_sparse_path(run: GuardedRun, event: Event) -> bool:
+    """For a problem of middling size. The interior-point phase needs Hessians, and so given derivatives."""
+    user, problem, J = run.user, event.problem, event.point.J
+    if not run.options.interior_start or run.warm or problem.accuracy.relative_noise or problem.differences.functions:
         return False
     if user.n < MIN_SWITCHED_VARIABLES or not user.functions or not np.isfinite(run.start_f):
         return False
