@@ -56,7 +56,6 @@ EXCLUDED = {
         "*::test_linear_operator": "an error for tr_solver='exact' with a LinearOperator; we ignore tr_solver",
         "*::test_error_raised_when_all_tolerances_below_eps": "an error for tolerances that we ignore",
         "test_small_tolerances_for_lm": "an error for tolerances that MINPACK cannot take",
-        "*::test_inconsistent_shape": "an error for a bound of shape (1,), which we broadcast as minimize does",
         "*::test_full_result": "nfev < 10, where ours counts the calls for finite differences too",
         "*::test_full_result_single_fev": "nfev == 1, where ours counts the calls for finite differences too",
         "*::test_bvp": "nfev < 100 for 100 variables, where ours counts the calls for finite differences too",

@@ -213,6 +213,8 @@ def read_fit_bounds(bounds: Any, n: int) -> Bounds | None:
         for side in (lower, upper):
             if side.ndim > 1 or side.size not in (1, n):
                 raise ValueError(f"bounds has a side of shape {side.shape}, expected a scalar or shape {(n,)}")
+        if lower.ndim == upper.ndim == 1 and lower.size != upper.size:
+            raise ValueError(f"bounds has sides of different lengths, {lower.size} and {upper.size}")
         bounds = Bounds(lower, upper)
     sides: tuple[Array, Array] = read_bounds(bounds, n)
     return Bounds(*sides) if np.isfinite(sides).any() else None

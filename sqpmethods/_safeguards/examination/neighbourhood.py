@@ -126,7 +126,8 @@ class Neighbourhood:
         Corrections cost calls, so they are made only where the Lagrangian has fallen.
         """
         problem, point, length = self.problem, self.point, norm_inf(d)
-        if not self.norm and linear_violation(point, point.J.dot(d)) > point.v + RESTORED_DISTANCE:
+        is_linearised = not (self.norm or problem.violation_noise)  # a long move would magnify the noise in J
+        if is_linearised and linear_violation(point, point.J.dot(d)) > point.v + RESTORED_DISTANCE:
             d = d + self._correction(np.append(d, point.J.dot(d)), length)
         trial = self.locate(d)
         has_fallen = problem.user.functions and self.rise(trial, point) < -self.rounding

@@ -38,6 +38,7 @@ class NewtonStep:
         u = self._minimiser()
         self.d, self.slope = u.dot(model.directions), -float(model.slopes.dot(u))
         self.is_singular = False  # whether the line search has found the least value at twice the step, or beyond
+        self.has_failed = False  # whether it has had to shorten the step
         # The active inequalities may still be a little off their bounds.
         gaps = np.where(near.active & ~near.problem.equal, near.gaps, 0.0)
         gaps = np.maximum(gaps - np.append(np.zeros(point.x.size), near.problem.constraint_errors(point)), 0.0)
@@ -77,7 +78,7 @@ class NewtonStep:
             trial, decrease = near.try_move(length * self.d)
             if decrease > max(MIN_DECREASE_SHARE * length * self.slope, error):
                 break
-            length *= NEWTON_BACKTRACKING_FACTOR
+            length, self.has_failed = length * NEWTON_BACKTRACKING_FACTOR, True
         else:
             return None
         # Where the Hessian is singular at the solution, or zero, the Newton step goes only part of the way.

@@ -77,10 +77,10 @@ class Measurement:
         directions, curvatures = vectors[::-1].dot(basis), singular_values[::-1] ** 2
         self.greatest_curvature = norm_inf(curvatures)
         resolutions = np.full(len(basis), EPS**2 * self.greatest_curvature + TINY)
-        errors = np.linalg.norm(directions * gradient_errors, axis=1)
-        return ReducedModel(
-            directions, directions.dot(self.near.gradient), curvatures, resolutions, self._rounding(), True, errors
-        )
+        errors, slopes = np.linalg.norm(directions * gradient_errors, axis=1), directions.dot(self.near.gradient)
+        # The factor shows the residuals' terms themselves, which may be far smaller than their change over the lengths.
+        terms = float(np.linalg.norm(R * self.point.user_x / self.problem.x_factors))
+        return ReducedModel(directions, slopes, curvatures, resolutions, self._rounding(terms**2), True, errors)
 
     def whole(self, hessian: QuasiNewtonModel) -> ReducedModel:
         """Accurate enough for the Newton tests."""
@@ -141,12 +141,11 @@ class Measurement:
 
     # Steps
 
-    def _rounding(self) -> float:
+    def _rounding(self, squared_terms: float | None = None) -> float:
         """Residuals of size r, which are known to eps of their terms, leave an error of eps r in a sum of squares."""
         precision = self.problem.user.objective.precision
-        return self.near.rounding + (
-            0.0 if self.near.norm else precision * sqrt(abs(self.point.f) * self.greatest_curvature)
-        )
+        squared_terms = self.greatest_curvature if squared_terms is None else squared_terms
+        return self.near.rounding + (0.0 if self.near.norm else precision * sqrt(abs(self.point.f) * squared_terms))
 
     def _resolutions(self, steps: Array) -> Array:
         """The errors of second differences of values."""

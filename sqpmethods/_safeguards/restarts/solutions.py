@@ -69,7 +69,7 @@ def _model(
 ) -> ReducedModel | None:
     """None where the Hessian, or the run's own steps, have shown the curvature to be positive in every direction."""
     hessian, near, point = run.hessian, measurement.near, measurement.point
-    if not near.noise and (factor := hessian.gauss_newton_factor(point, near.y)) is not None:
+    if (factor := hessian.gauss_newton_factor(point, near.y)) is not None:
         return measurement.gauss_newton(*factor)
     if verdict is None:
         return measurement.whole(hessian)
@@ -90,8 +90,9 @@ def _apply_newton_tests(
     lower, is_as_requested = None, tests.is_as_requested(kkt, step.decrease)
     if not (tests.newton(step) and is_as_requested):
         lower = step.line_search()  # which may show that the Hessian is singular, and so change the test
-    newton = tests.newton(step)
-    return verdict or newton or tests.noise_level(step), None if newton and is_as_requested else lower
+    newton, at_noise_level = tests.newton(step), tests.noise_level(step)
+    is_final = (newton and is_as_requested) or (at_noise_level and step.has_failed)
+    return verdict or newton or at_noise_level, None if is_final else lower
 
 
 def accept(run: GuardedRun, event: Event) -> Restart | Finish | None:

@@ -154,7 +154,7 @@ class GaussNewtonModel(QuasiNewtonModel):
         # that, since it makes a differenced Jacobian huge.
         slopes = np.where(is_held[: point.x.size], 0.0, point.g + transposed_product(point.J, y))
         is_orthogonal = np.all(np.abs(slopes) <= ORTHOGONAL_COSINE * greatest_slopes)
-        if jacobian.step and not is_orthogonal and not _is_confirmed(jacobian):
+        if jacobian.step and not (is_orthogonal or self.problem.noise) and not _is_confirmed(jacobian):
             return None
         return jacobian.factor, jacobian.truncation * greatest_slopes
 

@@ -52,6 +52,12 @@ class FitTests(TerminationTests):
             return self._requested(near.point, near.multipliers, step.d, step.decrease)
         return verdict
 
+    def noise_level(self, step: NewtonStep) -> Verdict | None:
+        """An integrator's error may be too smooth to measure. A step that fails, and was to gain little, shows it."""
+        share, tolerance = step.decrease / (step.near.point.f or 1.0), AGREEING_DECREASE * self.agreeing_share
+        is_negligible = step.model.is_complete and 0 < share <= tolerance
+        return super().noise_level(step) or (Verdict(Test.NOISE_LEVEL, share, tolerance) if is_negligible else None)
+
     def _requested(self, point: Point, multipliers: Array, d: Array, decrease: float) -> Verdict | None:
         """For the step d to the model's minimum. scipy's tests on it and on the gradient depend on the units."""
         if not any(self.loose):

@@ -28,7 +28,7 @@ Inverse = Callable[[Array], Array]  # multiplies a vector by the inverse of a He
 
 class TrustRegion:
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.radius = problem, sqrt(problem.n)  # at first each variable may move by its typical magnitude
+        self.problem, self.radius = problem, 1.0  # at first one variable may move by its typical magnitude
         self.metric = np.ones(problem.n)  # a step's squared length is dᵀ diag(metric) d
 
     def move_to(self, point: Point, coverage: Array | float) -> None:
