@@ -1,8 +1,9 @@
-"""What one start of the method may take from the one before."""
+"""Why the method starts again, and what one start may take from the one before."""
 
 import numpy as np
+from scipy.optimize import rosen, rosen_der
 
-from sqpmethods import minimize
+from sqpmethods import Status, minimize
 from sqpmethods._core.run import Run
 from sqpmethods._safeguards.events import Reason, Restart
 
@@ -30,3 +31,44 @@ def test_a_new_low_is_judged_in_the_users_units(monkeypatch):
         other = run.problem.but(scales=run.problem.scales._replace(f=factor))
         assert run.is_new_low(other, other.evaluate(np.full(2, 0.9)))
         assert not run.is_new_low(other, other.evaluate(np.full(2, 1.1)))
+
+
+def test_the_log_gives_each_restart_its_reason(capsys):
+    """The gradient never points off the axis, which leads to a saddle."""
+    result = minimize(lambda x: x[0] ** 2 + (x[1] ** 2 - 1) ** 2, [2.0, 0.0], options={"verbose": 2})
+    assert np.allclose(np.abs(result.x), [0, 1], atol=1e-4)
+    assert "Restart: the examination found a lower point.\n" in capsys.readouterr().out
+
+
+def test_a_step_that_is_too_long_gives_way_to_central_differences(method):
+    """Forward differences with this step vanish 0.005 short of the minimum."""
+    result = minimize(lambda x: np.cosh(x - [1, 2]).sum(), [0.0, 0.0], method=method, options={"eps": 0.01})
+    assert result.success
+    assert np.allclose(result.x, [1, 2], atol=1e-3)
+
+
+def test_central_differences_do_not_smooth_a_kink_over():
+    result = minimize(lambda x: abs(x[0] - 1) + 2 * abs(x[1] - 2) + 1, [0.0, 0.0])
+    assert result.termination["test"] == "bundle"
+
+
+def test_the_norm_of_residuals_that_vanish_is_least_at_their_zero(method):
+    result = minimize(lambda x: np.hypot(x[0] ** 2 - 2, 3 * (x[1] - x[0])), [1.0, 0.0], method=method)
+    assert result.success
+    assert np.allclose(result.x, np.sqrt(2), atol=1e-5)
+
+
+def test_a_stall_beside_undefined_values_names_the_edge():
+    """The least value, -√2, lies on the edge of the disc. The way down meets that edge elsewhere."""
+    result = minimize(lambda x: x.sum() if x @ x <= 1 else np.nan, [0.7, -0.3])
+    assert not result.success
+    assert "fun is infinite or NaN" in result.message
+
+
+def test_a_crawl_to_the_iteration_limit_names_the_wrong_derivative():
+    def wrong(x):
+        return rosen_der(x) * [1, 0.3]
+
+    result = minimize(rosen, [-1.2, 1.0], jac=wrong, options={"maxiter": 25})
+    assert result.status == Status.ITERATION_LIMIT
+    assert "entry 1 of jac" in result.message

@@ -24,6 +24,7 @@ STRATEGIES = (
     # Can the derivatives be trusted?
     (measurements.remeasure, (*STUCK, SLOW, INFEASIBLE, Trigger.SCALING_OUTDATED)),
     (derivatives.start_bundle_method, (*STUCK, SLOW)),
+    (measurements.use_central_differences, (STOPPED, INFEASIBLE)),  # only now, since they would smooth a kink over
     (solutions.accept, (STOPPED,)),
     (infeasibility.leave_stationary_violation, (STOPPED, INFEASIBLE)),
     # Did the method only lose its way?

@@ -29,7 +29,7 @@ def confirm_measurements(run: GuardedRun, event: Event) -> Restart | None:
     is_swamped = (
         norm_inf(event.kkt.multipliers[problem.n :]) * point.difference_step > NEAR_SOLUTION * point.gradient_norm > 0
     )
-    if is_swamped and (central := _use_central_differences(run, event)):
+    if is_swamped and (central := use_central_differences(run, event)):
         return central
     is_relied_on = point.difference_step or problem.scales.x is not run.restarts[0].problem.scales.x
     return _rescale(run, event) if is_relied_on and has_outgrown_scales(problem, point, run.start) else None
@@ -37,12 +37,9 @@ def confirm_measurements(run: GuardedRun, event: Event) -> Restart | None:
 
 def remeasure(run: GuardedRun, event: Event) -> Restart | None:
     """Where the method has stopped, crawls, or has left the range for which the problem was scaled."""
-    restart = None
     if may_be_rough(run, event):
-        restart = _measure(run, event)
-    elif event.kkt is None:
-        restart = _rescale(run, event)
-    return restart or (_use_central_differences(run, event) if event.is_final else None)
+        return _measure(run, event)
+    return _rescale(run, event) if event.kkt is None else None
 
 
 def restart_in_new_units(run: GuardedRun, reason: Reason, problem: GuardedProblem, point: Point) -> Restart:
@@ -91,7 +88,7 @@ def _rescale(run: GuardedRun, event: Event) -> Restart | None:
     return restart if has_new_lengths or has_first_objective else None
 
 
-def _use_central_differences(run: GuardedRun, event: Event) -> Restart | None:
+def use_central_differences(run: GuardedRun, event: Event) -> Restart | None:
     """In place of forward differences or of the user's own steps, whose error may be what stopped the method."""
     problem, point, old = event.problem, event.point, event.problem.accuracy
     if not point.difference_step or (old.central and not (old.given_steps and problem.differences.has_given_steps)):
