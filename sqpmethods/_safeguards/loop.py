@@ -60,6 +60,8 @@ def _follow_method(run: GuardedRun, point: Point, constants: Any, handover: Hand
     def judge(outcome: Iterate | MethodExit) -> Restart | Finish | Point | None:
         if isinstance(outcome, MethodExit):
             return _decide(run, monitor.on_exit(outcome))
+        if (restart := run.own_restart(outcome.point)) is not None:
+            return restart
         if (event := monitor.read(outcome)) is not None and (decision := _decide(run, event)) is not None:
             return decision
         point = outcome.point

@@ -71,6 +71,10 @@ class GuardedRun(Run):
         """The model of the Lagrangian's Hessian at a start of the method."""
         return self.new_hessian()
 
+    def own_restart(self, point: Point) -> Restart | None:
+        """One that only a special kind of problem calls for, at an iterate."""
+        return None
+
     def apply(self, restart: Restart) -> None:
         """Starts the method, or starts it again, with the problem, point and saved state of `restart`."""
         problem, point, old = restart.problem, restart.point, self.problem

@@ -123,7 +123,9 @@ class TerminationTests:
         The first is the Newton decrement (Boyd and Vandenberghe, Convex Optimization, 9.5.1). The second serves
         where the least value is zero, so that every step gains a large share of what is left.
         """
-        if not step.model.is_complete:
+        # Beside a zero of high order, as of x**4, mixed differences feign negative curvature.
+        is_near_zero = 0 <= step.near.point.f <= step.decrease / ZERO_SHARE
+        if not step.model.is_complete or (step.is_indefinite and not is_near_zero):
             return None
         tolerance, magnitude = self.newton_tolerance, abs(step.near.point.f)
         if verdict := _verdict(Test.NEWTON_DECREASE, step.decrease, min(magnitude, step.mean_change), tolerance):
@@ -136,7 +138,8 @@ class TerminationTests:
     def vanishing_norm(self, kkt: FirstOrderError) -> Verdict | None:
         """For an objective that has the shape of a norm: Newton's step to its zero is negligible."""
         slope = norm_inf(kkt.point.g * kkt.lengths)
-        return _verdict(Test.NEWTON_STEP, abs(kkt.point.f), slope, NORM_STEP_FACTOR * self.shortest_step)
+        factor = 1.0 if abs(kkt.point.f) <= self.scaled_ftol else NORM_STEP_FACTOR
+        return _verdict(Test.NEWTON_STEP, abs(kkt.point.f), slope, factor * self.shortest_step)
 
     def noise_level(self, step: NewtonStep) -> Verdict | None:
         """The Newton step, which has failed to lower f, would gain no more than the error in f's values."""

@@ -131,3 +131,11 @@ def test_a_fine_for_crossing_a_line_is_named_and_gives_no_false_success(method, 
 def test_a_warm_start_with_constraints_in_other_units(unit):
     earlier, changed = DISC.solve(squid, 1, maxiter=4), DISC.but(ineq=lambda x: unit * np.array(DISC.ineq(x)))
     assert_solved(changed.solve(squid, 1, warm_start=earlier), DISC.solution, 1e-4)
+
+
+def test_a_short_first_step_buys_the_diagonal_of_a_differenced_objective():
+    """The diagonal is the whole Hessian here. Updates alone need an iteration for each variable."""
+    weights = np.geomspace(1e2, 1e4, 20)
+    result = minimize(lambda x: 1 + weights @ (x - 0.01) ** 2, np.zeros(20), method=squid)
+    assert result.success
+    assert result.nit <= 5

@@ -190,3 +190,9 @@ def test_an_infeasible_problem_is_still_recognised_after_the_restart(method):
 def test_other_runs_do_not_restart_with_interior_point_steps(n, order, options):
     result = cubic_constraints(n).solve(fisqp, order, **options)
     assert result.phases["interior_point"] == 0 < result.phases["fisqp"]
+
+
+def test_a_large_constant_does_not_let_a_saddle_pass_the_newton_test():
+    """The Newton step on the axis promises less than 1e-8 of the objective, but the minima lie off it."""
+    result = minimize(lambda x: 1e6 + 1e3 * x[0] ** 2 + (x[1] ** 2 - 1) ** 2, [2.0, 0.0], method=squid)
+    assert_allclose(np.abs(result.x), [0, 1], atol=1e-2)

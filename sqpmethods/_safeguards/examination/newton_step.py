@@ -16,6 +16,7 @@ from .reduced_model import ReducedModel
 
 ACCUMULATED_ROUNDINGS = 100.0  # The rounding errors that a long calculation may pile up.
 NOISE_ALLOWANCE = 10.0  # The decrease, in multiples of the noise, that a model built on noisy values may feign.
+MIXED_ERROR = 1e-6  # The error that mixed differences leave in each curvature, relative to the greatest.
 MAX_NEWTON_TRIALS = 8  # The most trial points of the line search.
 NEWTON_BACKTRACKING_FACTOR = 0.2  # It multiplies the step length after a failed trial.
 MIN_DECREASE_SHARE = 0.1  # The share of the predicted decrease that a trial point must achieve.
@@ -27,7 +28,7 @@ class NewtonStep:
 
     `decrease` is what the model promises, and `value_error` how much of that the functions' errors could explain.
     `change` is the objective's greatest change over the lengths that stands clear of the errors, and `mean_change`
-    the same with the geometric mean of the least and the greatest curvature.
+    the same with the geometric mean of the least and the greatest curvature, and only the slope that constraints balance.
     """
 
     def __init__(self, near: Neighbourhood, model: ReducedModel) -> None:
@@ -35,6 +36,8 @@ class NewtonStep:
         magnitudes, slope = np.abs(model.curvatures), norm_inf(point.g * near.lengths)
         model.slopes[np.abs(model.slopes) < EPS * slope] = 0.0  # the rounding errors of a projection
         self.curvatures = np.maximum(magnitudes, np.maximum(model.resolutions, np.abs(model.slopes)))
+        # Clearly negative curvature shows a saddle, or else a model that cannot be trusted.
+        self.is_indefinite = bool(np.any(-model.curvatures > model.resolutions + MIXED_ERROR * norm_inf(magnitudes)))
         u = self._minimiser()
         self.d, self.slope = u.dot(model.directions), -float(model.slopes.dot(u))
         self.is_singular = False  # whether the line search has found the least value at twice the step, or beyond
@@ -47,10 +50,10 @@ class NewtonStep:
         self.decrease = self.slope - 0.5 * float(self.curvatures.dot(u * u)) + inner(np.abs(near.multipliers), gaps)
         self.decrease += near.noise + 0.5 * float(np.sum(errors**2 / np.maximum(self.curvatures, errors)))
         self.value_error = NOISE_ALLOWANCE * near.noise + ACCUMULATED_ROUNDINGS * model.rounding
-        slope = max(slope - point.gradient_error, 0.0)
         resolved = magnitudes[magnitudes > model.resolutions]
-        self.change = max(norm_inf(resolved), slope)
-        self.mean_change = max(sqrt(resolved.min() * resolved.max()), slope) if resolved.size else slope
+        self.change = max(norm_inf(resolved), slope - point.gradient_error)
+        balanced = norm_inf((near.gradient - point.g) * near.lengths) - point.gradient_error
+        self.mean_change = max(sqrt(resolved.min() * resolved.max()) if resolved.size else 0.0, min(slope, balanced))
 
     def _minimiser(self) -> Array:
         model, point, is_inactive = self.model, self.near.point, ~self.near.active

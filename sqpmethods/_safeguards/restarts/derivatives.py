@@ -31,6 +31,10 @@ def start_bundle_method(run: GuardedRun, event: Event) -> Restart | None:
     # A difference across a discontinuity is no subgradient.
     if run.fruitless(Reason.BUNDLE_METHOD) or not event.roughness.kinks.any() or event.roughness.discontinuity:
         return None
+    # Beside the zero of a norm every forward difference crosses the apex, so central ones have their turn first.
+    is_near_zero = abs(point.f) < run.tests.step_tolerance * point.gradient_norm
+    if is_near_zero and point.difference_step and not problem.accuracy.central:
+        return None
     forward = problem.but(accuracy=problem.accuracy._replace(central=False, given_steps=False))
     ftol = 0.0 if run.options.ftol is None else run.options.ftol * problem.scales.f
     phase = partial(proximal_bundle, run.recent.points, run.tests.bundle_tolerance, ftol)

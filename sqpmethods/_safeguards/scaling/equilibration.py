@@ -104,6 +104,6 @@ def balanced(changes: Changes, lengths: Array, is_known: Array, widths: Array, n
         if not (is_new := ~is_known & (found > 0)).any():
             if levels[0] or is_known.all() or not (own := changes.functions == 0).any():
                 break
-            needed = np.append(np.median(changes.over(lengths)[own]), needed[1:])  # nothing else gives a level
+            needed = np.append(changes.over(lengths)[own].max(), needed[1:])  # nothing else gives a level
         lengths, is_known = np.where(is_new, np.minimum(found, widths), lengths), is_known | is_new
     return np.where(was_known, np.fmax(lengths, np.minimum(changes.shortest_moves(levels) / 2, widths)), lengths)

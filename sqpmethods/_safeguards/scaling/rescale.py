@@ -62,7 +62,7 @@ def rescaled(problem: GuardedProblem, point: Point, options: Options, start: Sta
     if not options.scaling:
         return problem, point
     if is_first := start is None:
-        problem, point = _with_function_scales(problem, point)
+        problem, point = with_function_scales(problem, point)
         if _is_plainly_balanced(problem, point):
             return problem, point
     found = Lengths(problem, point, start)
@@ -75,7 +75,7 @@ def rescaled(problem: GuardedProblem, point: Point, options: Options, start: Sta
             errors = _errors(problem, point, measure_roughness(problem, point, is_quick=True))
         measured = found.measured(errors)
         lengths = lengths if problem.is_large and greatest_ratio(measured, lengths) < GROSS_IMBALANCE else measured
-    return _with_function_scales(*_with_findings(problem, point, options, lengths, errors, is_first))
+    return with_function_scales(*_with_findings(problem, point, options, lengths, errors, is_first))
 
 
 def remeasured(problem: GuardedProblem, point: Point, options: Options, start: Start, roughness: Roughness) -> Scaled:
@@ -84,7 +84,7 @@ def remeasured(problem: GuardedProblem, point: Point, options: Options, start: S
     is_smooth = errors.any() or not roughness.kinks.any()  # a short step across a kink shows any curvature
     lengths = Lengths(problem, point, start).measured(errors) if is_measured and is_smooth else None
     new, point = _with_findings(problem, point, options, lengths, errors, is_first=False)
-    return _with_function_scales(new, point) if new is not problem and options.scaling else (new, point)
+    return with_function_scales(new, point) if new is not problem and options.scaling else (new, point)
 
 
 def has_outgrown_scales(problem: GuardedProblem, point: Point, start: Start) -> bool:
@@ -156,7 +156,7 @@ def _with_errors(problem: GuardedProblem, point: Point) -> Scaled:
     return noisy, point
 
 
-def _with_function_scales(problem: GuardedProblem, point: Point) -> Scaled:
+def with_function_scales(problem: GuardedProblem, point: Point) -> Scaled:
     """A difference needs the scale for its step, and the scale needs a difference, so this may take a few rounds."""
     for _ in range(MAX_ROUNDS):
         problem, point = with_scales(problem, point, function_scales(problem, point))

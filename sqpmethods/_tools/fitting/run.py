@@ -29,6 +29,7 @@ from .factored_qp import FactoredQPSolver
 from .gauss_newton import fit_model
 from .jacobian import ScaledJacobian
 from .residuals import FitProblem
+from .tiny_data import rescale_vanished_model
 from .tolerances import FitTests
 from .uncertainty import Uncertainty, describe_undetermined, undetermined_if_sparse
 
@@ -53,6 +54,9 @@ class FitRun(GuardedRun):
     def apply(self, restart: Restart) -> None:
         super().apply(restart)
         self.tests = FitTests(self, self.user.tolerances, self.user.objective.residuals.size)
+
+    def own_restart(self, point: Point) -> Restart | None:
+        return rescale_vanished_model(self, point)
 
     def first_hessian(self) -> QuasiNewtonModel:
         return fit_model(self.problem, self.solver)

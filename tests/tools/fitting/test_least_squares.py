@@ -526,3 +526,11 @@ def test_one_dense_residual_does_not_fill_the_hessian():
 def test_bad_input_is_named(changes, error, words):
     with pytest.raises(error, match=words):
         least_squares(**{"fun": residuals, "x0": START, **changes})
+
+
+@pytest.mark.parametrize("size", [1e-20, 1e-44])
+def test_tiny_data_are_not_taken_for_a_solution_at_zero(size):
+    t = np.linspace(0, 2, 30)
+    fit = least_squares(lambda p: p[0] * np.exp(-p[1] * t) - size * np.exp(-3 * t), [1.0, 1.0])
+    assert fit.success
+    assert_allclose(fit.x, [size, 3], rtol=1e-4)
