@@ -11,6 +11,8 @@ from __future__ import annotations
 import argparse
 from collections.abc import Callable, Collection, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
+from importlib import import_module
 from inspect import isfunction
 from math import inf
 from typing import Any, NamedTuple
@@ -30,7 +32,7 @@ from .benchmark.runs import VARIANTS, Run
 from .comparison import Method, Unchanged, compare
 
 DEFAULT = "default"
-RUNS = ("hs:0", "hs:1", "hs:2", "hs:1:infeasible", "hs:2:degenerate")
+RUNS = ("hs:0", "hs:1", "hs:2", "hs:1:infeasible", "hs:2:degenerate", "cutest:1")
 
 
 class Departure(NamedTuple):
@@ -41,7 +43,7 @@ class Departure(NamedTuple):
     plain: Any
 
 
-def shift_of_identity(H: Any, J: Any, working_set: Any, threshold: float, min_eigenvalue: float, growth: float) -> Any:
+def shift_of_identity(H: Any, J: Any, working_set: Any, threshold: float, min_eigenvalue: float) -> Any:
     least = np.linalg.eigvalsh(H)[0]
     return H if least > threshold else H + (max(min_eigenvalue, threshold) - least) * np.eye(len(H))
 
@@ -175,14 +177,20 @@ def main(words: Sequence[str] | None = None) -> None:
     if unknown := [name for name in args.only or () if name not in names]:
         parser.error(f"--only: these sets have no problem {', '.join(unknown)}")
 
+    import_module("qpsolvers")  # otherwise the first solve that needs it would run out of time
     methods = variants(args.method, {label: [known[name] for name in group] for label, group in undone.items()})
     columns = []
+    pooled: Rows = {label: {} for label in methods}
     for run in runs:
         rows = compare(run, methods, args.only)
         columns.append([cell(of_one, rows[DEFAULT], run.wanted) for of_one in rows.values()])
+        for label, of_one in rows.items():
+            for name, row in of_one.items():
+                pooled[label][f"{run}: {name}"] = replace(row, verdict="solved" if row.verdict == run.wanted else "")
         print(run, *changed_verdicts(rows), sep="\n", flush=True)
+    columns.append([cell(of_one, pooled[DEFAULT], "solved") for of_one in pooled.values()])
     labels = ["none", *(f"`{label}`" for label in undone)]
-    print("\n" + table(["Set back to the paper's", *map(str, runs)], zip(labels, *columns, strict=True)))
+    print("\n" + table(["Set back to the paper's", *map(str, runs), "all"], zip(labels, *columns, strict=True)))
 
 
 if __name__ == "__main__":

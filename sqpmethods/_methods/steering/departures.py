@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from ..._core.armijo import Accepted
-from ..._core.linalg.arrays import Array
 from ..._core.penalty import MAX_PENALTY
 from ..._core.point import Point
 from ..._core.qp.problem import QP, Step
 from ..common.line_search import backtrack
-from ..common.penalty import certificate_among, consistent_step, decreased_penalty
+from ..common.penalty import consistent_step, decreased_penalty
 from .paper import Constants, Steering
 
 
@@ -29,10 +28,6 @@ class DefaultSteering(Steering):
         if step.multiplier_norm > penalty:  # so a constraint is violated, by less than the QP solver can tell
             return min(self.constants.penalty_factor * step.multiplier_norm, MAX_PENALTY)
         return decreased_penalty(self.state, penalty, 2 * step.multiplier_norm)
-
-    def infeasibility_certificate(self, point: Point, step: Step, lp_step: Step, penalty: float) -> Array | None:
-        """A test that does not depend on the radius or the units of x, on the multipliers of the QP or the LP."""
-        return certificate_among(self.problem, point, step.y / penalty, lp_step.y)
 
     def line_search(self, point: Point, qp: QP, step: Step, penalty: float, predicted: float) -> Accepted | None:
         """Second-order corrections, and a limit on the first step."""

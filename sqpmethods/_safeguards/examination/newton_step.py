@@ -28,7 +28,7 @@ class NewtonStep:
 
     `decrease` is what the model promises, and `value_error` how much of that the functions' errors could explain.
     `change` is the objective's greatest change over the lengths that stands clear of the errors, and `mean_change`
-    the same with the geometric mean of the least and the greatest curvature, and only the slope that constraints balance.
+    the same from the geometric mean of the extreme curvatures, and the slope that the constraints balance.
     """
 
     def __init__(self, near: Neighbourhood, model: ReducedModel) -> None:
