@@ -14,6 +14,7 @@ from . import counts, times
 from .bench import Bench
 from .callers import callers
 from .control_loop import control_loop
+from .fit_times import fit_times
 from .fits import fits
 from .generated import generated
 from .import_time import import_time
@@ -33,6 +34,7 @@ SECTIONS: dict[str, Callable[[Bench], str]] = {
     "small": times.small,
     "large": times.large,
     "fits": fits,
+    "fit-times": fit_times,
     "callers": callers,
     "trajectories": trajectories,
     "methods": times.methods,
