@@ -44,7 +44,7 @@ def test_only_runs_that_called_the_step_are_repeated():
 
 def test_the_table(capsys):
     main(["stabilized", "curvature_length", "--runs", "hs:1", "--only", "HS6", "HS71"])
-    assert "| none | 2 of 2 |\n| `curvature_length` | same |" in capsys.readouterr().out
+    assert "| none | 2 of 2 | 2 of 2 |\n| `curvature_length` | same | same |" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(

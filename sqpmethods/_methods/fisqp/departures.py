@@ -25,6 +25,7 @@ from .paper import Fisqp, Steps
 
 MIN_PREDICTOR_DECREASE = 0.5  # σ rises tenfold while the predictor makes less than this of the steering decrease.
 MAX_ACCELERATOR_VIOLATION = 0.1  # The accelerator is a local step, and may not raise the scaled violation above this.
+MAX_VIOLATION_GROWTH = 10.0  # In one step, from at least one. An empty filter would accept any violation.
 
 
 class DefaultFisqp(Fisqp):
@@ -74,7 +75,8 @@ class DefaultFisqp(Fisqp):
         if s is predictor.d:
             s = snap_to_bounds(problem, point, predictor)
         for trial, alpha, _ in trial_points(problem, self.solver, qp, point, predictor, s, self.constants.xi):
-            yield Trial(trial, alpha, True)
+            if trial.v <= MAX_VIOLATION_GROWTH * max(point.v, 1.0):
+                yield Trial(trial, alpha, True)
 
     def next_penalty(self, point: Point, steps: Steps, direction: Direction, penalty: float) -> float:
         """σ rises faster while the predictor falls well short of the steering step."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import textwrap
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from math import nan
 from typing import Any
 
@@ -71,7 +72,22 @@ class FitRun(GuardedRun):
         if point is not None and point.J is not None and np.isfinite(point.f):
             with suppress(Stop):
                 self.user.objective.linearisation_at(point.user_x)
+                finish = self._with_rank_confirmed(finish, point) if finish.verdict else finish
         return super().finish(finish)
+
+    def _with_rank_confirmed(self, finish: Finish, point: Point) -> Finish:
+        """The error of forward differences may hide a small singular value, which central ones resolve."""
+        problem = self.problem
+        if self.user.sparse or self.user.objective.jac is not None or problem.accuracy.central:
+            return finish
+        jacobian = ScaledJacobian(problem, point)
+        if np.linalg.svd(jacobian.factor / jacobian.errors, compute_uv=False)[-1] > 1:
+            return finish
+        central = problem.but(accuracy=problem.accuracy._replace(central=True))
+        if not central.differentiate(again := central.adopt(point, problem)):
+            return finish
+        self.problem = central
+        return replace(finish, problem=central, point=again)
 
     def result(self, point: Point | None, finish: Finish | None) -> OptimizeResult:
         self.final_point = point
