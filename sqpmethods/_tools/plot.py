@@ -31,6 +31,7 @@ def draw(results: list[OptimizeResult]) -> Figure:
                 zero = known.min(initial=EPS, where=known > 0) / 10
                 series = [np.maximum(each, zero) for each in series]
                 _mark_zero(axes, zero)
+                axes.set_ylim(zero / 2, 2 * max(known.max(), EPS))
         for result, each, label in zip(results, series, labels, strict=True):
             axes.plot([row["nit"] for row in result.history], each, marker=".", label=label)
         axes.set_ylabel(title)

@@ -121,7 +121,8 @@ class Fisqp(Method):
         """Line 13: the predictor, plus the solution of (2.25) on the null space Z of the active constraints."""
         d, rows = steps.predictor.d, np.vstack([np.eye(self.problem.n), point.J])
         values = rows.dot(d)
-        Z = null_space(rows[np.minimum(abs(values - point.lower), abs(values - point.upper)) <= MAX_ACTIVE_SLACK])
+        is_active = np.minimum(abs(values - point.lower), abs(values - point.upper)) <= MAX_ACTIVE_SLACK
+        Z = null_space(rows[is_active]) if is_active.any() else np.eye(d.size)
         return d + Z @ trust_region_step(Z.T @ H @ Z, Z.T @ (point.g + H @ d), self.constants.accelerator_radius)
 
     def trial_points(self, point: Point, steps: Steps, s: Array, accelerator: Array | None) -> Iterator[Trial]:

@@ -100,6 +100,7 @@ def undetermined_if_sparse(jacobian: ScaledJacobian, active_set: ActiveSet | Non
     if active_set is not None:
         normals = scaled(sp.vstack([sp.eye_array(n), jacobian.point.J], "csr")[active_set.is_active], None, scales)
         J = sp.vstack([J, scaled(normals, 1 / row_maxima(normals), None)], "csr")
+        errors[active_set.is_active[:n]] = 0.0  # a fixed variable's column is all error, but its bound is exact
     (S, V), shifts, system = split_normal_matrix(J), NORMAL_EQUATIONS_ERROR + errors**2, SparseKKT()
     system.load(SparsePlusLowRank(S, V, np.ones(len(V))), J[:0])
     system.factor_with_diagonal(shifts, np.zeros(n), np.ones(n, dtype=bool))
