@@ -72,3 +72,10 @@ def test_a_crawl_to_the_iteration_limit_names_the_wrong_derivative():
     result = minimize(rosen, [-1.2, 1.0], jac=wrong, options={"maxiter": 25})
     assert result.status == Status.ITERATION_LIMIT
     assert "entry 1 of jac" in result.message
+
+
+def test_rounded_values_are_found_within_a_curved_inequality_that_must_hold():
+    """The differences at the centre are zero. The least value is -0.2, on the boundary."""
+    ball = {"type": "ineq", "fun": lambda x: 0.01 - x @ x}
+    result = minimize(lambda x: round(x.sum(), 5), np.zeros(4), method="rfsqp", constraints=ball)
+    assert result.fun < -0.19

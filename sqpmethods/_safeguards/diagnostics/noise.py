@@ -19,6 +19,7 @@ FLAT_REACH = 0.5  # The same where the objective's differences are exactly zero,
 NEGLIGIBLE_MAGNITUDE = 0.008  # Below this share of its scale factor, a variable's magnitude says nothing.
 NEGLIGIBLE_ERROR = 1e-13  # Errors below this share of a function's change count as rounding.
 DISCONTINUITY_SHARE = 0.3  # A jump of more than this share of a function's change is no noise, but another branch.
+MAX_HALVINGS = 8  # Of a measurement's reach, to stay within the inequalities that must hold.
 CONFIRMING_DISTANCE = 100.0  # The number of difference steps at which a value is a test of the differences.
 
 
@@ -45,6 +46,14 @@ def irregular_move(point: Point, reach: float = REACH) -> Array:
     return np.minimum(reach * point.typical_x, most) * (direction + np.sign(direction)) / 2
 
 
+def _kept_feasible(problem: GuardedProblem, point: Point, d: Array) -> Array:
+    """d, halved until the objective may be called at its end. Curved constraints may bar what their tangents allow."""
+    if problem.keep_feasible is None or not problem.may_call_objective(point):
+        return d
+    moves = (d * 0.5**k for k in range(MAX_HALVINGS))
+    return next((move for move in moves if problem.may_call_objective(problem.locate(point.x + move))), d)
+
+
 def measure_roughness(problem: GuardedProblem, point: Point, is_quick: bool = False) -> Roughness:
     """What lies near `point` beyond rounding, for about 30 calls. A quick look finds only noise and rounded values."""
     reach = REACH if point.gradient_norm or not point.difference_step else FLAT_REACH
@@ -55,6 +64,7 @@ def measure_roughness(problem: GuardedProblem, point: Point, is_quick: bool = Fa
     is_two_sided = inward is None and norm_inf(line / d) > REACH
     if not is_two_sided:
         line = move_within_bounds(problem, point, d)[0] / 2 if inward is None else inward
+    line = _kept_feasible(problem, point, line)
     sample = partial(values_along, problem, point, line)
     found = measure_errors(sample, problem.rounding_errors(point), is_two_sided, is_quick, EPS * norm_inf(point.x / d))
     slopes, curvatures, farthest = found.trend
@@ -90,7 +100,7 @@ def is_quantised(problem: GuardedProblem, point: Point) -> bool:
     if problem.user.objective.jac is not None or not is_ignored.any():
         return False
     d = move_within(problem, point, np.where(is_ignored, irregular_move(point, FLAT_REACH), 0.0))
-    far = problem.evaluate(point.x + d)
+    far = problem.evaluate(point.x + (d := _kept_feasible(problem, point, d)))
     # Over this share of d, a smooth function would change by one rounding error.
     share = problem.value_error(point) / (abs(far.f - point.f) or TINY)
     return (
